@@ -8,7 +8,13 @@ from importlib import import_module
 from pathlib import Path
 
 USUAL = ("accuracy", "txpath", "export", "reciprocity", "study", "scale")
-LONG = ("campaign", "soak")
+LONG = tuple(
+    sorted(
+        path.stem
+        for path in Path(__file__).parent.glob("[a-z]*.py")
+        if "\ndef run(" in path.read_text() and path.stem not in (*USUAL, "opendpd")
+    )
+)
 
 
 def main() -> int:

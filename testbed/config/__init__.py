@@ -1,6 +1,7 @@
 """The configuration and the readers of users' files."""
 
-from testbed.config.models import Board, Config, Node
+from testbed.config.boards import Board
+from testbed.config.models import Config, Node
 from testbed.config.reader import builtin_config, load_config, parse_config
 from testbed.config.simulator import Fault, Simulator
 

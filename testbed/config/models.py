@@ -1,33 +1,16 @@
 """The configuration file, section by section. `docs/configuration.md` explains each key."""
 
 import re
-from typing import Annotated, Any, Literal, Self
+from typing import Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
-from testbed.config.fields import Choice, Decibels, File, Hertz, Seconds, Section, decibels
+from testbed.config.boards import MAX_ANTENNAS, Board, RxGains, TxGains
+from testbed.config.fields import Decibels, File, Hertz, Seconds, Section
+from testbed.config.procedure import Limits, Pilot, Procedure
 from testbed.config.simulator import Simulator
 
-MAX_ANTENNAS = 1024
-CHANNELS = {"pluto": 1, "ad9364": 1, "ad9361": 2, "fmcomms5": 4}
 _ADDRESS = re.compile(r"tcp://(\[[0-9a-fA-F:]+\]|[\w.-]+):(\d{1,5})")
-
-
-def _rx_gain(value: Any) -> Any:
-    """None stands for "auto"."""
-    is_auto = isinstance(value, str) and value.strip().lower() == "auto"
-    return None if is_auto else decibels(value)
-
-
-def _listed(value: Any) -> Any:
-    return value if isinstance(value, list | tuple) else [value]
-
-
-TxGain = Annotated[Decibels, Field(ge=-89.75, le=0)]
-RxGain = Annotated[Annotated[float, Field(ge=-10, le=73)] | None, BeforeValidator(_rx_gain)]
-TxGains = Annotated[tuple[TxGain, ...], BeforeValidator(_listed)]
-RxGains = Annotated[tuple[RxGain, ...], BeforeValidator(_listed)]
-Method = Annotated[Literal["default", "paper"], Choice]
 
 
 def is_loopback(host: str) -> bool:
@@ -69,43 +52,6 @@ class Rf(Section):
         return self.bandwidth_hz or min(self.sample_rate_hz, 40e6)
 
 
-class Board(Section):
-    kind: Annotated[Literal["pluto", "ad9364", "ad9361", "fmcomms5", "sim"], Choice]
-    uri: str = ""
-    node: str | None = None
-    channels: int | None = Field(None, ge=1, le=MAX_ANTENNAS)
-    tx_gain_db: TxGains | None = None
-    rx_gain_db: RxGains | None = None
-    xo_correction_hz: Hertz | None = Field(None, ge=10e6, le=80e6)
-
-    @field_validator("uri")
-    @classmethod
-    def _trimmed(cls, uri: str) -> str:
-        return re.sub(r"^(?i:ip|usb|local|serial):", lambda m: m[0].lower(), uri.strip())
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if self.kind != "sim":
-            # libiio searches the network or the bus when the part after the colon is empty.
-            if not re.fullmatch(r"ip:[^\s:]\S*|(usb|serial):\S+|local:", self.uri):
-                raise ValueError(
-                    f'a {self.kind} board needs an explicit `uri`, such as "ip:HOST" or '
-                    f'"usb:1.5.5", not {self.uri!r}; testbed never scans for boards'
-                )
-            if self.channels not in (None, CHANNELS[self.kind]):
-                raise ValueError(f"a {self.kind} board has {CHANNELS[self.kind]} channel(s)")
-        for key in ("tx_gain_db", "rx_gain_db"):
-            gains = getattr(self, key)
-            if gains is not None and len(gains) not in (1, self.size):
-                raise ValueError(f"`{key}` has {len(gains)} values for {self.size} channel(s)")
-        return self
-
-    @property
-    def size(self) -> int:
-        """How many antennas the board drives."""
-        return CHANNELS.get(self.kind) or self.channels or 1
-
-
 class Node(Section):
     name: str = Field(pattern=r"^[\w.-]{1,64}$")
     address: str
@@ -138,33 +84,6 @@ class Stream(Section):
                 "run the flowgraph beside the node or tunnel to it"
             )
         return address.strip()
-
-
-class Procedure(Section):
-    method: Method = "default"
-    predistortion: Annotated[Literal["auto", "none", "memoryless", "memory"], Choice] = "auto"
-    reference: int = Field(0, ge=0)
-    coupling_file: File | None = None
-    common_trigger: bool = False
-    headroom_db: Decibels = Field(1.0, ge=0.3, le=20)
-    lut_size: int = Field(1024, ge=16, le=8192)
-    seed: int | None = Field(None, ge=0)
-
-
-class Pilot(Section):
-    length: int = Field(2048, ge=1024, le=16384, multiple_of=64)
-    periods: int = Field(4, ge=4, le=32, multiple_of=2)
-    occupancy: float = Field(0.2, ge=0.1, le=0.3)
-    max_peak: float = Field(0.95, ge=0.01, le=1)
-
-
-class Limits(Section):
-    max_nmse_db: Decibels = Field(-30.0, lt=0)
-    min_aclr_db: Decibels = Field(30.0, ge=0)
-    max_reciprocity_error_db: Decibels = Field(-30.0, le=-10)
-    max_regression_db: Decibels = Field(3.0, ge=0)
-    max_backoff_db: Decibels = Field(10.0, ge=3)
-    hold_s: Seconds = Field(10.0, ge=1, le=600)
 
 
 class Daemon(Section):

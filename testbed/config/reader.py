@@ -11,7 +11,8 @@ from typing import Any, get_args
 from pydantic import BaseModel, ValidationError
 
 from testbed.base.errors import InputError
-from testbed.config.models import CHANNELS, MAX_ANTENNAS, Board, Config
+from testbed.config.boards import CHANNELS, MAX_ANTENNAS, Board
+from testbed.config.models import Config
 from testbed.config.text import read_text
 
 MAX_BYTES = 2**20

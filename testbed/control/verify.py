@@ -7,7 +7,7 @@ import numpy as np
 
 from testbed.base.arrays import Array, db
 from testbed.calibration import Calibration
-from testbed.config.models import Limits
+from testbed.config.procedure import Limits
 from testbed.control.report import AntennaReport, Measured, Report, Trace
 from testbed.control.run import Run
 from testbed.control.slots import Links, Slot

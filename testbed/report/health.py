@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from testbed.config.models import Limits
+from testbed.config.procedure import Limits
 from testbed.control.report import AntennaReport, Report
 from testbed.control.verify import beyond_limits
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from testbed.base.arrays import Array, power
-from testbed.config.models import Pilot, Procedure
+from testbed.config.procedure import Pilot, Procedure
 from testbed.dsp.combine import rank_one_weights
 from testbed.dsp.paper import fit_cubic
 from testbed.dsp.pilots import make_band, make_pilot

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from testbed.base.errors import InputError
-from testbed.config.models import MAX_ANTENNAS
+from testbed.config.boards import MAX_ANTENNAS
 
 _MOST_CHANNELS = 100_000
 

@@ -1,4 +1,4 @@
-from testbed.config.models import Limits
+from testbed.config.procedure import Limits
 from testbed.control.findings import finding
 from testbed.control.report import AntennaReport, Measured, Report
 from testbed.report.health import assess
