@@ -13,8 +13,8 @@ from pathlib import Path
 
 from testbed import InputError, fit_amplifier
 from testbed.base.arrays import Array, db, power
-from testbed.config.captures import read_capture
 from testbed.dsp.wired import MAX_SAMPLES
+from testbed.readers.captures import read_capture
 
 TARGETS_DB = {"APA_200MHz": -38.7, "DPA_200MHz": -35.0}
 

@@ -35,9 +35,9 @@ def fit(
     as_json: JsonOption = False,
 ) -> None:
     """Model an amplifier from captures of its input and output."""
-    from testbed.config.captures import read_capture
     from testbed.dsp.amplifier import fit_captures, model_named
     from testbed.dsp.wired import MAX_SAMPLES
+    from testbed.readers.captures import read_capture
 
     model, rate_hz = model_named(model), _rate_hz(sample_rate)
     if any(each.exists() and not each.is_dir() for each in (out, *out.parents)):

@@ -9,9 +9,9 @@ import numpy as np
 
 from testbed.base.arrays import Array
 from testbed.base.errors import InputError
-from testbed.config.captures_columns import Role
-from testbed.config.captures_csv import parse_csv
-from testbed.config.text import read_text
+from testbed.base.text import read_text
+from testbed.readers.columns import Role
+from testbed.readers.table import parse_csv
 
 MAX_CSV_BYTES = 128 * 2**20
 _SIGMF = (".sigmf", ".sigmf-meta", ".sigmf-data")

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from testbed.base.errors import InputError
-from testbed.config.touchstone import Scattering
+from testbed.readers.touchstone import Scattering
 
 DIPOLES = Path(__file__).parents[2] / "hw_configs/dipoles_4x4.s16p"
 FREQUENCIES_HZ = np.array([2.3e9, 2.4e9, 2.5e9])

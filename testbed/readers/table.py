@@ -13,7 +13,7 @@ import numpy as np
 
 from testbed.base.arrays import Array
 from testbed.base.errors import InputError
-from testbed.config.captures_columns import Role, names_both_parts, sample_columns
+from testbed.readers.columns import Role, names_both_parts, sample_columns
 
 _HEAD = 2000  # the layout is worked out from this many lines
 _DELIMITERS = ("\t", ";", "|", ",", " ")

@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from testbed.base.errors import InputError
-from testbed.config import captures
-from testbed.config.captures import read_capture
-from testbed.config.captures_csv import parse_csv
+from testbed.readers import captures
+from testbed.readers.captures import read_capture
+from testbed.readers.table import parse_csv
 
 SAMPLES = np.array([0.5 - 0.25j, -1.125 + 2j, 0.75 + 0.0625j, -0.5 - 3j] * 6)
 
