@@ -7,6 +7,7 @@ runs, so that `--help` and bad usage answer at once.
 import sys
 from importlib import import_module
 from importlib.metadata import version
+from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -14,8 +15,11 @@ import typer
 from testbed.base.errors import InputError, TestbedError
 from testbed.cli.common import print_json
 
+COMMANDS: tuple[str, ...]
 COMMANDS = ("calibrate", "doctor", "status", "history", "rollback", "off", "daemon", "report",
             "export", "node", "keygen", "emulate", "replay", "fit", "study")  # fmt: skip
+if find_spec("testbed.cli.beamform"):
+    COMMANDS = (*COMMANDS[:1], "beamform", *COMMANDS[1:])
 
 app = typer.Typer(
     add_completion=False,

@@ -1,6 +1,7 @@
 """The configuration file, section by section. `docs/configuration.md` explains each key."""
 
 import re
+from itertools import accumulate, pairwise
 from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -100,7 +101,22 @@ class Retention(Section):
     calibrations: int = Field(100, ge=2)
 
 
+class _Layout:
+    """Which antennas each board has, and which boards each node has."""
+
+    def __init__(self, boards: tuple[Board, ...]) -> None:
+        self.boards = boards
+        edges = accumulate((board.size for board in boards), initial=0)
+        self.antennas = [range(first, end) for first, end in pairwise(edges)]
+        self.owner = [index for index, board in enumerate(boards) for _ in range(board.size)]
+        self.beside: dict[str | None, list[int]] = {}
+        for index, board in enumerate(boards):
+            self.beside.setdefault(board.node, []).append(index)
+
+
 class Config(Section):
+    """A whole configuration. Antennas are numbered from 0, board by board, in the file's order."""
+
     version: Literal[1] = 1
     rf: Rf = Rf()
     board: tuple[Board, ...] = Field(min_length=1)
@@ -115,31 +131,48 @@ class Config(Section):
     sim: Simulator = Simulator()
 
     @property
+    def _layout(self) -> _Layout:
+        # `model_copy` carries this along, so it counts only for the boards that it was made from.
+        layout = self.__dict__.get("_known_layout")
+        if layout is None or layout.boards is not self.board:
+            layout = self.__dict__["_known_layout"] = _Layout(self.board)
+        return layout
+
+    @property
     def antennas(self) -> int:
-        return sum(board.size for board in self.board)
+        """How many antennas the array has, M."""
+        return len(self._layout.owner)
 
     @property
     def simulated(self) -> bool:
+        """Whether the boards are simulated. Emulated boards count as real ones."""
         return self.board[0].kind == "sim"
 
     def antennas_of(self, board: int) -> range:
-        first = sum(other.size for other in self.board[:board])
-        return range(first, first + self.board[board].size)
+        """The antennas on a board, in the order of its channels."""
+        return self._layout.antennas[board]
+
+    def board_of(self, antenna: int) -> int:
+        """The board that drives an antenna."""
+        return self._layout.owner[antenna]
 
     def boards_of(self, node: str | None) -> list[int]:
         """The boards beside a node; None is the node that the controller starts itself."""
-        return [index for index, board in enumerate(self.board) if board.node == node]
+        return list(self._layout.beside.get(node, ()))
 
     def tx_gains(self, board: int) -> tuple[float, ...]:
+        """The TX gain of each of a board's channels, in dB."""
         return self._gains(board, "tx_gain_db")
 
     def rx_gains(self, board: int) -> tuple[float | None, ...]:
-        """None where the gain is "auto"."""
+        """The RX gain of each of a board's channels, in dB; None where it is "auto"."""
         return self._gains(board, "rx_gain_db")
 
     def label(self, board: int) -> str:
+        """What messages call a board: its number, its name if it has one, and where it is."""
         entry = self.board[board]
-        return f"board {board} ({f'{entry.kind} at {entry.uri}' if entry.uri else entry.kind})"
+        where = f"{entry.kind} at {entry.uri}" if entry.uri else entry.kind
+        return f"board {board} ({', '.join(filter(None, (entry.name, where)))})"
 
     def _gains(self, board: int, key: str) -> tuple[Any, ...]:
         own, shared = getattr(self.board[board], key), getattr(self.rf, key)
@@ -171,9 +204,10 @@ class Config(Section):
         if len(set(names)) < len(names) or len({n.address for n in self.node}) < len(names):
             raise ValueError("two [[node]] entries have the same name or address")
         places = [(board.node, board.uri) for board in self.board if board.kind != "sim"]
+        seen: dict[tuple[str | None, str], int] = {}
         for index, place in enumerate(places):
-            if place in places[:index]:
-                raise ValueError(f"boards {places.index(place)} and {index} are both {place[1]}")
+            if seen.setdefault(place, index) != index:
+                raise ValueError(f"boards {seen[place]} and {index} are both {place[1]}")
         used = {board.node for board in self.board}
         if unknown := used - {None, *names}:
             raise ValueError(f"a board names the node {unknown.pop()!r}, which has no [[node]]")
