@@ -23,7 +23,7 @@ _ROUNDING = 1 - 2**-21  # keeps a limited sample at or under the ceiling after r
 class Chain:
     """Output n depends on the inputs from n − `behind` to n + `ahead`."""
 
-    def __init__(self, fir: Array, lut: Predistorter) -> None:
+    def __init__(self, fir: Array, lut: Predistorter, image: complex, carrier: complex) -> None:
         _check(fir, lut)
         latest, earliest = max(int(lut.taps.max()), 0), min(int(lut.taps.min()), 0)
         self.behind, self.ahead = len(fir) // 2 + latest, len(fir) // 2 - earliest
@@ -31,6 +31,7 @@ class Chain:
         # Overdrive is first brought down to where the filter cannot overflow.
         bound = _LARGEST / max(float(np.abs(fir).sum()), 1 / _LARGEST)
         levels = (bound, float(lut.span), lut.tables.shape[1] - 1.0, float(lut.ceiling) * _ROUNDING)
+        levels += _affine(image, carrier)  # type: ignore[assignment]
         common = (np.array(fir[::-1], np.complex64).view(np.float32), levels)
         self._kernel: Callable[..., None]
         self._plan: tuple[Any, ...]
@@ -85,6 +86,16 @@ def _check(fir: Array, lut: Predistorter) -> None:
         raise InputError("a predistorter's span and ceiling must be between 1e-12 and 1e12")
     if not (np.abs(fir).max() < _LARGEST and float(np.abs(tables).max()) * lut.span < 1e12):
         raise InputError("the gains of a filter or a predistorter are too large, or not finite")
+
+
+def _affine(image: complex, carrier: complex) -> tuple[float, ...]:
+    """`correct_iq` in real terms: I's gains from I and Q and its offset, then Q's."""
+    if not (abs(image) < 1 and abs(carrier) < 1):
+        raise InputError("an image and a carrier must each have a magnitude under 1")
+    scale = 1 / (1 - abs(image) ** 2)
+    from_i, from_q = (1 - image) * scale, 1j * (1 + image) * scale
+    offset = -(carrier.real * from_i + carrier.imag * from_q)
+    return from_i.real, from_q.real, offset.real, from_i.imag, from_q.imag, offset.imag
 
 
 def _slopes(table: Array) -> Array:

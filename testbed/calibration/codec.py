@@ -1,21 +1,25 @@
-"""The stored form of a calibration: an NPZ archive of plain arrays and one JSON header."""
+"""The stored form of a calibration: an NPZ archive of plain arrays and one JSON header.
+
+Version 2 adds the images, carriers and receivers' terms, `reciprocal`, and more about each board.
+A calibration with none of that is written as version 1, so its checksum is the same in any release.
+"""
 
 import hashlib
 import io
 import json
 import zipfile
 import zlib
-from dataclasses import asdict
+from dataclasses import MISSING, asdict, fields
 
 import numpy as np
 
 from testbed.base.arrays import Array
 from testbed.base.errors import StoreError
-from testbed.calibration.result import BoardRecord, Calibration
+from testbed.calibration.result import IMPAIRMENTS, BoardRecord, Calibration
 from testbed.dsp.predistorter import Predistorter
 
-FORMAT_VERSION = 1
-MAX_BYTES = 2**27
+FORMAT_VERSION = 2
+MAX_BYTES = 2**29
 MAX_REACH = 256  # samples, for any tap
 _ARRAYS = ("reciprocity", "reciprocity_error", "lut_gains", "equalisers")
 _SCALARS = (
@@ -28,24 +32,23 @@ _SCALARS = (
     "occupancy",
     "created",
 )
+_BOARD_SINCE_2 = {f.name: f.default for f in fields(BoardRecord) if f.default is not MISSING}
 
 
 def checksum(calibration: Calibration) -> str:
     """SHA-256 of the contents, the same before and after storing; without `id` and `stale`."""
-    digest = hashlib.sha256()
-    for name, array in sorted(_flatten(calibration).items()):
-        digest.update(f"{name}{array.shape}".encode() + array.tobytes())
-    return digest.hexdigest()
+    return _digest(_flatten(calibration))
 
 
 def encode(calibration: Calibration) -> bytes:
-    file = io.BytesIO()
-    arrays = {**_flatten(calibration), "checksum": _text(checksum(calibration))}
-    np.savez(file, **arrays)  # type: ignore[arg-type]
+    """The archive's bytes, checksum included; `id` and `stale` are not stored."""
+    file, arrays = io.BytesIO(), _flatten(calibration)
+    np.savez(file, **arrays, checksum=_text(_digest(arrays)))  # type: ignore[arg-type]
     return file.getvalue()
 
 
 def decode(data: bytes, source: str) -> Calibration:
+    """Reads any version up to this one. Raises `StoreError`, naming `source`, if it is unsound."""
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
@@ -73,18 +76,34 @@ def decode(data: bytes, source: str) -> Calibration:
     return calibration
 
 
+def _digest(arrays: dict[str, Array]) -> str:
+    digest = hashlib.sha256()
+    for name, array in sorted(arrays.items()):
+        digest.update(f"{name}{array.shape}".encode())
+        digest.update(np.ascontiguousarray(array).data)
+    return digest.hexdigest()
+
+
 def _text(text: str) -> Array:
     return np.frombuffer(text.encode(), np.uint8)
 
 
 def _flatten(calibration: Calibration) -> dict[str, Array]:
     luts = calibration.predistorters
-    header = {
-        "version": FORMAT_VERSION,
-        **{name: getattr(calibration, name) for name in _SCALARS},
-        "boards": [asdict(board) for board in calibration.boards],
-    }
+    boards = [asdict(board) for board in calibration.boards]
+    header = {name: getattr(calibration, name) for name in _SCALARS}
+    impairments = {name: getattr(calibration, name).astype("<c16") for name in IMPAIRMENTS}
+    if (
+        calibration.reciprocal
+        and not any(values.any() for values in impairments.values())
+        and all(board.items() >= _BOARD_SINCE_2.items() for board in boards)
+    ):
+        boards = [{key: board[key] for key in board.keys() - _BOARD_SINCE_2} for board in boards]
+        header, impairments = {**header, "version": 1, "boards": boards}, {}
+    else:
+        header |= {"version": 2, "boards": boards, "reciprocal": bool(calibration.reciprocal)}
     return {
+        **impairments,
         "header": _text(json.dumps(header, sort_keys=True)),
         "reciprocity": calibration.reciprocity.astype("<c16"),
         "reciprocity_error": calibration.reciprocity_error.astype("<f8"),
@@ -93,7 +112,7 @@ def _flatten(calibration: Calibration) -> dict[str, Array]:
         "shapes": np.array([p.tables.shape for p in luts], "<i8"),
         "levels": np.array([(p.span, p.limit, p.ceiling) for p in luts], "<f8"),
         "taps": np.concatenate([p.taps for p in luts]).astype("<i8"),
-        "tables": np.concatenate([p.tables.ravel() for p in luts]).astype("<c8"),
+        "tables": np.concatenate([p.tables.ravel() for p in luts]).astype("<c8", copy=False),
     }
 
 
@@ -108,6 +127,8 @@ def _assemble(header: dict, arrays: dict[str, Array]) -> Calibration:
     return Calibration(
         **{name: header[name] for name in _SCALARS},
         **{name: arrays[name] for name in _ARRAYS},  # type: ignore[arg-type]
+        **{name: arrays[name] for name in IMPAIRMENTS if name in arrays},  # type: ignore[arg-type]
+        reciprocal=header.get("reciprocal", True),
         predistorters=tuple(
             Predistorter(tap, table.reshape(shape), *levels.tolist())
             for tap, table, shape, levels in zip(
@@ -128,6 +149,8 @@ def _validate(calibration: Calibration) -> None:
         and len(filters) == count
         and filters.shape[1] % 2 == 1
         and np.isfinite(calibration.weights[:, None] * filters).all()
+        and all(np.isfinite(getattr(calibration, name)).all() for name in IMPAIRMENTS)
+        and np.all(np.abs([calibration.tx_image, calibration.tx_carrier, calibration.rx_image]) < 1)
         and all(
             p.taps.shape == (len(p.tables), 2)
             and p.tables.shape[1] >= 2

@@ -139,12 +139,18 @@ def _filter(
 
 
 @_pass
-def _emit(work: Array, count: int, out: Array, ceiling: Any, int16: bool) -> None:
-    """Writes u, limited to the ceiling. A last, partial vector goes by way of the workspace."""
+def _emit(work: Array, count: int, out: Array, levels: Any, int16: bool) -> None:
+    """Writes u, limited and corrected. A last, partial vector goes by way of the workspace."""
+    ceiling, ii, iq, i0 = splat(levels[3]), splat(levels[4]), splat(levels[5]), splat(levels[6])
+    qi, qq, q0 = splat(levels[7]), splat(levels[8]), splat(levels[9])
+    corrected = levels[4] != 1 or levels[5] != 0 or levels[6] != 0 or levels[9] != 0
     u_real, u_imag = work[_U], work[_U + 1]
     target = work[_RAW] if count % LANES else out
     for n in range(0, count, LANES):
         real, imag, _ = _limit(load(u_real, n), load(u_imag, n), ceiling)
+        if corrected:
+            i, q = muladd(ii, real, muladd(iq, imag, i0)), muladd(qi, real, muladd(qq, imag, q0))
+            real, imag = _tame(i, q, splat(32767 / 32768))
         if int16:
             _store_words(target, n, real, imag)
         else:
@@ -210,7 +216,7 @@ def memoryless(
         count = min(CHUNK, len(out) // size - done)
         _filter(signal, start + done, count + reach, work, index, fir, levels)
         _run_table(work, index, count, table)
-        _emit(work, count, out[size * done :], splat(levels[3]), int16)
+        _emit(work, count, out[size * done :], levels, int16)
 
 
 @_kernel
@@ -228,7 +234,7 @@ def memory(
             store(u_imag, n, splat(0.0))
         for k in range(len(banks)):
             _run_bank(work, index, count, banks[k], tables[k])
-        _emit(work, count, out[size * done :], splat(levels[3]), int16)
+        _emit(work, count, out[size * done :], levels, int16)
 
 
 @_kernel

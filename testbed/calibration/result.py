@@ -1,6 +1,7 @@
 """A calibration: what to do to each antenna's samples, and the hardware that it holds for."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -8,15 +9,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from testbed.base.arrays import Array
-from testbed.dsp.predistorter import Predistorter
+from testbed.base.errors import InputError
+from testbed.dsp.predistorter import Predistorter, correct_iq
 
 if TYPE_CHECKING:
     from testbed.calibration.txpath import Stream, TxPath
 
+IMPAIRMENTS = ("tx_image", "tx_carrier", "rx_image", "rx_dc", "rx_compression")
+
 
 @dataclass(frozen=True)
 class BoardRecord:
-    """One board and its settings when the calibration was made."""
+    """One board and its settings when the calibration was made.
+
+    epoch: changes whenever the board draws new phases.
+    fir: identifies the board's digital filters; "" if they were not recorded.
+    origin: "" for a physical board, "simulated" or "emulated".
+    reachable: False if the board did not answer, so that its settings are not known.
+    """
 
     kind: str
     uri: str
@@ -29,6 +39,16 @@ class BoardRecord:
     rx_gain_db: tuple[float, ...]
     xo_correction_hz: float | None
     temperature_c: float | None
+    name: str = ""
+    model: str = ""
+    firmware: str = ""
+    fir: str = ""
+    origin: str = ""
+    reachable: bool = True
+
+
+def _not_given() -> Array:
+    return np.zeros(0, complex)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,10 +62,17 @@ class Calibration:
     excluded: antennas left out; they are sent zeros.
     coherent_groups: lists of antennas within which phase holds.
     stale: why the calibration no longer holds, if that is known; otherwise empty.
+    reciprocal: False with separate TX and RX antennas. `reciprocity` is then 1 on every usable
+        antenna, and each is a group of its own.
+
+    These are (M,) complex, with full scale 1, and zeros unless given:
+    tx_image, tx_carrier: α and d of a chain that feeds its amplifier u + α u* + d for samples u.
+    rx_image, rx_dc: β and dc of a receiver that gives y + β y* + dc.
+    rx_compression: κ, for which y (1 + κ|y|²) undoes a receiver's compression.
 
     The other fields are internal. `lut_gains` scale the input of each predistorter, and are 1
-    except with the paper's method. `equalisers` are (M, L) centred filters, L odd, with gain 1
-    at band centre.
+    except with the paper's method or after `without` has moved the reference. `equalisers` are
+    (M, L) centred filters, L odd, with gain 1 at band centre.
     """
 
     reciprocity: Array
@@ -64,8 +91,22 @@ class Calibration:
     created: str = ""
     id: int | None = None
     stale: str = ""
+    tx_image: Array = field(default_factory=_not_given)
+    tx_carrier: Array = field(default_factory=_not_given)
+    rx_image: Array = field(default_factory=_not_given)
+    rx_dc: Array = field(default_factory=_not_given)
+    rx_compression: Array = field(default_factory=_not_given)
+    reciprocal: bool = True
 
     def __post_init__(self) -> None:
+        for name in IMPAIRMENTS:
+            given = getattr(self, name)
+            absent = given is None or not np.size(given)
+            values = np.zeros(self.antennas, complex) if absent else np.array(given, complex)
+            if values.shape != (self.antennas,):
+                raise InputError(f"{name} must have shape ({self.antennas},), not {values.shape}")
+            values.setflags(write=False)
+            object.__setattr__(self, name, values)
         own = [self.reciprocity, self.reciprocity_error, self.lut_gains, self.equalisers]
         for array in own + [a for p in self.predistorters for a in (p.taps, p.tables)]:
             array.setflags(write=False)
@@ -78,6 +119,7 @@ class Calibration:
 
     @property
     def antennas(self) -> int:
+        """M, the excluded antennas included."""
         return len(self.reciprocity)
 
     @property
@@ -86,15 +128,17 @@ class Calibration:
         return self.path.delay
 
     def apply(self, x: ArrayLike, *, cyclic: bool = False) -> Array:
-        """(M, N) → (M, N) complex64: the whole TX correction, coefficient then predistortion.
+        """(M, N) → (M, N) complex64: the whole TX correction.
 
+        In order: coefficient and equaliser, predistortion, then image and carrier correction. So
+        zeros come out as the constant that cancels the carrier; only excluded antennas get zeros.
         Samples before and after `x` count as zero, or with `cyclic` as repeats of it.
         NaN and infinite samples count as zero, and overdrive saturates.
         """
         return self.path.run(x, cyclic=cyclic)
 
     def predistort(self, x: ArrayLike, *, cyclic: bool = False) -> Array:
-        """Predistortion alone, for a precoder that already contains `reciprocity`."""
+        """`apply` without coefficient and equaliser, for a precoder that contains `reciprocity`."""
         return self._predistortion.run(x, cyclic=cyclic)
 
     def stream(self, *, int16: bool = False) -> "Stream":
@@ -104,6 +148,47 @@ class Calibration:
         words, I then Q, of full scale 32768.
         """
         return self.path.stream(int16=int16)
+
+    def correct_rx(self, captures: ArrayLike) -> Array:
+        """(M, N) → (M, N): captures of full scale 1 without each receiver's image and DC offset.
+
+        complex64 stays complex64.
+        """
+        y = np.asarray(captures)
+        if y.ndim != 2 or len(y) != self.antennas:
+            raise InputError(f"captures must have shape ({self.antennas}, N), not {y.shape}")
+        kind = np.result_type(y, np.complex64)
+        return correct_iq(y, self.rx_image.astype(kind), self.rx_dc.astype(kind))
+
+    def without(self, antennas: Iterable[int]) -> "Calibration":
+        """This calibration with `antennas` excluded too. `apply` is unchanged on the others.
+
+        If the reference is among them, the best-known antenna of the largest group takes its place.
+        The coefficients are then relative to that one, and their errors include its error.
+        """
+        gone = {int(antenna) for antenna in antennas}
+        if unknown := gone.difference(range(self.antennas)):
+            raise InputError(f"there is no antenna {min(unknown)} among {self.antennas}")
+        trimmed = ([m for m in group if m not in gone] for group in self.coherent_groups)
+        groups = [group for group in trimmed if group]
+        c, error = self.reciprocity.copy(), self.reciprocity_error.copy()
+        c[list(gone)], error[list(gone)] = 0, np.nan
+        reference, gains = self.reference, self.lut_gains
+        if reference in gone and groups:
+            known = np.nan_to_num(error, nan=0.0)
+            reference = min(max(groups, key=len), key=lambda m: known[m])
+            c, gains = c / c[reference], gains / c[reference]
+            error = np.hypot(error, known[reference])
+            c[reference], error[reference] = 1, 0
+        return replace(
+            self,
+            reciprocity=c,
+            reciprocity_error=error,
+            lut_gains=gains,
+            excluded=sorted(gone.union(self.excluded)),
+            coherent_groups=groups,
+            reference=reference,
+        )
 
     def reciprocity_at(self, offsets_hz: ArrayLike) -> Array:
         """(M, F) coefficients at offsets from the carrier, valid within the sounded band."""
@@ -119,12 +204,14 @@ class Calibration:
 
     @cached_property
     def path(self) -> "TxPath":
-        from testbed.calibration.txpath import TxPath
-
-        return TxPath(self.weights[:, None] * self.equalisers, self.predistorters)
+        """The compiled form of `apply`, built on first use."""
+        return self._compile(self.weights[:, None] * self.equalisers)
 
     @cached_property
     def _predistortion(self) -> "TxPath":
+        return self._compile((self.lut_gains * (self.reciprocity != 0))[:, None])
+
+    def _compile(self, filters: Array) -> "TxPath":
         from testbed.calibration.txpath import TxPath
 
-        return TxPath((self.lut_gains * (self.reciprocity != 0))[:, None], self.predistorters)
+        return TxPath(filters, self.predistorters, image=self.tx_image, carrier=self.tx_carrier)

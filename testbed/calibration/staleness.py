@@ -10,14 +10,20 @@ _SETTINGS = {"carrier_hz": 20.0, "sample_rate_hz": 5.0, "bandwidth_hz": 5.0}
 
 
 def identity(board: BoardRecord) -> tuple[str, str, int]:
+    """Kind, serial and channel count. The URI stands in only for a board that has no serial."""
     return board.kind, board.serial or board.uri, len(board.rx_gain_db)
 
 
 def staleness(then: Sequence[BoardRecord], now: Sequence[BoardRecord]) -> str:
-    """The first difference that voids a calibration, or "" if there is none."""
-    if [len(board.rx_gain_db) for board in then] != [len(board.rx_gain_db) for board in now]:
+    """The first difference that voids a calibration, or "" if there is none.
+
+    A board that was or is unreachable is not compared, nor are filters that were not recorded.
+    """
+    pairs = enumerate(zip(then, now, strict=False))
+    compared = [(index, old, new) for index, (old, new) in pairs if old.reachable and new.reachable]
+    if len(then) != len(now) or any(len(a.rx_gain_db) != len(b.rx_gain_db) for _, a, b in compared):
         return "the array has different boards"
-    for index, (old, new) in enumerate(zip(then, now, strict=True)):
+    for index, old, new in compared:
         if identity(old) != identity(new):
             return f"board {index} is a different board"
         if old.epoch and not new.epoch:
@@ -30,6 +36,8 @@ def staleness(then: Sequence[BoardRecord], now: Sequence[BoardRecord]) -> str:
             before, after = getattr(old, key), getattr(new, key)
             if before != after:
                 return f"{key} of board {index} has changed from {_show(before)} to {_show(after)}"
+        if old.fir and new.fir and old.fir != new.fir:
+            return f"the FIR filter of board {index} has changed"
         if old.epoch != new.epoch:
             return f"board {index} has rebooted or been retuned, which draws new phases"
     return ""

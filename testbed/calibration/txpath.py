@@ -1,4 +1,4 @@
-"""The TX path: a filter, then a predistorter, for each antenna."""
+"""The TX path: a filter, a predistorter, then image and carrier correction, for each antenna."""
 
 import copy
 from collections.abc import Sequence
@@ -19,17 +19,29 @@ class TxPath:
 
     `delay` is the look-ahead that a stream must wait for: half the filter and the earliest tap of
     any antenna. A longer one may be given, to match another path.
+
+    image, carrier: (M,) or scalars, the α and d that `correct_iq` undoes. An antenna whose filter
+    is all zeros gets zeros, with no carrier correction.
     """
 
     def __init__(
-        self, filters: Array, predistorters: Sequence[Predistorter], delay: int | None = None
+        self,
+        filters: Array,
+        predistorters: Sequence[Predistorter],
+        delay: int | None = None,
+        *,
+        image: ArrayLike = 0,
+        carrier: ArrayLike = 0,
     ) -> None:
         filters = np.asarray(filters)
         if filters.ndim != 2 or len(filters) != len(predistorters) or filters.shape[1] % 2 == 0:
             raise InputError(
                 f"filters must have shape ({len(predistorters)}, L), L odd, not {filters.shape}"
             )
-        self._chains = [Chain(*parts) for parts in zip(filters, predistorters, strict=True)]
+        if not {np.shape(image), np.shape(carrier)} <= {(), (len(filters),)}:
+            raise InputError(f"image and carrier must be scalars or have shape ({len(filters)},)")
+        iq = (np.broadcast_to(term, len(filters)).tolist() for term in (image, carrier))
+        self._chains = [Chain(*parts) for parts in zip(filters, predistorters, *iq, strict=True)]
         self._behind = max((chain.behind for chain in self._chains), default=0)
         ahead = max((chain.ahead for chain in self._chains), default=0)
         if delay is not None and delay < ahead:
@@ -60,6 +72,7 @@ class TxPath:
         return self._process(head, body, tail, int16, Workspace(len(around)))
 
     def stream(self, *, int16: bool = False) -> "Stream":
+        """A fresh stream through this path, of complex64 or with `int16` of DAC words."""
         return Stream(self, int16)
 
     def _accept(self, x: ArrayLike) -> Array:

@@ -1,8 +1,9 @@
-"""One chain's predistorter, as look-up tables."""
+"""One chain's predistorter, as look-up tables, and the IQ correction that follows it."""
 
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from testbed.base.arrays import Array
 
@@ -33,6 +34,7 @@ class Predistorter:
 
     @property
     def kind(self) -> str:
+        """One of "memory", "memoryless", or "none" for tables that only limit."""
         if len(self.taps) > 1:
             return "memory"
         return "none" if np.all(self.tables == 1) else "memoryless"
@@ -50,4 +52,17 @@ class Predistorter:
 
 
 def limit_magnitude(x: Array, limit: float) -> Array:
+    """`x` with magnitudes above `limit` brought down to it, and every phase kept."""
     return x * (limit / np.maximum(np.abs(x), limit))
+
+
+def correct_iq(z: ArrayLike, image: ArrayLike, offset: ArrayLike) -> Array:
+    """The u for which u + α u* + d = z, namely (w − α w*) / (1 − |α|²) with w = z − d.
+
+    Ahead of a transmitter with image α and carrier leakage d, it gives the DAC samples that put z
+    into the amplifier. After a receiver with image α and DC offset d, it gives what came in.
+
+    z: (…, N). image, offset: scalars, or (…,) with one value for each row; |α| < 1.
+    """
+    alpha, w = np.asarray(image)[..., None], np.asarray(z) - np.asarray(offset)[..., None]
+    return (w - alpha * w.conj()) / (1 - np.abs(alpha) ** 2)

@@ -9,6 +9,13 @@ MEMORY_TAPS = [(d, d) for d in range(-6, 7)] + [(0, d) for d in (-3, -2, -1, 1, 
 BOARD = BoardRecord(
     "sim", "sim:0", "0001", "boot-1", 2.41e9, 4e6, 3e6, (-10.0,), (20.0,), None, 41.5
 )
+IMPAIRED = {
+    "tx_image": np.array([0.02 - 0.01j, -0.03j, 0.01, -0.05 + 0.04j]),
+    "tx_carrier": np.array([0.004 + 0.002j, -0.02, 0.01j, 0.001 - 0.03j]),
+    "rx_image": np.array([0.01j, 0.02, -0.01 + 0.01j, 0]),
+    "rx_dc": np.array([0.001, 0.002j, -0.003, 0.001 + 0.001j]),
+    "rx_compression": np.array([0.05, 0.04 + 0.01j, 0, 0.1]),
+}
 
 
 def noise(rng, *shape):

@@ -12,9 +12,9 @@ from numpy.testing import assert_equal
 from testbed.base.errors import StoreError
 from testbed.calibration import codec
 from testbed.dsp.predistorter import Predistorter
-from tests.calibration.samples import calibration
+from tests.calibration.samples import BOARD, IMPAIRED, calibration
 
-ORIGINAL = calibration(memory=True, equaliser=5, paper=True)
+ORIGINAL = calibration(memory=True, equaliser=5, paper=True, **IMPAIRED)
 ENCODED = codec.encode(ORIGINAL)
 
 
@@ -122,3 +122,20 @@ def test_unusable_tables_are_refused_even_with_a_good_checksum(change):
     luts = (replace(Predistorter.unit(0.5), **change),) * 4
     with pytest.raises(StoreError, match="do not fit"):
         codec.decode(codec.encode(calibration(predistorters=luts)), "file")
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{name: values} for name, values in IMPAIRED.items()]
+    + [{"reciprocal": False}]
+    + [{"boards": (replace(BOARD, **new),)} for new in ({"fir": "off"}, {"reachable": False})],
+)
+def test_each_addition_of_version_2_is_stored_and_checksummed(change):
+    cal = calibration(**change)
+    assert_equal(contents(codec.decode(codec.encode(cal), "file")), contents(cal))
+    assert codec.checksum(cal) != codec.checksum(calibration())
+
+
+def test_an_image_that_cannot_be_inverted_is_refused():
+    with pytest.raises(StoreError, match="do not fit"):
+        codec.decode(codec.encode(calibration(tx_image=np.ones(4))), "file")

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from testbed.base.errors import InputError
 from testbed.dsp.predistorter import Predistorter
-from tests.calibration.samples import calibration, noise
+from tests.calibration.samples import IMPAIRED, calibration, noise
 
 USABLE = [0, 1, 3]
 LINEAR = (Predistorter.unit(1.0),) * 4
@@ -66,3 +67,26 @@ def test_a_calibration_is_immutable():
     for array in (cal.reciprocity, cal.lut_gains, cal.equalisers, lut.taps, lut.tables):
         with pytest.raises(ValueError, match="read-only"):
             array[0] = 0
+
+
+@pytest.mark.parametrize(
+    ("gone", "groups", "reference"),
+    [([], [[0, 1], [3]], 0), ([3], [[0, 1]], 0), ([0], [[1], [3]], 1), ([1, 0], [[3]], 3)],
+)
+def test_excluding_antennas_leaves_the_others_as_they_were(gone, groups, reference):
+    cal = calibration(memory=True, equaliser=5, **IMPAIRED)
+    less, x = cal.without(gone), signal(cal)
+    assert (less.excluded, less.coherent_groups) == (sorted([2, *gone]), groups)
+    assert (less.reference, less.delay_samples) == (reference, cal.delay_samples)
+    assert (less.reciprocity[reference], less.reciprocity_error[reference]) == (1, 0)
+    wanted = cal.apply(x)
+    wanted[gone] = 0
+    assert_allclose(less.apply(x), wanted, atol=1e-7)
+    assert not less.apply(x)[less.excluded].any()
+
+
+def test_every_antenna_can_be_excluded_but_no_unknown_one():
+    cal = calibration(**IMPAIRED)
+    assert not cal.without(range(4)).apply(signal(cal)).any()
+    with pytest.raises(InputError, match="no antenna -1"):
+        cal.without([-1])
