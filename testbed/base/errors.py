@@ -1,5 +1,8 @@
 """Every failure that a user is meant to read. The message names the cause and the remedy."""
 
+import errno
+import os
+
 
 class TestbedError(Exception):
     """The job failed; commands exit with status 1."""
@@ -29,3 +32,21 @@ class CalibrationError(TestbedError):
 
 class StaleCalibrationWarning(UserWarning):
     """The calibration was made for boards or settings that have since changed."""
+
+
+class StillTransmittingWarning(UserWarning):
+    """A board could not be reached to mute it, so it may still be transmitting."""
+
+
+_WRONG_PATH = {errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.EEXIST, errno.ENAMETOOLONG}
+
+
+def os_failure(doing: str, error: OSError, remedy: str = "") -> TestbedError:
+    """The error to raise when the system refuses `doing`, such as "cannot write out.json".
+
+    A path that names nothing usable is the user's input (status 2). Anything else, such as a
+    full disk, a permission or a port that is taken, is a failure of the job (status 1).
+    """
+    why = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror or error
+    kind = InputError if error.errno in _WRONG_PATH else TestbedError
+    return kind(f"{doing}: {why}" + (f"; {remedy}" if remedy else ""))

@@ -1,4 +1,4 @@
-"""The configuration and the readers of users' files."""
+"""The configuration: its sections, and the reader of its TOML file."""
 
 from testbed.config.boards import Board
 from testbed.config.models import Config, Node

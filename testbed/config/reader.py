@@ -11,9 +11,9 @@ from typing import Any, get_args
 from pydantic import BaseModel, ValidationError
 
 from testbed.base.errors import InputError
+from testbed.base.text import read_text
 from testbed.config.boards import CHANNELS, MAX_ANTENNAS, Board
 from testbed.config.models import Config
-from testbed.config.text import read_text
 
 MAX_BYTES = 2**20
 # What word processors and web pages put in place of spaces, quotes and minus signs.

@@ -12,7 +12,7 @@ import zmq
 import zmq.auth
 
 from testbed.base.errors import InputError
-from testbed.config.text import read_text
+from testbed.base.text import read_text
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ import socket
 from pathlib import Path
 
 from testbed.base.errors import InputError, TestbedError
-from testbed.config.text import read_text
+from testbed.base.text import read_text
 
 TOKEN_VARIABLE = "TESTBED_TOKEN"
 _ADDRESS = re.compile(r"(?:\[([0-9A-Fa-f:.]+)\]|([A-Za-z0-9_.-]+))(?::([0-9]{1,5}))?")
