@@ -1,6 +1,7 @@
 """A `[[board]]` entry, and the gains that it shares with `[rf]`."""
 
 import re
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
@@ -9,6 +10,8 @@ from testbed.config.fields import Choice, Decibels, Hertz, Section, decibels
 
 MAX_ANTENNAS = 1024
 CHANNELS = {"pluto": 1, "ad9364": 1, "ad9361": 2, "fmcomms5": 4}
+AD9361_RX_GAIN_DB = (-10, 73)
+_SOAPY_KEYS = ("tx_antenna", "rx_antenna", "clock_source", "time_source", "tx_streams")
 
 
 def _rx_gain(value: Any) -> Any:
@@ -21,14 +24,35 @@ def _listed(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
 
+def device_arguments(text: str) -> dict[str, str]:
+    """SoapySDR's "key=value,key=value" as a dictionary. Raises ValueError without `driver=`."""
+    pairs = [part.partition("=") for part in text.split(",") if part.strip()]
+    found = {key.strip(): value.strip() for key, _, value in pairs}
+    # Without a driver, every installed module searches its buses and the network.
+    if not re.fullmatch(r"[\w.-]+", found.get("driver", "")):
+        raise ValueError(
+            'a soapy board needs explicit `args` with a driver, such as "driver=uhd,type=b200,'
+            f'serial=31A2B3C", not {text[:80]!r}; testbed never scans for boards'
+        )
+    if len(found) < len(pairs) or not text.isprintable():
+        raise ValueError(f"`args` must be one line that gives each key once, not {text[:80]!r}")
+    for key, value in found.items():
+        if not re.fullmatch(r"[\w.:-]+", key) or re.search(r"[\s;]\w+=", value):
+            raise ValueError(f"write `args` as key=value with commas between, not {text[:80]!r}")
+    return found
+
+
 TxGain = Annotated[Decibels, Field(ge=-89.75, le=0)]
-RxGain = Annotated[Annotated[float, Field(ge=-10, le=73)] | None, BeforeValidator(_rx_gain)]
+RxGain = Annotated[Annotated[float, Field(ge=-30, le=120)] | None, BeforeValidator(_rx_gain)]
 TxGains = Annotated[tuple[TxGain, ...], BeforeValidator(_listed)]
 RxGains = Annotated[tuple[RxGain, ...], BeforeValidator(_listed)]
+Option = Annotated[str, Field(max_length=64)]
 
 
 class Board(Section):
-    kind: Annotated[Literal["pluto", "ad9364", "ad9361", "fmcomms5", "sim"], Choice]
+    """One board and where it is. A soapy board's `args` are kept in `uri`, its other name."""
+
+    kind: Annotated[Literal["pluto", "ad9364", "ad9361", "fmcomms5", "soapy", "sim"], Choice]
     uri: str = ""
     name: str = Field("", max_length=64, pattern=r"^[^\x00-\x1f]*$")
     node: str | None = None
@@ -36,6 +60,28 @@ class Board(Section):
     tx_gain_db: TxGains | None = None
     rx_gain_db: RxGains | None = None
     xo_correction_hz: Hertz | None = Field(None, ge=10e6, le=80e6)
+    # The rest are for soapy boards. An empty port is "TX/RX" where the device has one; otherwise
+    # an empty port or source is left as the device has it.
+    tx_antenna: Option = ""
+    rx_antenna: Option = ""
+    clock_source: Option = ""
+    time_source: Option = ""
+    tx_streams: Annotated[Literal["auto", "shared", "separate"], Choice] = "auto"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _args_as_uri(cls, entry: Any) -> Any:
+        if not isinstance(entry, Mapping) or "args" not in entry:
+            return entry
+        entry = dict(entry)
+        args = entry.pop("args")
+        if "uri" in entry or str(entry.get("kind")).strip().lower() != "soapy":
+            raise ValueError("`args` is for soapy boards, in place of `uri`")
+        if isinstance(args, Mapping):
+            args = ",".join(f"{key}={value}" for key, value in args.items())
+        if not isinstance(args, str):
+            raise ValueError('`args` is text in quotes, such as "driver=uhd,serial=31A2B3C"')
+        return entry | {"uri": args}
 
     @field_validator("uri")
     @classmethod
@@ -44,7 +90,13 @@ class Board(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.kind != "sim":
+        if self.kind == "soapy":
+            device_arguments(self.uri)
+            if self.xo_correction_hz is not None:
+                raise ValueError("a soapy board has no `xo_correction_hz`; set `clock_source`")
+        elif stray := [key for key in _SOAPY_KEYS if getattr(self, key) not in ("", "auto")]:
+            raise ValueError(f"`{stray[0]}` is for soapy boards only")
+        if self.kind in CHANNELS:
             # libiio searches the network or the bus when the part after the colon is empty.
             if not re.fullmatch(r"ip:[^\s:]\S*|(usb|serial):\S+|local:", self.uri):
                 raise ValueError(
@@ -57,7 +109,15 @@ class Board(Section):
             gains = getattr(self, key)
             if gains is not None and len(gains) not in (1, self.size):
                 raise ValueError(f"`{key}` has {len(gains)} values for {self.size} channel(s)")
+        self.check_rx_gains(self.rx_gain_db or ())
         return self
+
+    def check_rx_gains(self, gains_db: tuple[float | None, ...]) -> None:
+        """Raise ValueError for a gain that no AD9361 has. A soapy board states its own limits."""
+        low, high = AD9361_RX_GAIN_DB
+        for gain in gains_db if self.kind != "soapy" else ():
+            if gain is not None and not low <= gain <= high:
+                raise ValueError(f"rx_gain_db = {gain:g} is outside the AD9361's {low} to {high}")
 
     @property
     def size(self) -> int:
