@@ -1,10 +1,46 @@
 """The `[sim]` section: the simulated array and its faults."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
-from testbed.config.fields import Choice, Decibels, File, Hertz, Seconds, Section
+from testbed.config.fields import Choice, Decibels, File, Hertz, Seconds, Section, decibels
+
+OFF_DB = -300.0
+
+_ORDINARY: dict[str, Any] = {
+    "neighbour_coupling_db": -14.0,
+    "cable_loss_db": 6.0,
+    "phase_noise_width_hz": 80e3,
+    "wander_deg": 0.3,
+    "tx_image_db": -40.0,
+    "rx_image_db": -40.0,
+    "carrier_dbfs": -45.0,
+    "board_leakage_db": -55.0,
+    "tx_crosstalk_db": -50.0,
+    "room_db": -60.0,
+    "analogue_filters": True,
+    "spur_dbfs": -55.0,
+    "wifi_probability": 0.15,
+}
+_ROUGH = {
+    "wander_deg": 1.0,
+    "tx_image_db": -30.0,
+    "rx_image_db": -28.0,
+    "board_leakage_db": -45.0,
+    "room_db": -52.0,
+    "spur_dbfs": -45.0,
+}
+BENCHES = {"quiet": {}, "ordinary": _ORDINARY, "rough": _ORDINARY | _ROUGH}
+_SET_BY = {"tx_image_db": "iq_image_db", "rx_image_db": "iq_image_db", "carrier_dbfs": "dc_db"}
+
+
+def _level(value: Any) -> Any:
+    is_off = isinstance(value, str) and value.strip().lower() == "off"
+    return OFF_DB if is_off else decibels(value)
+
+
+Level = Annotated[float, BeforeValidator(_level)]  # in decibels, or "off"
 
 FaultKind = Literal[
     "dead_tx",
@@ -65,6 +101,7 @@ class Fault(Section):
         return self
 
     def check_fits(self, antennas: int, boards: int) -> None:
+        """Raise ValueError if the fault names an antenna or a board that the array lacks."""
         highest = max([self.antenna or 0, *(self.antennas or ())])
         if highest >= antennas:
             raise ValueError(f"{self.kind} fault: antenna {highest} is not in 0 to {antennas - 1}")
@@ -73,7 +110,10 @@ class Fault(Section):
 
 
 class Simulator(Section):
+    """The simulated array. `bench` chooses defaults for the other keys; "quiet" is those below."""
+
     seed: int = Field(0, ge=0)
+    bench: Annotated[Literal["quiet", "ordinary", "rough"], Choice] = "quiet"
 
     coupling_file: File | None = None
     columns: int | None = Field(None, ge=1)
@@ -81,6 +121,12 @@ class Simulator(Section):
     neighbour_coupling_db: Decibels = Field(-16.0, ge=-120, le=0)
     coupling_exponent: float = Field(2.6, ge=0, le=8)
     coupling_echo_db: Decibels | None = Field(None, le=-3)
+    cable_loss_db: Decibels = Field(0.0, ge=0, le=100)
+    separate_antennas: bool = False
+    half_duplex: bool = False
+    board_leakage_db: Level = Field(OFF_DB, le=-10)
+    room_db: Level = Field(OFF_DB, le=-20)
+    room_doppler_hz: Hertz = Field(1.0, ge=0, le=100)
 
     amplifier: Annotated[Literal["gan", "gan_memory", "cubic", "rapp", "linear"], Choice] = "gan"
     amplifier_file: File | None = None
@@ -89,16 +135,37 @@ class Simulator(Section):
     ripple_db: Decibels = Field(0.0, ge=0, le=6)
     ripple_deg: float = Field(0.0, ge=0, le=45)
     ripple_before_amplifier: bool = False
+    analogue_filters: bool = False
+    filter_spread: float = Field(0.06, ge=0, le=0.5)
+    tx_crosstalk_db: Level = Field(OFF_DB, le=-10)
 
     shared_reference: bool = True
     oscillator_ppm: float = Field(25.0, ge=0, le=100)
     common_trigger: bool = False
     phase_noise_deg: float = Field(0.37, ge=0, le=10)
-    iq_image_db: Decibels = Field(-54.0, le=-15)
-    dc_db: Decibels = Field(-55.0, le=-15)
-    noise_dbfs: Decibels = Field(-66.0, le=0)
+    phase_noise_width_hz: Hertz = Field(50e3, ge=1e3, le=1e6)
+    wander_deg: float = Field(0.0, ge=0, le=30)
+    wander_time_s: Seconds = Field(0.1, ge=0.01, le=3600)
+    iq_image_db: Level = Field(-54.0, le=-15)
+    tx_image_db: Level | None = Field(None, le=-15)  # None follows `iq_image_db`
+    rx_image_db: Level | None = Field(None, le=-15)
+    dc_db: Level = Field(-55.0, le=-15)
+    carrier_dbfs: Level | None = Field(None, le=-15)  # None follows `dc_db`
+    noise_dbfs: Level = Field(-66.0, le=0)
+    spur_dbfs: Level = Field(OFF_DB, le=0)
+    spur_offset_hz: Hertz | None = None  # None draws one within a tenth of the sample rate
+    wifi_probability: float = Field(0.0, ge=0, le=1)
+    wifi_dbfs: Level = Field(-28.0, le=20)
 
     thermal_swing_c: float = Field(0.0, ge=0, le=50)
     thermal_period_s: Seconds = Field(6 * 3600.0, gt=0)
 
     fault: tuple[Fault, ...] = ()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _on_the_bench(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        preset = BENCHES.get(str(given.get("bench")).strip().lower(), {})
+        return {k: v for k, v in preset.items() if _SET_BY.get(k) not in given} | given

@@ -1,6 +1,7 @@
 """The simulated array, sample by sample: what each board's receivers hear."""
 
 import threading
+from typing import Any
 
 import numpy as np
 from scipy import fft, signal
@@ -8,12 +9,13 @@ from scipy import fft, signal
 from testbed.base.arrays import Array
 from testbed.base.clock import Clock
 from testbed.config import Config, Fault
+from testbed.radio.protocol import MUTED_DB
 from testbed.sim.board import XO_HZ, SimBoard, Waveform
 from testbed.sim.chains import Chains, quantise
-from testbed.sim.coupling import Coupling, turn
+from testbed.sim.coupling import Coupling, level, turn
 from testbed.sim.faults import Faults
 
-PLL_BANDWIDTH_HZ = 50e3
+_SILENCE = Waveform(np.zeros(64, np.complex64), 0.0)
 
 
 class Air:
@@ -27,9 +29,19 @@ class Air:
         self.lock = threading.RLock()
         self._origin = clock.now()
         chains, coupling = np.random.default_rng([config.sim.seed, 0]).spawn(2)
-        self.chains = Chains(config.sim, config.antennas, chains)
         self.coupling = Coupling(config, coupling)
         self.boards = [SimBoard(config, index) for index in range(len(config.board))]
+        partner = [
+            b.antennas[np.minimum(np.arange(len(b.chips)) ^ 1, len(b.chips) - 1)]
+            for b in self.boards
+        ]
+        self.chains = Chains(config.sim, np.concatenate(partner), chains)
+        rng = np.random.default_rng([config.sim.seed, 2])
+        self._spur_hz = config.sim.spur_offset_hz or (
+            rng.choice([-1, 1]) * rng.uniform(0.01, 0.09) * config.rf.sample_rate_hz
+        )
+        self._spur = level(config.sim.spur_dbfs) * turn(rng.random(config.antennas))
+        self._sent: dict[int, Any] = {}
         self.faults = Faults(self.boards)
         for fault in config.sim.fault:
             self.faults.add(fault)
@@ -85,13 +97,26 @@ class Air:
             total = samples + len(lost)
             y = np.zeros((len(rx), total), np.complex64)
             for source in self.boards:
-                if source.playing:
+                if source.playing or source.tx_gain_db.max() > MUTED_DB:
                     self._add_board(y, board, source, start)
             gain = self.chains.receive_gain(rx, board.rx_gain_db, board.temperature_c(self.time_s))
             gain = gain * self.faults.rx_gain(rx) * board.lo_on["rx"][board.chips]
+            if sim.half_duplex:
+                gain[list(board.playing)] = 0
             y *= gain[:, None].astype(np.complex64)
             y *= self.phase_noise(rng, board.chips[-1] + 1, total, board)[board.chips]
+            if sim.wander_deg:
+                y *= self._wander(rng, board.chips[-1] + 1)[board.chips]
+            if sim.wifi_probability and rng.random() < sim.wifi_probability:
+                length = min(round(rng.uniform(50e-6, 1e-3) * board.sample_rate_hz), total)
+                first = rng.integers(total - length + 1)
+                burst = rng.standard_normal(2 * length).view(complex) * level(sim.wifi_dbfs)
+                heard = turn(rng.random(len(y))) * np.abs(gain) / 10 ** (9 / 20) / 2**0.5
+                y[:, first : first + length] += heard[:, None] * burst
             self.faults.disturb(board, y)
+            if self._spur[0]:
+                at_s = self.time_s + (start + np.arange(total)) / board.sample_rate_hz
+                y += self._spur[rx, None] * turn(self._spur_hz * at_s)
             y += self.chains.rx.image[rx, None].astype(np.complex64) * y.conj()
             y += self.chains.rx.dc[rx, None].astype(np.complex64)
             noise = rng.standard_normal((len(rx), 2 * total), np.float32).view(np.complex64)
@@ -105,7 +130,7 @@ class Air:
         rms = self.config.sim.phase_noise_deg / 360
         if not rms:
             return np.ones((plls, 1), np.complex64)
-        pole = np.exp(-2 * np.pi * PLL_BANDWIDTH_HZ / board.sample_rate_hz)
+        pole = np.exp(-2 * np.pi * self.config.sim.phase_noise_width_hz / board.sample_rate_hz)
         drive = rng.standard_normal((plls, samples), np.float32)
         state = pole * rms * rng.standard_normal((plls, 1))
         taps = np.array([[rms * np.sqrt(1 - pole**2), 0], [1, -pole]], np.float32)
@@ -117,7 +142,8 @@ class Air:
         rx_rate = board.sample_rate_hz * (1 + self.clock_error(board))
         step = source.sample_rate_hz * (1 + self.clock_error(source)) / rx_rate
         wander: dict[int, Array] = {}
-        for channel, waveform in source.playing.items():
+        waveform = next(iter(source.playing.values()), _SILENCE)
+        for channel, (fed, sent) in self._spectra(source, len(waveform.samples)).items():
             chip, tx = source.chips[channel], int(source.antennas[channel])
             tx_hz, tx_phase = self.lo(source, "tx", channel)
             offset = (tx_hz - rx_hz) / rx_rate
@@ -127,27 +153,51 @@ class Air:
             frequency = fft.fftfreq(len(waveform.samples))
             port = self.faults.port(tx)
             delay = self.chains.tx.delay_samples[tx] + self.chains.rx.delay_samples[board.antennas]
-            level = self.faults.link_gain(board.antennas, tx) * in_band
+            offsets_hz = frequency * source.sample_rate_hz
             spectrum = (
-                self._spectrum(source, channel, waveform)
-                * self.coupling.response(board.antennas, port, frequency * source.sample_rate_hz)
-                * self.chains.rx.ripple(board.antennas, frequency)
+                sent
+                * self.coupling.response(board.antennas, port, offsets_hz, self.time_s)
+                * self.faults.link_gain(board.antennas, tx)[:, None]
+            )
+            if source is board:
+                spectrum += fed * self.coupling.leakage[board.antennas, tx, None]
+            at_hz = offsets_hz + offset[:, None] * rx_rate
+            spectrum *= (
+                self.chains.rx.ripple(board.antennas, frequency)
+                * self.chains.rx.filter(board.antennas, at_hz / board.bandwidth_hz)
                 * turn(frequency * (start - waveform.start_samples - delay[:, None]))
-                * (level * np.exp(1j * (tx_phase - rx_phase)))[:, None]
+                * (in_band * np.exp(1j * (tx_phase - rx_phase)))[:, None]
             )
             heard = _sample(spectrum, step, samples)
             if offset.any():
                 heard *= turn(offset[:, None] * np.arange(samples))
             if chip not in wander:  # boards capture at different moments, so each draws its own
                 wander[chip] = self.phase_noise(board.rng, 1, samples, board)
+                if self.config.sim.wander_deg:
+                    wander[chip] = wander[chip] * self._wander(board.rng, 1)
             y += heard * wander[chip]
 
-    def _spectrum(self, source: SimBoard, channel: int, waveform: Waveform) -> Array:
-        state = float(source.tx_gain_db[channel]), source.temperature_c(self.time_s)
-        if state not in waveform.spectra:
-            antenna = int(source.antennas[channel])
-            waveform.spectra = {state: self.chains.transmit(antenna, waveform.samples, *state)}
-        return waveform.spectra[state]
+    def _wander(self, rng: np.random.Generator, plls: int) -> Array:
+        return turn(rng.standard_normal((plls, 1)) * self.config.sim.wander_deg / 360)
+
+    def _spectra(self, source: SimBoard, length: int) -> dict[int, tuple[Array, Array]]:
+        temperature_c = source.temperature_c(self.time_s)
+        state = source.tx_gain_db.tobytes(), temperature_c, source.bandwidth_hz
+        playing, known, spectra = self._sent.get(source.index, (None, None, {}))
+        if playing is not source.playing or known != state:
+            dac = np.zeros((len(source.antennas), length), np.complex64)
+            for channel, waveform in source.playing.items():
+                dac[channel] = np.resize(waveform.samples, length)
+            bandwidth = source.bandwidth_hz / source.sample_rate_hz
+            fed, sent = self.chains.transmit(
+                source.antennas, dac, source.tx_gain_db, temperature_c, bandwidth
+            )
+            live = dac.any(axis=1) | (source.tx_gain_db > MUTED_DB)
+            if self.chains.crosstalk.any():
+                live = np.isin(source.chips, source.chips[live])
+            spectra = {int(c): (fed[c], sent[c]) for c in np.flatnonzero(live)}
+            self._sent[source.index] = source.playing, state, spectra
+        return spectra
 
 
 def _sample(spectrum: Array, step: float, samples: int) -> Array:

@@ -3,7 +3,8 @@
 The waveform and the figures here share no code with `testbed.dsp`, which they judge.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field, fields
 from typing import Protocol
 
 import numpy as np
@@ -11,28 +12,50 @@ from numpy.typing import ArrayLike
 from scipy import fft
 
 from testbed.base.arrays import Array, db, power
+from testbed.radio.protocol import MUTED_DB
 from testbed.sim.air import Air
+from testbed.sim.coupling import turn
+
+_BATCH = 64  # antennas judged at a time, which bounds the memory
 
 
 class Correction(Protocol):
+    """What the judge needs of a calibration."""
+
     @property
-    def max_amplitude(self) -> float: ...
+    def max_amplitude(self) -> float:
+        """The peak that it claims to send linearly."""
+
     @property
-    def excluded(self) -> list[int]: ...
+    def excluded(self) -> list[int]:
+        """Antennas that it leaves out."""
+
     @property
-    def coherent_groups(self) -> list[list[int]]: ...
-    def apply(self, x: ArrayLike, *, cyclic: bool = False) -> Array: ...
+    def coherent_groups(self) -> list[list[int]]:
+        """Lists of antennas within which it claims that phase holds."""
+
+    def apply(self, x: ArrayLike, *, cyclic: bool = False) -> Array:
+        """(M, N) wanted samples → (M, N) DAC samples."""
 
 
 @dataclass(frozen=True)
 class Judgement:
     """(M,) figures in dB, NaN for excluded antennas. A broken antenna has errors of 0 dB.
 
-    nmse_db: against the best gain, or for a frequency-selective array the best short filter.
+    PLLs are taken at their mean phase, so no figure counts wander. Every antenna sends the same
+    signal, so TX crosstalk counts as an error of gain and phase, not as distortion.
+
+    nmse_db: against the best short filter, with the IQ image counted and the carrier left out.
     evm_db: the same with the transmitter's phase noise included.
+    aclr_db: NaN where the adjacent channels do not fit, above an occupancy of one third.
     reciprocity_error_db: of t / r across the band, against the first antenna of the same group.
+        Each chain's delay is set aside, unless `calibration.common_trigger` is set.
     magnitude_error_db: of |t / r| across the band, against the first usable antenna.
     backoff_db: of the output's peak from the amplifier's saturated output.
+    carrier_dbc, image_dbc: the carrier and the IQ image, against the signal's power.
+    nmse_with_carrier_db: NMSE with everything that repeats counted.
+    reciprocity_delay_error_db: the reciprocity error with each chain's delay counted. Without a
+        time base, one delay common to each board is set aside.
     """
 
     nmse_db: Array
@@ -41,18 +64,50 @@ class Judgement:
     reciprocity_error_db: Array
     magnitude_error_db: Array
     backoff_db: Array
+    carrier_dbc: Array = field(default_factory=lambda: np.array([np.nan]))
+    image_dbc: Array = field(default_factory=lambda: np.array([np.nan]))
+    nmse_with_carrier_db: Array = field(default_factory=lambda: np.array([np.nan]))
+    reciprocity_delay_error_db: Array = field(default_factory=lambda: np.array([np.nan]))
 
     @property
     def worst_nmse_db(self) -> float:
-        return float(np.nanmax(self.nmse_db))
+        """The highest `nmse_db` of any antenna in use."""
+        return float(np.fmax.reduce(self.nmse_db))
 
     @property
     def worst_aclr_db(self) -> float:
-        return float(np.nanmin(self.aclr_db))
+        """The lowest `aclr_db` of any antenna in use."""
+        return float(np.fmin.reduce(self.aclr_db))
 
     @property
     def worst_reciprocity_error_db(self) -> float:
-        return float(np.nanmax(self.reciprocity_error_db))
+        """The highest `reciprocity_error_db` of any antenna in use."""
+        return float(np.fmax.reduce(self.reciprocity_error_db))
+
+    @property
+    def worst_magnitude_error_db(self) -> float:
+        """The highest `magnitude_error_db` of any antenna in use."""
+        return float(np.fmax.reduce(self.magnitude_error_db))
+
+    @property
+    def worst_carrier_dbc(self) -> float:
+        """The highest `carrier_dbc` of any antenna in use."""
+        return float(np.fmax.reduce(self.carrier_dbc))
+
+    @property
+    def worst_image_dbc(self) -> float:
+        """The highest `image_dbc` of any antenna in use."""
+        return float(np.fmax.reduce(self.image_dbc))
+
+    @property
+    def worst_nmse_with_carrier_db(self) -> float:
+        """The highest `nmse_with_carrier_db` of any antenna in use."""
+        return float(np.fmax.reduce(self.nmse_with_carrier_db))
+
+    @property
+    def worst_reciprocity_delay_error_db(self) -> float:
+        """The highest `reciprocity_delay_error_db` of any antenna in use."""
+        return float(np.fmax.reduce(self.reciprocity_delay_error_db))
 
 
 def ofdm(
@@ -83,15 +138,9 @@ class Truth:
 
     def radiate(self, dac: Array) -> Array:
         """(M, N) → (M, N): what each antenna sends for cyclic DAC samples, without its delay."""
-        air, rows = self._air, []
-        with air.lock:
-            air.update()
-            for m, (board, channel) in enumerate(self._places):
-                gain_db = air.config.tx_gains(board.index)[channel]
-                spectrum = air.chains.transmit(m, dac[m], gain_db, board.temperature_c(air.time_s))
-                phase = np.exp(1j * air.lo(board, "tx", channel)[1])
-                rows.append(fft.ifft(spectrum) * phase * air.faults.tx_gain(m))
-        return np.array(rows)
+        with self._air.lock:
+            self._air.update()
+            return np.vstack([fft.ifft(spectra) for _, spectra in self._radiated(dac)])
 
     def receive_gains(self, frequency: ArrayLike = (0.0,)) -> Array:
         """(M, F) r, without its delay; `frequency` is in cycles per sample."""
@@ -104,53 +153,110 @@ class Truth:
                 gain = (
                     gain * air.faults.rx_gain(one) * np.exp(-1j * air.lo(board, "rx", channel)[1])
                 )
-                rows.append(gain * air.chains.rx.ripple(m, frequency) * np.ones(len(frequency)))
+                widths = frequency * board.sample_rate_hz / board.bandwidth_hz
+                shape = air.chains.rx.ripple(one, frequency) * air.chains.rx.filter(one, widths)
+                rows.append(gain * np.ravel(shape) * np.ones(len(frequency)))
         return np.array(rows)
 
     def radiating(self) -> list[int]:
+        """Antennas whose DAC is sending anything but zeros."""
         return self._air.radiating()
 
-    def judge(self, calibration: Correction, peak: float | None = None, seed: int = 0) -> Judgement:
-        """Send OFDM of 9 dB PAPR through `apply`, peaking by default at `max_amplitude`."""
-        air, rng = self._air, np.random.default_rng([seed, 9])
-        sim, count, occupancy = air.config.sim, air.config.antennas, air.config.pilot.occupancy
-        x = ofdm(rng, occupancy=occupancy) * (peak or calibration.max_amplitude)
-        tones = _tones(len(x), occupancy)
-        frequency = tones / len(x)
-        dac = calibration.apply(np.tile(x, (count, 1)), cyclic=True)
-        with air.lock:
-            y, r = self.radiate(dac), self.receive_gains(frequency)
-        memory = sim.amplifier == "gan_memory" or sim.amplifier_file
-        selective = sim.ripple_db or sim.ripple_deg or sim.common_trigger or memory
-        basis = np.polynomial.legendre.legvander(frequency / frequency[-1], 16 if selective else 0)
-        wander = air.phase_noise(rng, count, len(x), air.boards[0])
-        t, nmse = _linear_part(x, y, tones, basis)
+    def unmuted(self) -> list[int]:
+        """Antennas whose attenuator is open and whose LO runs: they leak a carrier at the least."""
+        with self._air.lock:
+            self._air.update()
+            return [
+                m
+                for m, (board, c) in enumerate(self._places)
+                if board.tx_gain_db[c] > MUTED_DB and board.lo_on["tx"][board.chips[c]]
+            ]
 
-        figures = np.full((6, count), np.nan)
-        usable = [m for m in range(count) if m not in calibration.excluded]
-        with np.errstate(all="ignore"):
+    def judge(
+        self,
+        calibration: Correction,
+        peak: float | None = None,
+        seed: int = 0,
+        *,
+        occupancy: float | None = None,
+        time_base: bool | None = None,
+    ) -> Judgement:
+        """Send OFDM of 9 dB PAPR through `apply`, peaking by default at `max_amplitude`.
+
+        occupancy: the signal's share of the sample rate; by default `pilot.occupancy`.
+        time_base: whether delays between boards count; by default `calibration.common_trigger`.
+        """
+        air, rng = self._air, np.random.default_rng([seed, 9])
+        count, occupancy = len(self._places), occupancy or air.config.pilot.occupancy
+        x = ofdm(rng, occupancy=occupancy) * (peak or calibration.max_amplitude)
+        fit = _LinearFit(x, occupancy)
+        dac = calibration.apply(np.tile(x.astype(np.complex64), (count, 1)), cyclic=True)
+        found = {each.name: np.full(count, np.nan) for each in fields(Judgement)}
+        t = np.empty((count, len(fit.frequency)), np.complex64)
+        with air.lock, np.errstate(all="ignore"):
+            r = self.receive_gains(fit.frequency)
+            for rows, spectra in self._radiated(dac):
+                y = fft.ifft(spectra)
+                t[rows], rest, carrier, image = fit(spectra)
+                jitter = air.phase_noise(rng, len(y), len(x), air.boards[0])
+                found["nmse_db"][rows], found["image_dbc"][rows] = db(rest), db(image)
+                found["carrier_dbc"][rows] = db(carrier)
+                found["nmse_with_carrier_db"][rows] = db(rest + carrier)
+                found["evm_db"][rows] = db(fit(fft.fft(y * jitter))[1])
+                found["aclr_db"][rows] = _aclr_db(spectra, occupancy)
+                found["backoff_db"][rows] = list(map(self._backoff_db, rows, y))
+            used = ~np.isin(np.arange(count), calibration.excluded)
             c = t / r
-            if sim.common_trigger:
-                delays = air.chains.tx.delay_samples - air.chains.rx.delay_samples
-                c = c * np.exp(-2j * np.pi * delays[:, None] * frequency)
             for group in calibration.coherent_groups:
-                ratio = c[group] / c[group[0]]
-                if not air.config.calibration.common_trigger:  # a delay cannot be known
-                    slope = np.polyfit(frequency, np.unwrap(np.angle(ratio)).T, 1)[0]
-                    ratio = ratio * np.exp(-1j * slope[:, None] * frequency)
-                figures[3, group] = db(power(ratio - 1))
-            figures[4, usable] = db(power(np.abs(c[usable] / c[usable[0]]) - 1 + 0j))
-        figures[0, usable] = db(nmse[usable])
-        figures[1, usable] = db(_linear_part(x, y * wander, tones, basis)[1][usable])
-        figures[2, usable] = [true_aclr_db(y[m], occupancy) for m in usable]
-        figures[5, usable] = [self._backoff_db(m, y[m]) for m in usable]
-        errors = figures[[0, 1, 3, 4]]
-        # A chain that is dead, or cabled to another antenna, is wholly wrong unless it is excluded.
-        crossed = np.array([air.faults.port(m) != m for m in range(count)])
+                aside, counted = self._reciprocity(c, group, fit.frequency, time_base)
+                found["reciprocity_error_db"][group] = aside
+                found["reciprocity_delay_error_db"][group] = counted
+            found["magnitude_error_db"][:] = db(power(np.abs(c / c[used.argmax()]) - 1))
+            # A chain that is dead, or cabled to another antenna, is wholly wrong unless excluded.
+            crossed = np.array([air.faults.port(m) != m for m in range(count)])
         broken = crossed | ~t.any(axis=1) | ~r.any(axis=1)
-        errors[(broken | ~np.isfinite(errors)) & np.isin(np.arange(count), usable)] = 0
-        figures[[0, 1, 3, 4]] = errors
-        return Judgement(*figures)
+        for name, figures in found.items():
+            if name not in ("aclr_db", "backoff_db"):
+                figures[broken | ~np.isfinite(figures)] = 0
+            figures[~used] = np.nan
+        return Judgement(**found)
+
+    def _radiated(self, dac: Array) -> Iterator[tuple[Array, Array]]:
+        """Antennas and the spectra that they send, a batch at a time."""
+        air = self._air
+        for board in air.boards:
+            gains_db = np.array(air.config.tx_gains(board.index))
+            bandwidth = board.bandwidth_hz / board.sample_rate_hz
+            for first in range(0, len(board.antennas), _BATCH):
+                channels = np.arange(len(board.antennas))[first : first + _BATCH]
+                rows, temperature_c = board.antennas[channels], board.temperature_c(air.time_s)
+                _, spectra = air.chains.transmit(
+                    rows, dac[rows], gains_db[channels], temperature_c, bandwidth
+                )
+                gain = np.exp(1j * air.lo(board, "tx", channels)[1])
+                yield rows, spectra * (gain * [air.faults.tx_gain(m) for m in rows])[:, None]
+
+    def _reciprocity(
+        self, c: Array, group: list[int], frequency: Array, time_base: bool | None
+    ) -> tuple[Array, Array]:
+        """A group's errors in dB: with each chain's delay aside, and with it counted."""
+        air, config = self._air, self._air.config
+        if config.sim.separate_antennas:  # t / r says nothing about links that are not reciprocal
+            wrong = db(np.arange(len(group)) > 0)
+            return wrong, wrong
+        delays = (air.chains.tx.delay_samples - air.chains.rx.delay_samples)[group]
+        ratio = c[group] / c[group[0]] * turn(-(delays - delays[0])[:, None] * frequency)
+        phase = np.unwrap(np.angle(ratio))
+        slope = np.nan_to_num(phase @ frequency / (frequency @ frequency) / (2 * np.pi))
+        boards = np.unique([self._places[m][0].index for m in group], return_inverse=True)[1]
+        common = (np.bincount(boards, slope) / np.bincount(boards))[boards] * (boards != boards[0])
+        triggered = config.calibration.common_trigger
+        timed = triggered if time_base is None else time_base
+        aside, counted = (
+            db(power(ratio * turn(-removed[:, None] * frequency) - 1))
+            for removed in (slope * (not triggered), common * (not timed))
+        )
+        return aside, counted
 
     def _backoff_db(self, antenna: int, y: Array) -> float:
         chains, board = self._air.chains, self._places[antenna][0]
@@ -160,17 +266,41 @@ class Truth:
         return float(db((saturated * gain) ** 2) - db(np.abs(y).max() ** 2))
 
 
-def _linear_part(x: Array, y: Array, tones: Array, basis: Array) -> tuple[Array, Array]:
-    """Each row's response at the tones, and the power of the rest, carrier leakage aside."""
-    sent, spectra = fft.fft(x)[tones], fft.fft(y)
-    response = (basis @ np.linalg.lstsq(basis, (spectra[:, tones] / sent).T)[0]).T
-    spectra[:, tones] -= response * sent
-    signal = np.maximum((np.abs(response * sent) ** 2).sum(axis=1), 1e-300)
-    return response, (np.abs(spectra[:, 1:]) ** 2).sum(axis=1) / signal
+class _LinearFit:
+    """Parts a spectrum into the known signal through a smooth response, and the rest."""
+
+    def __init__(self, x: Array, occupancy: float) -> None:
+        self._tones = _tones(len(x), occupancy)
+        self.frequency = self._tones / len(x)
+        self._sent = fft.fft(x)[self._tones]
+        degree = round(8 + 40 * occupancy)  # follows ripple and delays of up to about 8 samples
+        terms = np.polynomial.legendre.legvander(self.frequency / self.frequency[-1], degree)
+        self._basis = np.linalg.qr(terms)[0].astype(complex)
+
+    def __call__(self, spectra: Array) -> tuple[Array, Array, Array, Array]:
+        """The response at the tones; and over the signal's power, the rest, carrier and image."""
+        basis, sent, rest = self._basis, self._sent, spectra.astype(complex)
+        response = rest[:, self._tones] / sent @ basis @ basis.T
+        rest[:, self._tones] -= response * sent
+        mirrored = rest[:, self._tones] / sent[::-1].conj() @ basis * abs(sent[0])
+        signal = np.maximum(_energy(response * sent), 1e-300)
+        parts = rest[:, 1:], rest[:, :1], mirrored
+        error, carrier, image = (_energy(part) / signal for part in parts)
+        return response, error, carrier, image
+
+
+def _energy(rows: Array) -> Array:
+    return np.asarray(np.vecdot(rows, rows).real)
+
+
+def _aclr_db(spectra: Array, occupancy: float) -> Array:
+    if occupancy > 1 / 3:
+        return np.full(len(spectra), np.nan)
+    place = np.rint(fft.fftfreq(spectra.shape[1]) / occupancy)
+    lower, main, upper = (_energy(spectra[:, place == channel]) for channel in (-1, 0, 1))
+    return np.asarray(db(main) - db(np.maximum(lower, upper)))
 
 
 def true_aclr_db(y: Array, occupancy: float = 0.2) -> float:
-    density, place = np.abs(fft.fft(y)) ** 2, np.rint(fft.fftfreq(len(y)) / occupancy)
-    return float(
-        db(density[place == 0].sum()) - db(max(density[place == s].sum() for s in (1, -1)))
-    )
+    """The main channel over the worse adjacent one, for a cyclic signal; NaN if they do not fit."""
+    return float(_aclr_db(fft.fft(y)[None], occupancy)[0])
