@@ -2,22 +2,25 @@
 
 from testbed.radio.hardware import Hardware
 from testbed.radio.link import Attribute
-from testbed.radio.protocol import MUTED_DB, Ranges, Status
+from testbed.radio.protocol import MUTED_DB, Band, Ranges, Status
 
 LOWEST_RATE_HZ = 521e3  # with the decimate-by-four FIR that pyadi-iio loads for low rates
 HIGHEST_RATE_HZ = 61.44e6
+GAIN_TABLES = (
+    Band(up_to_hz=1.3e9, rx_gain_db=(-1, 73)),
+    Band(up_to_hz=4e9, rx_gain_db=(-3, 71)),
+    Band(up_to_hz=6e9, rx_gain_db=(-10, 62)),
+)
 
 
 def rx_gain_range(carrier_hz: float) -> tuple[float, float]:
-    """The ends of the chip's gain table for a band."""
-    return (-1, 73) if carrier_hz <= 1.3e9 else (-3, 71) if carrier_hz <= 4e9 else (-10, 62)
+    """The ends of the chip's gain table for a band, in dB."""
+    return next((b for b in GAIN_TABLES if carrier_hz <= b.up_to_hz), GAIN_TABLES[-1]).rx_gain_db
 
 
 def ranges_at(status: Status, carrier_hz: float) -> Ranges:
     """The limits that a board will have once it is tuned to `carrier_hz`."""
-    if rx_gain_range(carrier_hz) == rx_gain_range(status.settings.carrier_hz):
-        return status.ranges
-    return status.ranges.model_copy(update={"rx_gain_db": rx_gain_range(carrier_hz)})
+    return status.ranges_at(carrier_hz)
 
 
 def read_ranges(hardware: Hardware, carrier_hz: float) -> Ranges:

@@ -1,6 +1,6 @@
 """What a node needs from a board. The driver and the simulator both provide it."""
 
-from typing import Protocol
+from typing import Literal, Protocol
 
 from pydantic import BaseModel, ConfigDict
 
@@ -36,13 +36,51 @@ class Ranges(_Value):
     rx_gain_db: tuple[float, float]
 
     def violations(self, settings: Settings) -> list[str]:
+        """One phrase for each setting that lies outside its range."""
         found = []
         for key, (low, high) in self:
             wanted = getattr(settings, key)
             for value in dict.fromkeys(wanted) if isinstance(wanted, tuple) else [wanted]:
                 if not low <= value <= high:
-                    found.append(f"{key} = {value:g} is outside its range of {low:g} to {high:g}")
+                    found.append(
+                        f"{key} = {_exact(value)} is outside its range of "
+                        f"{_exact(low)} to {_exact(high)}"
+                    )
         return found
+
+
+class Band(_Value):
+    """The RX gains, as (lowest, highest), at carriers up to `up_to_hz` and above the last band."""
+
+    up_to_hz: float
+    rx_gain_db: tuple[float, float]
+
+
+class Abilities(_Value):
+    """What a radio can do, so that no caller needs to know its kind."""
+
+    tx_gain_step_db: float = 0.25  # 0 where the gain is continuous
+    rx_gain_step_db: float = 1.0
+    bands: tuple[Band, ...] = ()  # in rising order; empty if no limit depends on the carrier
+    # A T/R switch: one antenna sends and receives, and hears nothing while its board sends.
+    half_duplex: bool = False
+    # How a `TimedRadio` counts samples; "" if the radio is not one. With "stream", the count is
+    # the place in an unbroken TX stream. With "timestamps", it is a clock for both directions.
+    count: Literal["", "stream", "timestamps"] = ""
+    pps: bool = False  # its count starts on an edge of a pulse per second that others share
+    trigger: bool = False  # it is a `TriggeredRadio`
+    # The highest sample rate at which its link carries all channels without a break, if known.
+    stream_rate_hz: float | None = None
+
+    def rounded(self, settings: Settings) -> Settings:
+        """The settings with each gain on the nearest step that the radio has."""
+        steps = {"tx_gain_db": self.tx_gain_step_db, "rx_gain_db": self.rx_gain_step_db}
+        gains = {
+            key: tuple(round(gain / step) * step for gain in getattr(settings, key))
+            for key, step in steps.items()
+            if step
+        }
+        return settings.model_copy(update=gains)
 
 
 class Status(_Value):
@@ -63,6 +101,20 @@ class Status(_Value):
     deviations: tuple[str, ...] = ()
     # Lasting remarks for `testbed doctor`, each with its remedy.
     notes: tuple[str, ...] = ()
+    # The digital filter in the signal path, whose gain sets the drive level; "" if not known.
+    fir: str = ""
+    origin: Literal["", "simulated", "emulated"] = ""  # "" for a physical board
+    abilities: Abilities = Abilities()
+
+    def ranges_at(self, carrier_hz: float) -> Ranges:
+        """The limits that the board will have once it is tuned to `carrier_hz`."""
+        there, here = (
+            next((band for band in self.abilities.bands if hertz <= band.up_to_hz), None)
+            for hertz in (carrier_hz, self.settings.carrier_hz)
+        )
+        if there is None or there == here:
+            return self.ranges
+        return self.ranges.model_copy(update={"rx_gain_db": there.rx_gain_db})
 
 
 class Radio(Protocol):
@@ -75,7 +127,8 @@ class Radio(Protocol):
 
     channels: int
 
-    def status(self) -> Status: ...
+    def status(self) -> Status:
+        """Read the board back, changing nothing."""
 
     def configure(self, settings: Settings) -> Status:
         """Mute, write only the settings that differ, and read them back."""
@@ -100,7 +153,13 @@ class Radio(Protocol):
 
 
 def check_dac(dac: Array, channels: int) -> None:
+    """Raise `InputError` unless `dac` is a buffer that a radio of `channels` can send."""
     if dac.dtype != "int16" or dac.ndim != 3 or dac.shape[::2] != (channels, 2):
         raise InputError(f"DAC samples must be int16 of shape ({channels}, N, 2)")
     if dac.shape[1] % 2 or not 2 <= dac.shape[1] <= MAX_SAMPLES:
         raise InputError(f"a TX buffer holds an even number of samples, from 2 to {MAX_SAMPLES}")
+
+
+def _exact(value: float) -> str:
+    """Short where that loses nothing, so that a value just past a limit does not look like it."""
+    return f"{value:g}" if float(f"{value:g}") == value else repr(float(value)).removesuffix(".0")

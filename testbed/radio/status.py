@@ -5,8 +5,8 @@ from itertools import chain
 from testbed.config import Board
 from testbed.radio import targets
 from testbed.radio.hardware import Hardware
-from testbed.radio.limits import read_ranges
-from testbed.radio.protocol import Settings, Status
+from testbed.radio.limits import GAIN_TABLES, read_ranges
+from testbed.radio.protocol import Abilities, Settings, Status
 
 # A stock board calibrates its TX quadrature here as it boots, and again beyond this distance.
 _BOOT_TX_LO_HZ, _TX_QUADRATURE_SPAN_HZ = 2.45e9, 100e6
@@ -44,6 +44,8 @@ def read_status(hardware: Hardware, board: Board, epoch: str) -> Status:
         epoch=epoch,
         deviations=tuple(dict.fromkeys(deviations)),
         notes=_notes(hardware, board, settings, tx_lo_hz=los[1]),
+        origin="emulated" if "emulator" in facts else "",
+        abilities=Abilities(bands=GAIN_TABLES),
     )
 
 
