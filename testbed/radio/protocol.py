@@ -6,6 +6,7 @@ from pydantic import BaseModel, ConfigDict
 
 from testbed.base.arrays import Array
 from testbed.base.errors import InputError
+from testbed.base.numbers import beside
 
 MUTED_DB = -89.75
 MAX_SAMPLES = 2**20  # per channel, in one buffer
@@ -43,8 +44,8 @@ class Ranges(_Value):
             for value in dict.fromkeys(wanted) if isinstance(wanted, tuple) else [wanted]:
                 if not low <= value <= high:
                     found.append(
-                        f"{key} = {_exact(value)} is outside its range of "
-                        f"{_exact(low)} to {_exact(high)}"
+                        f"{key} = {beside(value, low, high)} is outside its range of "
+                        f"{low:.10g} to {high:.10g}"
                     )
         return found
 
@@ -62,8 +63,8 @@ class Abilities(_Value):
     tx_gain_step_db: float = 0.25  # 0 where the gain is continuous
     rx_gain_step_db: float = 1.0
     bands: tuple[Band, ...] = ()  # in rising order; empty if no limit depends on the carrier
-    # A T/R switch: one antenna sends and receives, and hears nothing while its board sends.
-    half_duplex: bool = False
+    # Who is deaf while a channel sends, behind a T/R switch: nobody, that channel, or its board.
+    duplex: Literal["full", "channel", "board"] = "full"
     # How a `TimedRadio` counts samples; "" if the radio is not one. With "stream", the count is
     # the place in an unbroken TX stream. With "timestamps", it is a clock for both directions.
     count: Literal["", "stream", "timestamps"] = ""
@@ -158,8 +159,3 @@ def check_dac(dac: Array, channels: int) -> None:
         raise InputError(f"DAC samples must be int16 of shape ({channels}, N, 2)")
     if dac.shape[1] % 2 or not 2 <= dac.shape[1] <= MAX_SAMPLES:
         raise InputError(f"a TX buffer holds an even number of samples, from 2 to {MAX_SAMPLES}")
-
-
-def _exact(value: float) -> str:
-    """Short where that loses nothing, so that a value just past a limit does not look like it."""
-    return f"{value:g}" if float(f"{value:g}") == value else repr(float(value)).removesuffix(".0")

@@ -44,7 +44,9 @@ def read_status(hardware: Hardware, board: Board, epoch: str) -> Status:
         epoch=epoch,
         deviations=tuple(dict.fromkeys(deviations)),
         notes=_notes(hardware, board, settings, tx_lo_hz=los[1]),
-        origin="emulated" if "emulator" in facts else "",
+        origin="emulated"
+        if facts.get("fw_version", "").startswith("emulated") or "emulator" in facts
+        else "",
         abilities=Abilities(bands=GAIN_TABLES),
     )
 
