@@ -1,6 +1,7 @@
 """Fixtures for users' own tests: a seeded simulated array, or boards with `--testbed-config`."""
 
 from collections.abc import Iterator
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
+    """Add `--testbed-config` and `--testbed-seed`."""
     group = parser.getgroup("testbed")
     group.addoption(
         "--testbed-config",
@@ -24,6 +26,7 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 
 
 def pytest_configure(config: pytest.Config) -> None:
+    """Register the `testbed` marker, and refuse a bad configuration before any test runs."""
     config.addinivalue_line(
         "markers",
         "testbed(antennas=4, **sections): the size and configuration of the simulated array",
@@ -42,7 +45,9 @@ def pytest_configure(config: pytest.Config) -> None:
 @pytest.fixture
 def testbed_array(request: pytest.FixtureRequest, tmp_path: Path) -> Iterator["AntennaArray"]:
     """An open, uncalibrated array with a state folder of its own. It is muted after the test."""
+    from testbed.config import load_config
     from testbed.service.array import open_array
+    from testbed.service.bench import rx_gains_restored
 
     marker = request.node.get_closest_marker("testbed")
     sections: dict[str, Any] = dict(marker.kwargs) if marker else {}
@@ -50,11 +55,12 @@ def testbed_array(request: pytest.FixtureRequest, tmp_path: Path) -> Iterator["A
     config = request.config.option.testbed_config
     if config and sections:
         pytest.skip(f"it sets [{next(iter(sections))}], which --testbed-config would replace")
+    restored = rx_gains_restored(load_config(config)) if config else nullcontext()
     if not config:
         sim = {"seed": request.config.option.testbed_seed, **sections.get("sim", {})}
         boards = [{"kind": "sim", "channels": min(2, antennas - m)} for m in range(0, antennas, 2)]
         config = {"board": boards, **sections, "sim": sim}
-    with open_array(config, tmp_path / "testbed-state") as array:
+    with restored, open_array(config, tmp_path / "testbed-state") as array:
         yield array
 
 

@@ -4,6 +4,7 @@ import subprocess
 import sys
 from ctypes.util import find_library
 
+from testbed.cli.app import run
 from testbed.config import parse_config
 from testbed.sim.iiod import Emulator
 from tests.tools import need
@@ -50,3 +51,16 @@ def test_a_bad_configuration_is_a_usage_error(tmp_path):
     shown = their_pytest(tmp_path, "--testbed-config=nowhere.toml")
     assert "nowhere.toml" in shown
     assert "Traceback" not in shown
+
+
+def test_it_leaves_an_automatic_gain_as_the_benchs_calibration_needs_it(tmp_path, monkeypatch):
+    need(find_library("iio"), "libiio")
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "test_open.py").write_text("def test_open(testbed_array): testbed_array.capture(8)")
+    with Emulator(parse_config({"board": [{"kind": "sim", "channels": 2}]})) as emulator:
+        board = f'[[board]]\nkind = "ad9361"\nuri = "{emulator.uris[0]}"\nrx_gain_db = "auto"'
+        (tmp_path / "b.toml").write_text(board + "\n[limits]\nhold_s = 1")
+        assert run(["calibrate", "b.toml"]) == 0
+        assert emulator.air.boards[0].rx_gain_db[0] != 10
+        assert "1 passed" in their_pytest(tmp_path, "--testbed-config=b.toml", "test_open.py")
+        assert run(["status", "b.toml"]) == 0

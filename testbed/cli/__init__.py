@@ -5,6 +5,8 @@ import sys
 import time
 from types import FrameType
 
+from testbed.cli.streams import protect
+
 _GRACE_S = 30.0
 _deaf_until = float("-inf")
 
@@ -26,6 +28,8 @@ _SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasat
 
 
 def main() -> None:
+    """Run the command in `sys.argv`, and exit with its status."""
+    protect()
     for each in _SIGNALS:
         if signal.getsignal(each) != signal.SIG_IGN or each == signal.SIGINT:
             signal.signal(each, _interrupt)

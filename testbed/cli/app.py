@@ -5,21 +5,27 @@ runs, so that `--help` and bad usage answer at once.
 """
 
 import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from importlib.metadata import version
 from importlib.util import find_spec
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from testbed.base.errors import InputError, TestbedError
-from testbed.cli.common import print_json
+from testbed.base.errors import InputError, StillTransmittingWarning, TestbedError
+from testbed.cli.common import STILL_TRANSMITTING, print_json
+from testbed.cli.streams import lost_output
 
 COMMANDS: tuple[str, ...]
 COMMANDS = ("calibrate", "doctor", "status", "history", "rollback", "off", "daemon", "report",
             "export", "node", "keygen", "emulate", "replay", "fit", "study")  # fmt: skip
 if find_spec("testbed.cli.beamform"):
     COMMANDS = (*COMMANDS[:1], "beamform", *COMMANDS[1:])
+# Their status says what became of the array and its calibration, not of what they printed.
+_ACTING = {"calibrate", "rollback", "off", "daemon", "node"}
 
 app = typer.Typer(
     add_completion=False,
@@ -50,6 +56,17 @@ for _name in COMMANDS:
 
 
 def run(arguments: list[str]) -> int:
+    """Run one command, and return its exit status."""
+    with _told_in_one_line() as unmuted:
+        status = _attempt(arguments)
+    if error := lost_output():
+        print(f"testbed: cannot write the output: {error.strerror}", file=sys.stderr)
+        if not set(arguments[:1]) & _ACTING:
+            status = status or 1
+    return status or (STILL_TRANSMITTING if unmuted else 0)
+
+
+def _attempt(arguments: list[str]) -> int:
     try:
         app(arguments, prog_name="testbed")
     except SystemExit as stop:
@@ -63,3 +80,22 @@ def run(arguments: list[str]) -> int:
             )
         return status
     return 0
+
+
+@contextmanager
+def _told_in_one_line() -> Iterator[list[str]]:
+    """Print testbed's own warnings as messages. Gives those about boards that are not muted."""
+    unmuted: list[str] = []
+    usual = warnings.showwarning
+
+    def show(message: Any, category: type[Warning], *rest: Any, **more: Any) -> None:
+        if category.__module__ != TestbedError.__module__:
+            return usual(message, category, *rest, **more)
+        if category is StillTransmittingWarning:
+            unmuted.append(str(message))
+        print(f"testbed: warning: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", StillTransmittingWarning)  # whatever -W says
+        warnings.showwarning = show
+        yield unmuted

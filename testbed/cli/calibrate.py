@@ -1,12 +1,22 @@
 """`testbed calibrate`: the main job."""
 
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from testbed.cli.common import DEFAULT_STATE, JsonOption, OptionalConfig, StateOption
+from testbed.base.errors import TestbedError
+from testbed.cli import Interrupted
+from testbed.cli.common import (
+    DEFAULT_STATE,
+    STILL_TRANSMITTING,
+    JsonOption,
+    OptionalConfig,
+    StateOption,
+)
 
 
 def calibrate(
@@ -21,18 +31,24 @@ def calibrate(
     """Linearise and calibrate the array, verify that over the air, and commit it.
 
     Exit status: 0 committed; 1 failed, and the previous calibration stands; 2 bad usage or
-    input; 3 committed in part.
+    input; 3 committed in part; 4 committed, but a board may still be transmitting.
     """
     from testbed.config import load_config
 
     array = load_config(config)
 
     from testbed.cli.show import progress_bar, show_report, summary
-    from testbed.service.bench import open_controller
+    from testbed.service.bench import open_controller, still_transmitting
 
-    with progress_bar() as progress, open_controller(array, state) as controller:
+    with (
+        _owning_up(state),
+        progress_bar() as progress,
+        open_controller(array, state) as controller,
+    ):
         controller.progress = progress
         report = controller.calibrate(record)
+    if still_transmitting(controller.cluster):
+        report.exit_status = report.exit_status or STILL_TRANSMITTING
     show_report(report, as_json)
     if report.outcome == "failed":
         print(f"testbed: {report.reason}", file=sys.stderr)
@@ -42,3 +58,22 @@ def calibrate(
         what = ", for a simulated array" if report.simulated else ""
         print(f"Committed {how}as calibration {report.calibration} in {state}{what}.")
     raise typer.Exit(report.exit_status)
+
+
+@contextmanager
+def _owning_up(folder: Path) -> Iterator[None]:
+    """A signal gives status 1 whenever it comes, so say if it came after the commit."""
+    from testbed.store.state import State
+
+    def active() -> int | None:
+        with suppress(TestbedError):
+            return State(folder).active_id()
+        return None
+
+    before = active()
+    try:
+        yield
+    except Interrupted as stop:
+        if (now := active()) not in (before, None):
+            raise Interrupted(f"{stop}, after calibration {now} was committed") from None
+        raise

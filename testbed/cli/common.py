@@ -8,6 +8,7 @@ import typer
 from rich.console import Console
 
 DEFAULT_STATE = Path("testbed-state")
+STILL_TRANSMITTING = 4  # the exit status in place of 0, when a board could not be muted
 
 ConfigArgument = Annotated[Path, typer.Argument(metavar="CONFIG", help="A TOML configuration.")]
 OptionalConfig = Annotated[
@@ -29,4 +30,5 @@ def console(stderr: bool = False) -> Console:
 
 
 def print_json(document: Any) -> None:
+    """Print one document as JSON, in ASCII."""
     print(json.dumps(document, indent=2, allow_nan=False))

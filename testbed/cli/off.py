@@ -10,9 +10,8 @@ def off(config: ConfigArgument, state: StateOption = DEFAULT_STATE) -> None:
     array = load_config(config)
 
     from testbed.service.bench import switch_off
-    from testbed.store.state import State
 
-    noted = switch_off(array, State(state))
+    remark = switch_off(array, state)
     print("Every board is muted, with its LOs down. Calibrate again before transmitting.")
-    if not noted:
-        print(f"{state} has no calibration, so none was marked stale; --state names the folder.")
+    if remark:
+        print(f"Note: {remark}.")

@@ -3,11 +3,13 @@
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import Literal
 
 from rich import box, progress
 from rich.table import Table
 
 from testbed.cli.common import console, print_json
+from testbed.cli.streams import printable
 from testbed.control.findings import listing, named
 from testbed.control.report import AntennaReport, Finding, Measured, Report
 
@@ -46,7 +48,7 @@ def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
             task,
             completed=max(min(done, total - 1), 0),
             total=total or 1,
-            description=STAGES[stage],
+            description=STAGES.get(stage, stage.capitalize()),
         )
 
     with bar:
@@ -56,7 +58,8 @@ def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
 def table(*headings: str, left: Sequence[str] = ()) -> Table:
     made = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, show_edge=False)
     for heading in headings:
-        made.add_column(heading, justify="left" if heading in left else "right", overflow="fold")
+        side: Literal["left", "right"] = "left" if heading in left else "right"
+        made.add_column(printable(heading), justify=side, overflow="fold")
     return made
 
 
@@ -74,7 +77,7 @@ def show_antennas(report: Report) -> None:
     measured = [k for k in range(len(_HEADINGS)) if any(row[k].strip("-") for row in cells)]
     rows = table(*(_HEADINGS[k] for k in measured), left=["Ant"])
     for line in cells:
-        rows.add_row(*(line[k] for k in measured))
+        rows.add_row(*(printable(line[k]) for k in measured))
     out = console()
     out.print(rows)
     figures = [f for row in report.antennas for _, f in row if isinstance(f, Measured)]

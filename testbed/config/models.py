@@ -6,7 +6,8 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from testbed.config.boards import MAX_ANTENNAS, Board, RxGains, TxGains
+from testbed.base.numbers import beside
+from testbed.config.boards import CHANNELS, MAX_ANTENNAS, Board, RxGains, TxGains
 from testbed.config.fields import Decibels, File, Hertz, Seconds, Section
 from testbed.config.procedure import Limits, Pilot, Procedure
 from testbed.config.simulator import Simulator
@@ -15,6 +16,7 @@ _ADDRESS = re.compile(r"tcp://(\[[0-9a-fA-F:]+\]|[\w.-]+):(\d{1,5})")
 
 
 def is_loopback(host: str) -> bool:
+    """Whether a host, as written, is this machine's loopback."""
     return host in ("localhost", "::1", "[::1]") or bool(re.fullmatch(r"127(\.\d{1,3}){3}", host))
 
 
@@ -27,6 +29,8 @@ def address_host(address: str) -> str:
 
 
 class Rf(Section):
+    """`[rf]`: the carrier, rate and bandwidth of every board, and their default gains."""
+
     carrier_hz: Hertz = 2.41e9
     sample_rate_hz: Hertz = 4e6
     bandwidth_hz: Hertz | None = Field(None, ge=0.2e6, le=40e6)
@@ -37,14 +41,16 @@ class Rf(Section):
     @classmethod
     def _tunable(cls, value: float) -> float:
         if not 70e6 <= value <= 6e9:
-            raise ValueError(f"{value:g} Hz is outside the AD9361's range of 70 MHz to 6 GHz")
+            shown = beside(value, 70e6, 6e9)
+            raise ValueError(f"{shown} Hz is outside the AD9361's range of 70 MHz to 6 GHz")
         return value
 
     @field_validator("sample_rate_hz")
     @classmethod
     def _clockable(cls, value: float) -> float:
         if not 521e3 <= value <= 61.44e6:
-            raise ValueError(f"{value:g} S/s is outside the AD9361's 521 kS/s to 61.44 MS/s")
+            shown = beside(value, 521e3, 61.44e6)
+            raise ValueError(f"{shown} S/s is outside the AD9361's 521 kS/s to 61.44 MS/s")
         return value
 
     @property
@@ -54,6 +60,8 @@ class Rf(Section):
 
 
 class Node(Section):
+    """A `[[node]]`: a host that runs `testbed node` beside some of the boards."""
+
     name: str = Field(pattern=r"^[\w.-]{1,64}$")
     address: str
     public_key: File | None = None
@@ -66,12 +74,16 @@ class Node(Section):
 
 
 class Network(Section):
+    """`[network]`: the controller's key, and how long it and its nodes wait for each other."""
+
     secret_key: File | None = None
     timeout_s: Seconds = Field(20.0, ge=0.2, le=3600)
     lease_s: Seconds = Field(3.0, ge=0.3, le=60)
 
 
 class Stream(Section):
+    """A `[[stream]]`: the ZMQ PUSH socket from which a node takes users' samples."""
+
     address: str
     node: str | None = None
     block: int = Field(65536, ge=256, le=2**20, multiple_of=2)
@@ -88,6 +100,8 @@ class Stream(Section):
 
 
 class Daemon(Section):
+    """`[daemon]`: how often it checks, and what makes it update or recalibrate."""
+
     interval_s: Seconds = Field(60.0, gt=0, le=7 * 86400)
     update_above_db: Decibels = Field(-45.0, lt=0)
     linearity_loss_db: Decibels = Field(6.0, gt=0)
@@ -97,6 +111,8 @@ class Daemon(Section):
 
 
 class Retention(Section):
+    """`[retention]`: how many runs and calibrations the state folder keeps."""
+
     runs: int = Field(2000, ge=10)
     calibrations: int = Field(100, ge=2)
 
@@ -173,6 +189,19 @@ class Config(Section):
         entry = self.board[board]
         where = f"{entry.kind} at {entry.uri}" if entry.uri else entry.kind
         return f"board {board} ({', '.join(filter(None, (entry.name, where)))})"
+
+    def rounded_gains(self) -> list[str]:
+        """A remark for each kind of gain that lies between the AD9361's steps."""
+        chips = [b for b, entry in enumerate(self.board) if entry.kind in (*CHANNELS, "sim")]
+        remarks = []
+        for key, step_db in (("tx_gain_db", 0.25), ("rx_gain_db", 1.0)):
+            asked = {gain for b in chips for gain in self._gains(b, key) if gain is not None}
+            used = {gain: round(gain / step_db) * step_db for gain in sorted(asked)}
+            changes = [f"{beside(a, u)} is used as {u:g}" for a, u in used.items() if a != u]
+            if changes:
+                listed = ", ".join(changes[:4]) + (", and so on" if changes[4:] else "")
+                remarks.append(f"{key} has steps of {step_db:g} dB on the AD9361, so {listed}")
+        return remarks
 
     def _gains(self, board: int, key: str) -> tuple[Any, ...]:
         own, shared = getattr(self.board[board], key), getattr(self.rf, key)

@@ -1,6 +1,7 @@
 """Reads the configuration, and words what is wrong with it."""
 
 import difflib
+import logging
 import re
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,6 +16,7 @@ from testbed.base.text import read_text
 from testbed.config.boards import CHANNELS, MAX_ANTENNAS, Board
 from testbed.config.models import Config
 
+log = logging.getLogger(__name__)
 MAX_BYTES = 2**20
 # What word processors and web pages put in place of spaces, quotes and minus signs.
 _TYPOGRAPHY = str.maketrans(
@@ -44,6 +46,7 @@ def load_config(path: str | Path | None) -> Config:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    """A TOML file's contents, forgiving what word processors and web pages do to text."""
     text = read_text(path, MAX_BYTES)
     with suppress(ValueError, RecursionError):
         return tomllib.loads(text)
@@ -71,9 +74,12 @@ def parse_config(
     except ValueError as error:
         raise InputError(_one_line(f"{source}: {error}")) from None
     try:
-        return Config.model_validate(expanded, context={"folder": folder or Path.cwd()})
+        config = Config.model_validate(expanded, context={"folder": folder or Path.cwd()})
     except ValidationError as error:
         raise InputError(f"{source}: {explain(error, Config, entries)}") from None
+    for remark in config.rounded_gains():
+        log.warning("%s: %s", source, remark)
+    return config
 
 
 def explain(error: ValidationError, model: type[BaseModel], entries: Sequence[int] = ()) -> str:

@@ -12,7 +12,7 @@ from testbed.base.errors import InputError, NodeError, RadioError, TestbedError
 from testbed.config.models import Network
 from testbed.node import messages as m
 from testbed.node.lease import ping_interval_s
-from testbed.node.sockets import monitor, next_event, tune
+from testbed.node.sockets import Monitor, tune
 
 _ERRORS = {"input": InputError, "radio": RadioError, "node": NodeError}
 _REFUSALS = (
@@ -26,24 +26,26 @@ _GRACE_S = 1.0  # to read what arrived in time, for a process that was held up p
 
 @dataclass(frozen=True)
 class Endpoint:
+    """Where a node listens, and the keys that open it."""
+
     name: str | None  # None for the controller's own node
     address: str
     context: zmq.Context
     # Our public and secret key, and the node's key.
     curve: tuple[bytes, bytes, bytes] | None = field(default=None, repr=False)
 
-    def connect(
-        self, lease_s: float, watched: bool = False
-    ) -> tuple[zmq.Socket, zmq.Socket | None]:
+    def connect(self, lease_s: float, watched: bool = False) -> tuple[zmq.Socket, Monitor | None]:
+        """A new socket to the node, and with `watched` the events of its connection."""
         socket = self.context.socket(zmq.DEALER)
         tune(socket, self.address, lease_s)
         if self.curve:
             socket.curve_publickey, socket.curve_secretkey, socket.curve_serverkey = self.curve
-        events = monitor(socket, _EVENTS) if watched and self.name else None
+        events = Monitor(socket, _EVENTS) if watched and self.name else None
         socket.connect(self.address)
         return socket, events
 
     def error(self, failure: m.Failure) -> TestbedError:
+        """The error that a failure from this node stands for, naming the node."""
         where = f"node {self.name} at {self.address}: " if self.name else ""
         return _ERRORS[failure.kind](where + failure.message)
 
@@ -65,9 +67,12 @@ class Client:
         self._pinger = threading.Thread(target=self._ping, name="lease", daemon=True)
 
     def keep_lease(self) -> None:
-        self._pinger.start()
+        """Ping the node from a thread, until `close`."""
+        if not self._pinger.ident:
+            self._pinger.start()
 
     def send(self, body: m.Body, frame: bytes = b"") -> None:
+        """Send a request without waiting, and start its deadline of `network.timeout_s`."""
         if self._torn:
             self._close_socket()
             self._socket, self._monitor = self.endpoint.connect(self._network.lease_s, watched=True)
@@ -77,9 +82,11 @@ class Client:
         self._transmit()
 
     def receive(self) -> tuple[m.Reply, bytes]:
+        """The reply to the last request, and its binary frame. Raises a failure or a silence."""
         poller = zmq.Poller()
-        for socket in filter(None, (self._socket, self._monitor)):
-            poller.register(socket, zmq.POLLIN)
+        poller.register(self._socket, zmq.POLLIN)
+        if self._monitor:
+            poller.register(self._monitor.fileno(), zmq.POLLIN)
         patience = time.monotonic() + (0 if self._absent else self._network.lease_s)
         cutoff = math.inf
         while True:
@@ -93,7 +100,7 @@ class Client:
                     if reply.failure:
                         raise self.endpoint.error(reply.failure)
                     return reply, frame
-            elif self._monitor in ready and self._note_event():
+            elif ready and self._note_event():
                 patience = time.monotonic() + self._network.lease_s
             if (now := time.monotonic()) >= self._deadline:
                 cutoff = min(cutoff, now + _GRACE_S)
@@ -102,6 +109,7 @@ class Client:
                 raise self.endpoint.error(m.Failure(kind="node", message=self._silence()))
 
     def close(self) -> None:
+        """Stop pinging, and disconnect."""
         self._closing.set()
         if self._pinger.ident:
             self._pinger.join()
@@ -125,7 +133,7 @@ class Client:
     def _note_event(self) -> bool:
         """Follow the connection. True if it has just been lost."""
         assert self._monitor
-        event = next_event(self._monitor)
+        event = self._monitor.take()
         if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
             if self._dropped:
                 self._transmit()
@@ -133,9 +141,9 @@ class Client:
             self._refused = self._dropped = self._absent = False
         elif event in _REFUSALS:
             self._refused, self._denied = True, event == zmq.EVENT_HANDSHAKE_FAILED_AUTH
-        elif event == zmq.EVENT_DISCONNECTED and self._connected:
-            self._connected, self._dropped = False, True
-            return True
+        elif event == zmq.EVENT_DISCONNECTED:
+            was, self._connected, self._dropped = self._connected, False, True
+            return was
         return False
 
     def _silence(self) -> str:

@@ -11,7 +11,7 @@ from typing import Self
 import zmq
 import zmq.auth
 
-from testbed.base.errors import InputError
+from testbed.base.errors import InputError, os_failure
 from testbed.base.text import read_text
 
 log = logging.getLogger(__name__)
@@ -56,10 +56,11 @@ def generate(name: str, folder: Path) -> tuple[Path, Path]:
             made[1].chmod(0o600)
             return made[0].replace(public), made[1].replace(secret)
     except OSError as error:
-        raise InputError(f"cannot write keys in {folder}: {error.strerror}") from None
+        raise os_failure(f"cannot write keys in {folder}", error) from None
 
 
 def public_key(path: Path) -> bytes:
+    """The public key in a .key file, as 40 characters of Z85."""
     return _read(path, "public-key")
 
 

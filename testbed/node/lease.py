@@ -19,6 +19,7 @@ class Lease:
         self._silent_s = 0.0
 
     def renew(self) -> None:
+        """Note that the controller has just been heard."""
         self._silent_s = 0.0
 
     def lapses(self, elapsed_s: float, connected: Callable[[], bool]) -> bool:
@@ -30,4 +31,5 @@ class Lease:
 
 
 def ping_interval_s(lease_s: float) -> float:
+    """Seconds between pings, so that several may be lost before the lease lapses."""
     return lease_s / 6

@@ -1,7 +1,9 @@
 """ZMQ settings that a node and its controller share."""
 
 import secrets
-from socket import gethostbyname
+import threading
+from contextlib import suppress
+from socket import MSG_PEEK, gethostbyname, socketpair
 
 import zmq
 from zmq.utils.monitor import recv_monitor_message
@@ -23,18 +25,70 @@ def tune(socket: zmq.Socket, address: str, lease_s: float) -> None:
     socket.ipv6 = "[" in address
 
 
-def monitor(socket: zmq.Socket, events: int) -> zmq.Socket:
-    """Its queue has no limit, because a full one blocks every socket of the context."""
-    address = f"inproc://monitor-{secrets.token_hex(8)}"
-    socket.monitor(address, events)
-    reader = socket.context.socket(zmq.PAIR)
-    reader.rcvhwm = 0
-    reader.connect(address)
-    return reader
+class Monitor:
+    """The events of one socket, of which only the latest of each kind waits to be read.
+
+    ZMQ's own queue must have no limit, because a full one blocks every socket of the context,
+    and a peer that is away adds to it ten times a second. So a thread keeps it empty.
+    """
+
+    def __init__(self, socket: zmq.Socket, events: int) -> None:
+        address = f"inproc://monitor-{secrets.token_hex(8)}"
+        socket.monitor(address, events)
+        self._reader = socket.context.socket(zmq.PAIR)
+        self._reader.rcvhwm = 0
+        self._reader.connect(address)
+        self._waiting: list[int] = []
+        self._lock = threading.Lock()
+        self._bell, self._clapper = socketpair()  # holds one byte for each waiting event
+        self._thread = threading.Thread(target=self._gather, name="monitor", daemon=True)
+        self._thread.start()
+
+    def fileno(self) -> int:
+        """A descriptor that is readable while an event waits."""
+        return self._bell.fileno()
+
+    def poll(self, timeout_ms: int) -> bool:
+        """Whether an event waits, or comes within the time."""
+        return bool(zmq.zmq_poll([(self.fileno(), zmq.POLLIN)], timeout_ms))
+
+    def take(self) -> int:
+        """The oldest waiting event. Blocks until there is one."""
+        self._bell.recv(1, MSG_PEEK)
+        with self._lock:
+            self._bell.recv(1)
+            return self._waiting.pop(0)
+
+    def close(self, linger: int = 0) -> None:
+        """Call it after the socket's `disable_monitor`."""
+        if self._thread.is_alive():
+            self._bell.send(b"!")
+            self._thread.join()
+        self._reader.close(linger)
+        self._bell.close()
+        self._clapper.close()
+
+    def _gather(self) -> None:
+        sources = [(self._reader, zmq.POLLIN), (self._clapper.fileno(), zmq.POLLIN)]
+        with suppress(zmq.ContextTerminated):
+            while self._clapper.fileno() not in dict(zmq.zmq_poll(sources)):
+                event = int(recv_monitor_message(self._reader)["event"])
+                with self._lock:
+                    if event in self._waiting:
+                        self._waiting.remove(event)
+                    else:
+                        self._clapper.send(b"!")
+                    self._waiting.append(event)
 
 
-def next_event(reader: zmq.Socket) -> int:
-    return int(recv_monitor_message(reader)["event"])
+def monitor(socket: zmq.Socket, events: int) -> Monitor:
+    """Start to follow `events`, a sum of `zmq.EVENT_*`, on a socket that is not yet connected."""
+    return Monitor(socket, events)
+
+
+def next_event(events: Monitor) -> int:
+    """The oldest event that has not been read."""
+    return events.take()
 
 
 def bindable(address: str, secured: bool) -> str:

@@ -1,25 +1,30 @@
 """Chooses radios and a clock for a configuration, and wires up a controller."""
 
+import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from testbed.base.clock import Clock, ManualClock, WallClock
-from testbed.base.errors import InputError, StoreError, TestbedError
+from testbed.base.errors import InputError, StillTransmittingWarning, StoreError, TestbedError
 from testbed.calibration import BoardRecord, Calibration
 from testbed.calibration.staleness import identity, staleness
 from testbed.config import Config
 from testbed.control import setup
 from testbed.control.controller import Controller
+from testbed.control.findings import named
 from testbed.node.boards import OpenRadio
 from testbed.node.cluster import Cluster
 from testbed.radio.ad9361 import Ad9361Radio
+from testbed.radio.protocol import Status
 from testbed.sim.air import Air
 from testbed.sim.radio import SimRadio
-from testbed.store.state import State
+from testbed.store.state import InUse, State
+
+_NAMED_BOARDS = 8
 
 
 def clock_for(config: Config) -> Clock:
@@ -28,12 +33,14 @@ def clock_for(config: Config) -> Clock:
 
 
 def radios(config: Config, clock: Clock) -> OpenRadio:
+    """What opens the radio of a board, given its number."""
     if config.simulated:
         return simulated(Air(config, clock))
     return lambda index: Ad9361Radio(config.board[index], config.label(index))
 
 
 def simulated(air: Air) -> OpenRadio:
+    """Radios on a simulated air that the caller keeps, to inject faults or read the truth."""
     return lambda index: SimRadio(air, index)
 
 
@@ -46,12 +53,60 @@ def open_controller(
     open_radio = open_radio or radios(config, clock)
     folder = State(state)
     _keep_apart(config, folder)
-    with Cluster(config, open_radio) as cluster, folder.writing():
+    with open_cluster(config, open_radio) as cluster, folder.writing():
         yield Controller(cluster, folder, clock, pilot_generator(config))
 
 
-def open_cluster(config: Config) -> Cluster:
-    return Cluster(config, radios(config, clock_for(config)))
+@contextmanager
+def open_cluster(config: Config, open_radio: OpenRadio | None = None) -> Iterator[Cluster]:
+    """The array's nodes. However the block ends, it mutes, and warns of boards where it cannot."""
+    cluster = Cluster(config, open_radio or radios(config, clock_for(config)))
+    try:
+        with cluster:
+            yield cluster
+    finally:
+        if message := still_transmitting(cluster):
+            warnings.warn(message, StillTransmittingWarning, stacklevel=3)
+
+
+def still_transmitting(cluster: Cluster) -> str:
+    """Which boards could not be muted and what to do about them, or "" if all are muted."""
+    boards = sorted(getattr(cluster, "unmuted", ()))
+    if not boards:
+        return ""
+    labels = [cluster.config.label(board) for board in boards[:_NAMED_BOARDS]]
+    rest = [named(boards[_NAMED_BOARDS:], "board")] if boards[_NAMED_BOARDS:] else []
+    return (
+        f"{', '.join(labels + rest)} may still be transmitting, since muting could not be "
+        "confirmed; cut the power there, or mend the link and run `testbed off`"
+    )
+
+
+@contextmanager
+def rx_gains_restored(config: Config) -> Iterator[None]:
+    """Afterwards, put back the RX gains that "auto" has moved on boards that kept their phase.
+
+    It is for work that does not know the bench's state folder, and so cannot know which gain the
+    bench's calibration holds for. The block must have let go of the array by its end.
+    """
+    if in_process(config) or not setup.is_automatic(config):
+        yield
+        return
+    with open_cluster(config) as cluster:
+        before = cluster.inspect()
+    try:
+        yield
+    finally:
+        with open_cluster(config) as cluster:
+            wanted, moved = setup.settings(config, None), False
+            for index, (old, new) in enumerate(zip(before, cluster.inspect(), strict=True)):
+                if isinstance(old, Status) and isinstance(new, Status):
+                    kept = (old if old.epoch and old.epoch == new.epoch else new).settings
+                    wanted[index] = wanted[index].model_copy(update={"rx_gain_db": kept.rx_gain_db})
+                    moved |= kept.rx_gain_db != new.settings.rx_gain_db
+            if moved:
+                cluster.acquire()
+                cluster.configure(wanted)
 
 
 def compare_boards(config: Config, state: State, calibration: Calibration) -> str:
@@ -80,16 +135,47 @@ def compare_boards(config: Config, state: State, calibration: Calibration) -> st
     return changed and f"with this configuration, {changed}"
 
 
-def switch_off(config: Config, state: State) -> bool:
-    """True if the state folder has calibrations, and so now knows that they are stale."""
-    _keep_apart(config, state)
-    with state.writing() if state.ids() else nullcontext(), open_cluster(config) as cluster:
-        try:
+def switch_off(config: Config, folder: Path) -> str:
+    """Mute and power down, and only then tell the state folder, which can stop neither.
+
+    Returns a remark if no calibration could be marked stale, and otherwise "".
+    """
+    if config.simulated:
+        _keep_apart(config, State(folder))
+    try:
+        with open_cluster(config) as cluster:
             cluster.power_down()
-        finally:
-            if state.ids():
-                state.observe([replace(board, epoch="") for board in state.load().boards])
-    return bool(state.ids())
+    except TestbedError as error:
+        if holder := _holder(folder):
+            raise type(error)(f"{error}. {holder}") from None
+        _note_off(folder)  # some boards may have gone down
+        raise
+    return _note_off(folder)
+
+
+def _holder(folder: Path) -> str:
+    try:
+        state = State(folder)
+        if state.ids():
+            with state.writing():
+                pass
+    except (TestbedError, OSError) as error:
+        return str(error) if isinstance(error, InUse) else ""
+    return ""
+
+
+def _note_off(folder: Path) -> str:
+    try:
+        state = State(folder)
+        if not state.ids():
+            return f"{folder} has no calibration, so none was marked stale; --state names another"
+        state.switched_off()
+    except (TestbedError, OSError) as error:
+        return (
+            f"no calibration was marked stale ({error}), so only `testbed status CONFIG` will "
+            "tell that it no longer holds"
+        )
+    return ""
 
 
 def _keep_apart(config: Config, state: State) -> None:
@@ -105,6 +191,7 @@ def _keep_apart(config: Config, state: State) -> None:
 
 
 def in_process(config: Config) -> bool:
+    """Whether the boards are simulated in this process, and so end with it."""
     return config.simulated and config.board[0].node is None
 
 

@@ -1,6 +1,7 @@
 """The state folder: immutable calibrations, and one small file that names the active one."""
 
 import os
+import socket
 import warnings
 import zlib
 from collections.abc import Iterator, Sequence
@@ -19,7 +20,9 @@ from testbed.calibration.staleness import staleness
 from testbed.store.files import write_atomically
 from testbed.store.history import History
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 2 lets boards have a name, a model and more, which a reader of 1 calls damage
+_UNSAVED = "a change in the boards, such as a reboot or `testbed off`, could not be written down"
+_UNSAVED_CHECK = "it failed a check over the air, whose reason could not be written down"
 
 
 class _Versioned(BaseModel):
@@ -60,33 +63,46 @@ class State:
         self.folder = folder.expanduser().absolute()
         self.history = History(self.folder / "history.sqlite")
         self._index_path = self.folder / "state.json"
-        if self.folder.exists() and not self.folder.is_dir():
+        if os.path.isfile(self.folder):
             raise InputError(f"the state folder {folder} is a file")
 
     @contextmanager
     def writing(self) -> Iterator[None]:
+        """Hold the folder against other writers. Raises at once, naming one that holds it."""
         lock = FileLock(self.folder / "lock", timeout=0, thread_local=False)
+        holder = self.folder / "lock.holder"
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
             lock.acquire()
         except Timeout:
-            raise StoreError(
-                f"{self.folder} is in use by another testbed; stop that one first. "
+            who = ""
+            with suppress(OSError), holder.open(errors="replace") as file:
+                who = "".join(filter(str.isprintable, file.read(200)))
+            raise InUse(
+                f"{self.folder} is in use by another testbed{who and f' ({who})'}; "
+                "stop that one first. "
                 "A daemon recalibrates and rolls back through its HTTP API."
             ) from None
         except OSError as error:
             raise StoreError(f"cannot write in {self.folder}: {error.strerror}") from None
         try:
+            with suppress(OSError):  # a full disk must not keep a daemon from checking
+                holder.unlink(missing_ok=True)
+                holder.write_text(f"process {os.getpid()} on {socket.gethostname()}")
             yield
         finally:
+            with suppress(OSError):
+                holder.unlink()
             lock.release()
 
     def ids(self) -> list[int]:
+        """The numbers of the stored calibrations, oldest first."""
         paths = (self.folder / "calibrations").glob("*.npz")
         stems = [path.stem for path in paths if path.stem.isdecimal()]
         return sorted(int(stem) for stem in stems if stem == f"{int(stem):06d}")
 
     def active_id(self) -> int | None:
+        """The number of the active calibration, if there is one."""
         return self._index().active
 
     def load(self, number: int | None = None) -> Calibration:
@@ -103,9 +119,18 @@ class State:
         except OSError as error:
             if number is None and self.active_id() != wanted:  # replaced and pruned just now
                 return self.load()
-            raise StoreError(f"cannot read {path}: {error.strerror}") from None
-        changed = staleness(calibration.boards, index.boards) if index.boards else ""
-        return replace(calibration, id=wanted, stale=changed or index.stale.get(wanted, ""))
+            remedy = self._way_out(index, wanted) if isinstance(error, FileNotFoundError) else ""
+            raise StoreError(f"cannot read {path}: {error.strerror}{remedy}") from None
+        except StoreError as error:
+            remedy = "" if "upgrade testbed" in str(error) else self._way_out(index, wanted)
+            raise StoreError(f"{error}{remedy}") from None
+        reasons = (
+            staleness(calibration.boards, index.boards) if index.boards else "",
+            index.stale.get(wanted, ""),
+            _UNSAVED if self._flag().exists() else "",
+            _UNSAVED_CHECK if self._flag(wanted).exists() else "",
+        )
+        return replace(calibration, id=wanted, stale=next(filter(None, reasons), ""))
 
     def commit(self, calibration: Calibration) -> Calibration:
         """Store a calibration and make it the active one."""
@@ -122,6 +147,7 @@ class State:
             with suppress(OSError):
                 self._path(number).unlink()
             raise
+        self._lower(self._flag())
         return replace(calibration, id=number)
 
     def rollback(self, number: int | None = None) -> Calibration:
@@ -141,14 +167,30 @@ class State:
         """Note how the boards are now, so that readers without a radio learn what is stale."""
         index = self._index()
         if index.active is not None and staleness(index.boards, boards):
-            self._save(index, boards=tuple(boards))
+            with self._flagging(self._flag()):
+                self._save(index, boards=tuple(boards))
+        self._lower(self._flag())
+
+    def switched_off(self) -> None:
+        """Note that the boards' LOs are down, which makes every calibration stale.
+
+        It takes the lock itself. Raises only if readers will not learn of it.
+        """
+        try:
+            with self._flagging(self._flag()), self.writing():
+                self.observe([replace(board, epoch="") for board in self._index().boards])
+        except StoreError:
+            if not os.path.exists(self._flag()):
+                raise
 
     def mark(self, number: int, stale: str) -> None:
         """Record what a check over the air found; "" means that the calibration holds."""
         index = self._index()
         if bool(index.stale.get(number)) != bool(stale):
             marks = {**index.stale, number: stale}
-            self._save(index, stale={n: why for n, why in marks.items() if why})
+            with self._flagging(self._flag(number)):
+                self._save(index, stale={n: why for n, why in marks.items() if why})
+        self._lower(self._flag(number))
 
     def prune(self, calibrations: int, runs: int) -> None:
         """Keep that many of the newest calibrations and runs, and the active one's besides."""
@@ -195,11 +237,40 @@ class State:
         )
 
     def _forget(self, index: _Index, numbers: set[int]) -> None:
+        for number in numbers:
+            self._lower(self._flag(number))
         self._save(
             index,
             kept=tuple(n for n in index.kept if n not in numbers),
             stale={n: why for n, why in index.stale.items() if n not in numbers},
         )
+
+    def _flag(self, number: int | None = None) -> Path:
+        """An empty file, for which a full disk has room: that calibration, or each, is stale."""
+        return self.folder / ("stale" if number is None else f"stale-{number:06d}")
+
+    @contextmanager
+    def _flagging(self, flag: Path) -> Iterator[None]:
+        try:
+            yield
+        except StoreError:
+            with suppress(OSError):
+                flag.touch()
+            raise
+
+    @staticmethod
+    def _lower(flag: Path) -> None:
+        with suppress(OSError):
+            flag.unlink()
+
+    @staticmethod
+    def _way_out(index: _Index, number: int) -> str:
+        """The remedy for a calibration that cannot be read."""
+        if number != index.active:
+            return "; choose another from `testbed history`"
+        if any(other < number for other in index.kept):
+            return "; `testbed rollback` returns to the one before, or calibrate again"
+        return "; `testbed calibrate` replaces it"
 
     def _path(self, number: int) -> Path:
         return self.folder / "calibrations" / f"{number:06d}.npz"
@@ -227,7 +298,8 @@ class State:
     def _save(self, index: _Index, **changes: Any) -> None:
         self._make_folder()
         # Through JSON and back, so that the CRC is of exactly what a reader will see.
-        index = _Index.model_validate_json(index.model_copy(update=changes).model_dump_json())
+        changed = index.model_copy(update={**changes, "version": FORMAT_VERSION})
+        index = _Index.model_validate_json(changed.model_dump_json())
         index.crc = index.expected_crc()
         write_atomically(self._index_path, index.model_dump_json(indent=1).encode())
 
@@ -236,6 +308,10 @@ class State:
             (self.folder / "calibrations").mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise StoreError(f"cannot write in {self.folder}: {error.strerror}") from None
+
+
+class InUse(StoreError):
+    """Another process holds the state folder."""
 
 
 class _DamagedIndex(StoreError):
