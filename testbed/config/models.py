@@ -11,6 +11,8 @@ from testbed.config.boards import CHANNELS, MAX_ANTENNAS, Board, RxGains, TxGain
 from testbed.config.fields import Decibels, File, Hertz, Seconds, Section
 from testbed.config.procedure import Limits, Pilot, Procedure
 from testbed.config.simulator import Simulator
+from testbed.config.timing import Timing
+from testbed.config.users import Geometry, User, check_users
 
 _ADDRESS = re.compile(r"tcp://(\[[0-9a-fA-F:]+\]|[\w.-]+):(\d{1,5})")
 
@@ -31,27 +33,23 @@ def address_host(address: str) -> str:
 class Rf(Section):
     """`[rf]`: the carrier, rate and bandwidth of every board, and their default gains."""
 
-    carrier_hz: Hertz = 2.41e9
-    sample_rate_hz: Hertz = 4e6
-    bandwidth_hz: Hertz | None = Field(None, ge=0.2e6, le=40e6)
+    carrier_hz: Hertz = Field(2.41e9, gt=0)
+    sample_rate_hz: Hertz = Field(4e6, gt=0)
+    bandwidth_hz: Hertz | None = Field(None, gt=0)
     tx_gain_db: TxGains = (-10.0,)
     rx_gain_db: RxGains = (20.0,)
 
-    @field_validator("carrier_hz")
-    @classmethod
-    def _tunable(cls, value: float) -> float:
-        if not 70e6 <= value <= 6e9:
-            shown = beside(value, 70e6, 6e9)
-            raise ValueError(f"{shown} Hz is outside the AD9361's range of 70 MHz to 6 GHz")
-        return value
-
-    @field_validator("sample_rate_hz")
-    @classmethod
-    def _clockable(cls, value: float) -> float:
-        if not 521e3 <= value <= 61.44e6:
-            shown = beside(value, 521e3, 61.44e6)
-            raise ValueError(f"{shown} S/s is outside the AD9361's 521 kS/s to 61.44 MS/s")
-        return value
+    def check_fits_ad9361(self) -> None:
+        """Raise ValueError for a setting that no AD9361 has."""
+        for key, unit, limits, words in (
+            ("carrier_hz", "Hz", (70e6, 6e9), "range of 70 MHz to 6 GHz"),
+            ("sample_rate_hz", "S/s", (521e3, 61.44e6), "521 kS/s to 61.44 MS/s"),
+            ("bandwidth_hz", "Hz", (0.2e6, 40e6), "200 kHz to 40 MHz"),
+        ):
+            value = getattr(self, key)
+            if value is not None and not limits[0] <= value <= limits[1]:
+                shown = beside(value, *limits)
+                raise ValueError(f"rf.{key}: {shown} {unit} is outside the AD9361's {words}")
 
     @property
     def filter_hz(self) -> float:
@@ -136,12 +134,15 @@ class Config(Section):
     version: Literal[1] = 1
     rf: Rf = Rf()
     board: tuple[Board, ...] = Field(min_length=1)
+    user: tuple[User, ...] = ()
+    geometry: Geometry | None = None
     node: tuple[Node, ...] = ()
     stream: tuple[Stream, ...] = ()
     network: Network = Network()
     calibration: Procedure = Procedure()
     pilot: Pilot = Pilot()
     limits: Limits = Limits()
+    timing: Timing = Timing()
     daemon: Daemon = Daemon()
     retention: Retention = Retention()
     sim: Simulator = Simulator()
@@ -188,7 +189,18 @@ class Config(Section):
         """What messages call a board: its number, its name if it has one, and where it is."""
         entry = self.board[board]
         where = f"{entry.kind} at {entry.uri}" if entry.uri else entry.kind
-        return f"board {board} ({', '.join(filter(None, (entry.name, where)))})"
+        who = f"board {board}"
+        if isinstance(entry, User):
+            who = f"user {sum(isinstance(other, User) for other in self.board[:board])}"
+        return f"{who} ({', '.join(filter(None, (entry.name, where)))})"
+
+    def with_users(self) -> Self:
+        """Every radio as a board: user k is board `len(self.board) + k`, after the array's."""
+        spare = sum(user.size for user in self.user)
+        listed = {key: getattr(self.rf, key) for key in ("tx_gain_db", "rx_gain_db")}
+        gains = {key: each + each[-1:] * spare for key, each in listed.items() if len(each) > 1}
+        rf = self.rf.model_copy(update=gains)
+        return self.model_copy(update={"board": self.board + self.user, "user": (), "rf": rf})
 
     def rounded_gains(self) -> list[str]:
         """A remark for each kind of gain that lies between the AD9361's steps."""
@@ -225,6 +237,17 @@ class Config(Section):
             raise ValueError("simulated and real boards share no air; use `testbed emulate`")
         for fault in self.sim.fault:
             fault.check_fits(self.antennas, len(self.board))
+        check_users(self.user, self.board, self.geometry)
+        self.timing.check_fits(len(self.board))
+        return self
+
+    @model_validator(mode="after")
+    def _boards_can_be_set(self) -> Self:
+        """A soapy board states its own limits when it is opened."""
+        if any(board.kind != "soapy" for board in self.board + self.user):
+            self.rf.check_fits_ad9361()
+        for index, board in enumerate(self.board):
+            board.check_rx_gains(self.rx_gains(index))
         return self
 
     @model_validator(mode="after")

@@ -29,6 +29,8 @@ _ALIASES = {
     **dict.fromkeys(("fs", "samp_rate"), "sample_rate_hz"),
     **dict.fromkeys(("type", "model"), "kind"),
     **dict.fromkeys(("ip", "host"), "uri"),
+    **dict.fromkeys(("device_args", "dev_args"), "args"),
+    "antenna": "rx_antenna",
 }
 
 
@@ -146,7 +148,7 @@ def _expand_counts(data: Mapping[str, Any]) -> tuple[dict[str, Any], list[int]]:
                     f"board[{index}].count: should be a whole number from 1, not {given[:40]}"
                 )
             count = int(float(given))
-            if count > 1 and str(entry.get("kind")).strip().lower() in CHANNELS:
+            if count > 1 and str(entry.get("kind")).strip().lower() in (*CHANNELS, "soapy"):
                 raise ValueError(f"board[{index}]: only simulated boards take `count`")
         if len(boards) + count > MAX_ANTENNAS:
             raise ValueError(f"board[{index}]: an array has at most {MAX_ANTENNAS} boards")
@@ -200,7 +202,7 @@ def _sections(model: type[BaseModel]) -> dict[str, type[BaseModel]]:
 
 
 def _keys(model: type[BaseModel]) -> list[str]:
-    return [*model.model_fields, *(["count"] if model is Board else [])]
+    return [*model.model_fields, *(["count", "args"] if model is Board else [])]
 
 
 def _homes(model: type[BaseModel], key: str, prefix: str = "") -> Iterator[str]:

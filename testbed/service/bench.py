@@ -143,7 +143,7 @@ def switch_off(config: Config, folder: Path) -> str:
     if config.simulated:
         _keep_apart(config, State(folder))
     try:
-        with open_cluster(config) as cluster:
+        with open_cluster(config if config.simulated else config.with_users()) as cluster:
             cluster.power_down()
     except TestbedError as error:
         if holder := _holder(folder):

@@ -141,8 +141,8 @@ class State:
         self._make_folder()
         write_atomically(self._path(number), encode(calibration), mode=0o444)
         try:
-            kept = (*index.kept, number)
-            self._save(index, active=number, issued=number, kept=kept, boards=calibration.boards)
+            kept, boards = (*index.kept, number), _last_seen(index.boards, calibration.boards)
+            self._save(index, active=number, issued=number, kept=kept, boards=boards)
         except StoreError:
             with suppress(OSError):
                 self._path(number).unlink()
@@ -166,9 +166,11 @@ class State:
     def observe(self, boards: Sequence[BoardRecord]) -> None:
         """Note how the boards are now, so that readers without a radio learn what is stale."""
         index = self._index()
-        if index.active is not None and staleness(index.boards, boards):
+        seen = _last_seen(index.boards, boards)
+        returned = [board.reachable for board in seen] != [b.reachable for b in index.boards]
+        if index.active is not None and (returned or staleness(index.boards, seen)):
             with self._flagging(self._flag()):
-                self._save(index, boards=tuple(boards))
+                self._save(index, boards=seen)
         self._lower(self._flag())
 
     def switched_off(self) -> None:
@@ -308,6 +310,13 @@ class State:
             (self.folder / "calibrations").mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise StoreError(f"cannot write in {self.folder}: {error.strerror}") from None
+
+
+def _last_seen(old: Sequence[BoardRecord], new: Sequence[BoardRecord]) -> tuple[BoardRecord, ...]:
+    """A board that is out of reach stays as last seen, so that its reboot is not forgotten."""
+    if len(old) != len(new):
+        return tuple(new)
+    return tuple(now if now.reachable else then for then, now in zip(old, new, strict=True))
 
 
 class InUse(StoreError):

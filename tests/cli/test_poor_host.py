@@ -143,7 +143,7 @@ def test_a_second_process_is_told_who_holds_the_state_folder(folder, capsys):
     assert f"process {os.getpid()} on" in json.loads(capsys.readouterr().out)["reason"]
 
 
-def test_a_full_disk_is_a_failure_and_not_bad_input(folder):
+def test_a_full_disk_is_a_failure_and_not_bad_input(folder, capsys):
     with files_limited_to(0):
         assert run(["keygen", "rack"]) == 1
 

@@ -177,16 +177,15 @@ def test_a_newer_index_is_refused_and_left_alone(state):
     (state.folder / "state.json").write_text(json.dumps({"version": 3, "current": "a-3"}))
     before = contents(state.folder)
     for use in (state.load, state.recover, state.rollback, lambda: state.commit(SAMPLES[4])):
-        with pytest.raises(StoreError, match=r"state\.json has format 2; upgrade testbed"):
+        with pytest.raises(StoreError, match=r"state\.json has format 3; upgrade testbed"):
             use()
     assert contents(state.folder) == before
 
 
 def test_a_newer_calibration_is_refused(state, monkeypatch):
-    with monkeypatch.context() as newer:
-        newer.setattr(codec, "FORMAT_VERSION", 2)
-        state.commit(SAMPLES[4])
-    with pytest.raises(StoreError, match=r"000004\.npz has format 2; upgrade testbed"):
+    state.commit(SAMPLES[4])
+    monkeypatch.setattr(codec, "FORMAT_VERSION", 0)
+    with pytest.raises(StoreError, match=r"000004\.npz has format \d; upgrade testbed"):
         state.load()
 
 
@@ -301,3 +300,12 @@ def test_a_commit_stopped_at_any_step_leaves_the_old_or_the_new(state, tmp_path,
         if active:  # and never to a calibration whose commit did not finish
             assert which(copy.rollback()) == active
     assert outcomes == {old, 4}
+
+
+def test_a_reboot_is_remembered_while_its_board_is_out_of_reach(state):
+    first, *rest = state.commit(SAMPLES[4]).boards
+    state.observe([replace(first, epoch="another"), *rest])
+    number = state.active_id()
+    state.commit(replace(SAMPLES[4], boards=(replace(first, reachable=False), *rest)))
+    assert state.load().stale == ""
+    assert "rebooted" in state.load(number).stale
