@@ -1,12 +1,16 @@
 // Plays input.txt, lines of "I Q", through one antenna's datapath and prints the DAC words.
-// It reads coefficients.mem and LUT_FILE. With USE_PORT it loads the table through the write port.
+// It reads coefficients.mem and LUT_FILE, and tx_images.mem and offsets.mem if the export has them.
+// With USE_PORT it loads the table through the write port.
 module tx_lut_tb;
     parameter integer DEPTH = 1024, WIDTH = 16, FRACTION_BITS = 13;
+    parameter integer LAGS = 1, CORRECT_IQ = 1, DAC_BITS = 16;
     parameter integer ANTENNAS = 8, ANTENNA = 0, USE_PORT = 0;
     parameter LUT_FILE = "lut_000.mem";
 
     reg clk = 0, reset = 1, lut_write = 0, in_valid = 1;
-    reg [2*WIDTH-1:0] coefficients[0:ANTENNAS-1], entries[0:DEPTH-1];
+    reg [2*WIDTH*LAGS-1:0] coefficients[0:ANTENNAS-1];
+    reg [2*WIDTH-1:0] entries[0:DEPTH-1];
+    reg [31:0] tx_images[0:ANTENNAS-1], offsets[0:ANTENNAS-1];
     reg [$clog2(DEPTH)-1:0] address;
     reg signed [15:0] in_i, in_q;
     wire out_valid;
@@ -15,12 +19,14 @@ module tx_lut_tb;
 
     tx_lut #(
         .DEPTH(DEPTH), .WIDTH(WIDTH), .FRACTION_BITS(FRACTION_BITS),
-        .LUT_FILE(USE_PORT ? "" : LUT_FILE)
+        .LUT_FILE(USE_PORT ? "" : LUT_FILE),
+        .LAGS(LAGS), .CORRECT_IQ(CORRECT_IQ), .DAC_BITS(DAC_BITS)
     ) datapath (
         .clk(clk), .reset(reset), .coefficient(coefficients[ANTENNA]),
         .lut_write(lut_write), .lut_address(address), .lut_data(entries[address]),
         .in_valid(in_valid), .in_i(in_i), .in_q(in_q),
-        .out_valid(out_valid), .out_i(out_i), .out_q(out_q)
+        .out_valid(out_valid), .out_i(out_i), .out_q(out_q),
+        .tx_image(tx_images[ANTENNA]), .offset(offsets[ANTENNA])
     );
 
     task tick;
@@ -34,6 +40,13 @@ module tx_lut_tb;
     initial begin
         $readmemh("coefficients.mem", coefficients);
         $readmemh(LUT_FILE, entries);
+        {tx_images[ANTENNA], offsets[ANTENNA]} = 0;
+        file = $fopen("offsets.mem", "r");
+        if (file) begin
+            $fclose(file);
+            $readmemh("tx_images.mem", tx_images);
+            $readmemh("offsets.mem", offsets);
+        end
         tick;  // reset must drop this sample
         {reset, in_valid} = 0;
         for (n = 0; USE_PORT && n < DEPTH; n = n + 1) begin

@@ -1,10 +1,19 @@
 /* Made by `testbed export`. Pairs are {I, Q}; taps are {signal, envelope} delays. */
+/* Calibrated on simulated boards, not on hardware. */
+/* {"antenna": 0, "excluded": false, "board": 0, "name": "", "channel": 0, "kind": "sim", "model": "", "uri": "", "serial": "sim-0-0", "firmware": "", "origin": "simulated", "reachable": true, "carrier_hz": 2410000000.0, "sample_rate_hz": 4000000.0, "tx_gain_db": -10.0, "rx_gain_db": 20.0} */
+/* {"antenna": 1, "excluded": false, "board": 0, "name": "", "channel": 1, "kind": "sim", "model": "", "uri": "", "serial": "sim-0-0", "firmware": "", "origin": "simulated", "reachable": true, "carrier_hz": 2410000000.0, "sample_rate_hz": 4000000.0, "tx_gain_db": -10.0, "rx_gain_db": 20.0} */
+/* {"antenna": 2, "excluded": false, "board": 1, "name": "", "channel": 0, "kind": "sim", "model": "", "uri": "", "serial": "sim-0-1", "firmware": "", "origin": "simulated", "reachable": true, "carrier_hz": 2410000000.0, "sample_rate_hz": 4000000.0, "tx_gain_db": -10.0, "rx_gain_db": 20.0} */
+/* {"antenna": 3, "excluded": false, "board": 1, "name": "", "channel": 1, "kind": "sim", "model": "", "uri": "", "serial": "sim-0-1", "firmware": "", "origin": "simulated", "reachable": true, "carrier_hz": 2410000000.0, "sample_rate_hz": 4000000.0, "tx_gain_db": -10.0, "rx_gain_db": 20.0} */
+/* {"antenna": 4, "excluded": false, "board": 2, "name": "", "channel": 0, "kind": "sim", "model": "", "uri": "", "serial": "sim-0-2", "firmware": "", "origin": "simulated", "reachable": true, "carrier_hz": 2410000000.0, "sample_rate_hz": 4000000.0, "tx_gain_db": -10.0, "rx_gain_db": 20.0} */
+/* {"antenna": 5, "excluded": false, "board": 2, "name": "", "channel": 1, "kind": "sim", "model": "", "uri": "", "serial": "sim-0-2", "firmware": "", "origin": "simulated", "reachable": true, "carrier_hz": 2410000000.0, "sample_rate_hz": 4000000.0, "tx_gain_db": -10.0, "rx_gain_db": 20.0} */
+/* {"antenna": 6, "excluded": false, "board": 3, "name": "", "channel": 0, "kind": "sim", "model": "", "uri": "", "serial": "sim-0-3", "firmware": "", "origin": "simulated", "reachable": true, "carrier_hz": 2410000000.0, "sample_rate_hz": 4000000.0, "tx_gain_db": -10.0, "rx_gain_db": 20.0} */
+/* {"antenna": 7, "excluded": false, "board": 3, "name": "", "channel": 1, "kind": "sim", "model": "", "uri": "", "serial": "sim-0-3", "firmware": "", "origin": "simulated", "reachable": true, "carrier_hz": 2410000000.0, "sample_rate_hz": 4000000.0, "tx_gain_db": -10.0, "rx_gain_db": 20.0} */
 #ifndef TESTBED_LUTS_H
 #define TESTBED_LUTS_H
 
 #include <stdint.h>
 
-#define TESTBED_VERSION 1
+#define TESTBED_VERSION 2
 #define TESTBED_DEPTH 64
 #define TESTBED_WIDTH 16
 #define TESTBED_FRACTION_BITS 13
@@ -216,5 +225,15 @@ TESTBED_DATA int16_t testbed_luts[TESTBED_ANTENNAS][TESTBED_TAPS][TESTBED_DEPTH]
 };
 
 TESTBED_DATA int32_t testbed_ceilings[TESTBED_ANTENNAS] = {29244, 30856, 30917, 29368, 29580, 29946, 29522, 31129};
+
+TESTBED_DATA int16_t testbed_tx_images[TESTBED_ANTENNAS][2] = {
+    {0, 0}, {0, 0}, {0, 0}, {0, 0},
+    {0, 0}, {0, 0}, {0, 0}, {0, 0},
+};
+
+TESTBED_DATA int16_t testbed_offsets[TESTBED_ANTENNAS][2] = {
+    {0, 0}, {0, 0}, {0, 0}, {0, 0},
+    {0, 0}, {0, 0}, {0, 0}, {0, 0},
+};
 
 #endif

@@ -43,9 +43,13 @@ class Firmware:
     coherent_groups: list[list[int]]
 
     def apply(self, x: ArrayLike, *, cyclic: bool = True) -> Array:
+        """(M, N) one period of a signal → what a 12-bit DAC gets, of full scale 1."""
         words = _words(np.asarray(x) / self.image.input_scale)
-        dac = (_with_memory if self.image.needs else run_datapath)(self.image, words)
-        return (dac >> 4) @ [1, 1j] / 2048  # the FPGA keeps the top 12 bits
+        if self.image.needs:
+            return np.rint(_with_memory(self.image, words) / 16) @ [1, 1j] / 2048
+        delay = self.image.delay_samples
+        wrapped = np.pad(words, ((0, 0), (delay, delay), (0, 0)), "wrap")
+        return run_datapath(self.image, wrapped, dac_bits=12)[:, 2 * delay :] @ [1, 1j] / FULL_SCALE
 
 
 def _words(z: Array) -> Array:
@@ -64,7 +68,9 @@ def _with_memory(image: Image, words: Array) -> Array:
         u = np.zeros_like(w)
         for (s, e), table in zip(image.taps, image.luts[m] @ [1, 1j] / one, strict=True):
             u += np.roll(w, s) * np.interp(np.roll(np.abs(w) ** 2, e), power, table)
-        rows.append(limit_magnitude(u, max(image.ceilings[m], 1) / FULL_SCALE))
+        u = limit_magnitude(u, max(image.ceilings[m], 1) / FULL_SCALE)
+        alpha, offset = np.array([image.tx_images[m], image.offsets[m]]) @ [1, 1j] / FULL_SCALE
+        rows.append(u - alpha * u.conj() + offset)
     return _words(np.array(rows))
 
 

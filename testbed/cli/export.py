@@ -59,14 +59,28 @@ def export(
         f"A full-scale input word stands for {scaling['input_scale']:g}; "
         f"the chains are linear up to a magnitude of {scaling['max_input']} in input words."
     )
+    if done.image.notice:
+        print(done.image.notice)
+    if (lags := done.image.coefficients.shape[1]) > 1:
+        print(
+            f"Each antenna has an equaliser of {lags} coefficients (LAGS in the Verilog); "
+            f"the output is {done.image.delay_samples} samples late."
+        )
+    if done.image.tx_images.any() or done.image.offsets.any():
+        print(
+            "Image and carrier correction follow the table (CORRECT_IQ in the Verilog); "
+            "round the result to the DAC's bits (DAC_BITS), since truncating adds a carrier."
+        )
     if error_db is not None:
         print(f"The largest fixed-point error is {error_db:.0f} dB relative to the peak output.")
     if done.left_out:
         print(
-            f"Left out {' and '.join(done.left_out)}: they are for the memoryless datapath, "
+            f"Left out {' and '.join(done.left_out)}: they are for the Verilog datapath, "
             f"and this calibration has {' and '.join(done.image.needs)}."
         )
     if calibration.excluded:
         print(f"Excluded antennas get zeros: {', '.join(map(str, calibration.excluded))}.")
-    if len(calibration.coherent_groups) > 1:
+    if not calibration.reciprocal:
+        print("The links were not reciprocal, so the coefficients correct no reciprocity.")
+    elif len(calibration.coherent_groups) > 1:
         print(f"Phase holds only within each of these groups: {calibration.coherent_groups}.")

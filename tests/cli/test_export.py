@@ -5,7 +5,7 @@ import pytest
 
 from testbed.cli.app import run
 from testbed.store.state import State
-from tests.calibration.samples import calibration
+from tests.calibration.samples import IMPAIRED, calibration
 from tests.tools import run_cli
 
 
@@ -25,6 +25,7 @@ def test_the_default_is_every_format_of_the_active_calibration(tmp_path):
     assert "calibration 2 to out as memh, coe, header, csv, npz, mat" in done.stdout
     assert "Excluded antennas get zeros: 2" in done.stdout
     assert "only within" in done.stdout
+    assert "on simulated boards, not on hardware" in done.stdout
     with np.load(tmp_path / "out/luts.npz") as archive:
         assert (archive["luts"].shape, archive["width"]) == ((4, 1, 1024, 2), 16)
 
@@ -38,6 +39,20 @@ def test_options_reach_the_files(tmp_path, capsys):
     with np.load(tmp_path / "out/luts.npz") as archive:
         assert archive["luts"].shape == (4, 4, 32, 2)
         assert (archive["fraction_bits"], archive["input_scale"]) == (14, 0.75)
+
+
+def test_equalisers_and_iq_correction_are_explained(state, capsys):
+    state.commit(calibration(equaliser=9, reciprocal=False, **IMPAIRED))
+    assert run(["export", "out"]) == 0
+    out = capsys.readouterr().out
+    for words in (
+        "as memh, coe",
+        "9 coefficients",
+        "4 samples late",
+        "CORRECT_IQ",
+        "not reciprocal",
+    ):
+        assert words in out
 
 
 def test_formats_left_out_are_named(capsys):

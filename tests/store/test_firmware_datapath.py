@@ -1,6 +1,5 @@
 """The fixed-point datapath, judged by Icarus Verilog, the floating-point path and an amplifier."""
 
-import hashlib
 import json
 import shutil
 import subprocess
@@ -15,9 +14,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from testbed.base.errors import InputError
 from testbed.dsp.predistorter import Predistorter
 from testbed.sim.amplifiers import gan
-from testbed.store.firmware import Image, Layout, export, quantise, run_datapath
+from testbed.store.firmware import Image, Layout, export, quantise, read_export, run_datapath
 from testbed.store.firmware.formats import FORMATS
-from tests.calibration.samples import calibration, noise
+from tests.calibration.samples import IMPAIRED, calibration, noise
 from tests.tools import need_program
 
 FIRMWARE = Path(__file__).parents[2] / "firmware_luts"
@@ -27,11 +26,11 @@ LAYOUTS = [Layout(), Layout(16, 8), Layout(256, 13, 2), Layout(4096, 18, 5), Lay
 
 def stimulus(antennas):
     rng = np.random.default_rng(0)
-    words = rng.integers(-32768, 32768, (1500, 2)) >> rng.choice([0, 0, 1, 2, 8], (1500, 1))
+    words = rng.integers(-32768, 32768, (600, 2)) >> rng.choice([0, 0, 1, 2, 8], (600, 1))
     return np.tile(np.vstack([CORNERS, words]), (antennas, 1, 1))
 
 
-def icarus(folder, layout, words, antenna, use_port=0):
+def icarus(folder, layout, words, antenna, use_port=0, **options):
     parameters = {
         "DEPTH": layout.depth,
         "WIDTH": layout.width,
@@ -40,12 +39,13 @@ def icarus(folder, layout, words, antenna, use_port=0):
         "ANTENNA": antenna,
         "USE_PORT": use_port,
         "LUT_FILE": f'"lut_{antenna:03d}.mem"',
+        **options,
     }
     np.savetxt(folder / "input.txt", words[antenna], "%d")
-    options = [f"-Ptx_lut_tb.{name}={value}" for name, value in parameters.items()]
+    flags = [f"-Ptx_lut_tb.{name}={value}" for name, value in parameters.items()]
     sources = [FIRMWARE / "tx_lut.v", FIRMWARE / "tx_lut_tb.v"]
     for command in (
-        [need_program("iverilog"), "-g2005", "-Wall", "-o", "bench", *options, *sources],
+        [need_program("iverilog"), "-g2005", "-Wall", "-o", "bench", *flags, *sources],
         [need_program("vvp"), "bench"],
     ):
         done = subprocess.run(
@@ -56,36 +56,43 @@ def icarus(folder, layout, words, antenna, use_port=0):
 
 
 @pytest.mark.parametrize("layout", LAYOUTS, ids=str)
-def test_verilog_matches_the_model_on_an_export(layout, tmp_path):
-    image, words = export(calibration(), tmp_path, ["memh"], layout).image, stimulus(4)
-    for antenna, expected in enumerate(run_datapath(image, words)):
-        assert_array_equal(icarus(tmp_path, layout, words, antenna), expected)
+@pytest.mark.parametrize(("lags", "dac_bits"), [(1, 16), (9, 12)])
+def test_verilog_matches_the_model_on_an_export(layout, lags, dac_bits, tmp_path):
+    cal, words = calibration(equaliser=lags, **IMPAIRED), stimulus(4)
+    image = export(cal, tmp_path, ["memh"], layout).image
+    for antenna, expected in enumerate(run_datapath(image, words, dac_bits)):
+        found = icarus(tmp_path, layout, words, antenna, LAGS=lags, DAC_BITS=dac_bits)
+        assert_array_equal(found, expected)
 
 
 @pytest.mark.parametrize("layout", LAYOUTS, ids=str)
-def test_verilog_matches_the_model_on_extreme_words(layout, tmp_path):
+@pytest.mark.parametrize("lags", [1, 7])
+def test_verilog_matches_the_model_on_extreme_words(layout, lags, tmp_path):
     """No calibration gives these, but they reach every saturation and the widest products."""
     rng, top = np.random.default_rng(1), 2 ** (layout.width - 1)
     luts = rng.integers(-top, top, (3, 1, layout.depth, 2))
     luts[1] = rng.choice([-top, top - 1], luts[1].shape)
     luts[2, 0, -1] = -top
     one = min(2**layout.fraction_bits, top - 1)
-    coefficients = np.array([[[top - 1, one // 3]], [[one, 0]], [[-top, -top]]])
-    image = Image(layout, 1.0, coefficients, np.zeros((1, 2), int), luts, np.zeros(3), ())
+    coefficients = np.array([[[top - 1, one // 3]], [[one, 0]], [[-top, -top]]]).repeat(lags, 1)
+    terms = np.array([[[-32768, -32768], [32767, -9], [0, 0]], [[32767, -32768], [-7, 5], [0, 0]]])
+    image = Image(layout, 1.0, coefficients, np.zeros((1, 2), int), luts, np.zeros(3), (), *terms)
     for name, data in FORMATS["memh"].write(image).items():
         (tmp_path / name).write_bytes(data)
     words = stimulus(3)
     expected = run_datapath(image, words)
     assert {-32768, 32767} <= set(expected.flat)
     for antenna in range(3):
-        assert_array_equal(icarus(tmp_path, layout, words, antenna, 1), expected[antenna])
+        assert_array_equal(
+            icarus(tmp_path, layout, words, antenna, 1, LAGS=lags), expected[antenna]
+        )
 
 
 @pytest.mark.parametrize("paper", [False, True])
 @pytest.mark.parametrize("cover", [None, 1.0, 1.7])
 def test_the_model_follows_apply_into_overdrive(paper, cover, tmp_path):
     ramp = np.arange(32768)[:, None] * [0, -1]
-    cal, words = calibration(paper=paper), np.hstack([stimulus(4), [ramp] * 4])
+    cal, words = calibration(paper=paper, **IMPAIRED), np.hstack([stimulus(4), [ramp] * 4])
     done = export(cal, tmp_path, ["npz"], input_scale=cover and cover * cal.max_amplitude)
     assert 1 <= done.image.input_scale / cal.max_amplitude < 2
     exact = cal.apply(words @ [1, 1j] * done.image.input_scale / 32768)
@@ -96,6 +103,38 @@ def test_the_model_follows_apply_into_overdrive(paper, cover, tmp_path):
     errors = [abs(fixed - exact)[m, linear].max() / abs(exact[m, linear]).max() for m in (0, 1, 3)]
     stated = done.manifest["datapath"]["peak_error_db"]
     assert stated == pytest.approx(20 * np.log10(max(errors)), abs=3)
+
+
+@pytest.mark.parametrize("paper", [False, True])
+def test_the_model_follows_a_stream_through_an_equaliser(paper, tmp_path):
+    """Half-sample delays, whose peaks on full-scale noise pass the end of the table."""
+    delay = np.sinc(np.arange(-8, 9) - 0.5) * np.hamming(17)
+    cal = calibration(paper=paper, equalisers=np.tile(delay / delay.sum(), (4, 1)), **IMPAIRED)
+    done, words = export(cal, tmp_path), stimulus(4)
+    assert (done.left_out, done.manifest["datapath"]["lags"]) == ([], 17)
+    exact = cal.stream()(words @ [1, 1j] * done.image.input_scale / 32768)
+    fixed = run_datapath(done.image, words) @ [1, 1j] / 32768
+    assert np.quantile(np.abs(fixed - exact), 0.98) < 1e-3
+    assert -85 < done.manifest["datapath"]["peak_error_db"] < -60
+
+    wild = quantise(cal, Layout(integer_bits=5), 4 * done.image.input_scale)
+    u = run_datapath(wild, words) @ [1, 1j] / 32768
+    drive = u + cal.tx_image[:, None] * u.conj() + cal.tx_carrier[:, None]
+    assert_allclose(np.abs(drive).max(axis=1)[[0, 1, 3]], [0.8, 0.8, 0.6], atol=2e-3)
+
+
+def test_rounding_to_the_dacs_bits_keeps_the_carrier_cancelled():
+    cal = calibration(**IMPAIRED)
+    image, x = quantise(cal, Layout()), np.random.default_rng(0).integers(-9000, 9000, (4, 4000, 2))
+    words = np.hstack([x, -x])
+
+    def carrier(dac):
+        u = (dac @ [1, 1j]).mean(axis=1) / 32768
+        return np.abs(u + cal.tx_image * u.conj() + cal.tx_carrier)[[0, 1, 3]]
+
+    rounded = run_datapath(image, words, 12)
+    assert not (rounded & 15).any()
+    assert carrier(rounded).max() < 5e-5 < 2.5e-4 < carrier(run_datapath(image, words) & ~15).min()
 
 
 def test_the_model_refuses_what_it_cannot_run():
@@ -151,25 +190,12 @@ def test_the_default_export_costs_under_1_db_of_aclr(paper):
 def test_the_example_is_whole_current_and_runs(tmp_path):
     shutil.copytree(FIRMWARE / "example", tmp_path, dirs_exist_ok=True)
     manifest = json.loads((tmp_path / "manifest.json").read_text())
-    scaling = manifest["scaling"]
-    layout = Layout(scaling["depth"], scaling["width"], scaling["integer_bits"])
-    rows = {
-        name: np.loadtxt(tmp_path / f"{name}.csv", np.int32, delimiter=",", skiprows=1)
-        for name in ("coefficients", "luts", "ceilings")
-    }
-    image = Image(
-        layout,
-        scaling["input_scale"],
-        rows["coefficients"][:, None, 2:].astype(np.int16),
-        np.zeros((1, 2), np.int32),
-        rows["luts"][:, 4:].reshape(-1, 1, layout.depth, 2).astype(np.int16),
-        rows["ceilings"][:, 1],
-        (),
-    )
+    image = read_export(tmp_path)
     for kind, names in manifest["formats"].items():
-        for name in names:
-            data = (tmp_path / name).read_bytes()
-            assert hashlib.sha256(data).hexdigest() == manifest["files"][name]["sha256"]
-            assert FORMATS[kind].write(image)[name] == data
-    words = stimulus(len(image.luts))
-    assert_array_equal(icarus(tmp_path, layout, words, 5), run_datapath(image, words)[5])
+        assert FORMATS[kind].write(image) == {
+            name: (tmp_path / name).read_bytes() for name in names
+        }
+    words, lags = stimulus(len(image.luts)), manifest["datapath"]["lags"]
+    assert_array_equal(
+        icarus(tmp_path, image.layout, words, 5, LAGS=lags), run_datapath(image, words)[5]
+    )

@@ -18,12 +18,26 @@ from scipy.io import loadmat
 
 from testbed.base.errors import CalibrationError, InputError, StoreError
 from testbed.calibration.codec import checksum
-from testbed.store.firmware import Layout, export, quantise
-from tests.calibration.samples import calibration, noise
+from testbed.store.firmware import Layout, export, quantise, read_export
+from testbed.store.firmware.formats import FORMATS
+from tests.calibration.samples import BOARD, IMPAIRED, calibration, noise
 from tests.tools import need_program
 
-ARRAYS = ("coefficients", "taps", "luts", "ceilings")
+ARRAYS = ("coefficients", "taps", "luts", "ceilings", "tx_images", "offsets")
 SMALL = Layout(16)
+AWKWARD = '=cmd|" */ #error ??/\n/* é, \\'
+BOARDS = (
+    replace(BOARD, kind="pluto", uri="usb:1.2.5", serial="1044", firmware="v0.39", name=AWKWARD),
+    replace(
+        BOARD,
+        kind="ad9361",
+        uri="ip:127.0.0.1",
+        serial="-2+3",
+        origin="emulated",
+        tx_gain_db=(-10.0, -11.0, -12.25),
+        rx_gain_db=(20.0, 21.0, 22.0),
+    ),
+)
 PRINTER = r"""
 #include <stdio.h>
 #include "testbed_luts.h"
@@ -38,6 +52,8 @@ int main(void) {
     EACH(m, TESTBED_ANTENNAS) EACH(t, TESTBED_TAPS) EACH(k, TESTBED_DEPTH) EACH(p, 2)
         SHOW(testbed_luts[m][t][k][p]);
     EACH(m, TESTBED_ANTENNAS) SHOW(testbed_ceilings[m]);
+    EACH(m, TESTBED_ANTENNAS) EACH(p, 2) SHOW(testbed_tx_images[m][p]);
+    EACH(m, TESTBED_ANTENNAS) EACH(p, 2) SHOW(testbed_offsets[m][p]);
     return 0;
 }
 """
@@ -53,7 +69,7 @@ int main(void) {
 )
 def image(request, tmp_path):
     kind, layout = request.param
-    return export(calibration(**kind), tmp_path, layout=layout).image
+    return export(calibration(**kind, **IMPAIRED, boards=BOARDS), tmp_path, layout=layout).image
 
 
 def snapshot(folder):
@@ -93,7 +109,77 @@ def test_the_csv_module_reads_the_tables(image, tmp_path):
         coefficients[row["antenna"], row["lag"] + coefficients.shape[1] // 2] = row["i"], row["q"]
     assert_array_equal(luts, image.luts)
     assert_array_equal(coefficients, image.coefficients)
-    assert [row["ceiling"] for row in rows("ceilings.csv")] == [26214, 26214, 0, 19660]
+    assert [row["ceiling"] for row in rows("ceilings.csv")] == [26227, 26238, 0, 19741]
+    images = [[row["i"], row["q"]] for row in rows("tx_images.csv")]
+    assert images == [[655, -328], [0, -983], [0, 0], [-1638, 1311]]
+    assert_array_equal([[row["i"], row["q"]] for row in rows("offsets.csv")], image.offsets)
+
+
+def test_every_antenna_is_named_and_users_text_stays_text(image, tmp_path):
+    manifest = json.loads((tmp_path / "manifest.json").read_text())
+    antennas = manifest["antennas"]
+    assert [(a["board"], a["channel"]) for a in antennas] == [(0, 0), (1, 0), (1, 1), (1, 2)]
+    first = {
+        "name": AWKWARD,
+        "uri": "usb:1.2.5",
+        "serial": "1044",
+        "firmware": "v0.39",
+        "origin": "",
+    }
+    last = {"tx_gain_db": -12.25, "rx_gain_db": 22, "carrier_hz": 2.41e9, "sample_rate_hz": 4e6}
+    assert antennas[0].items() >= first.items()
+    assert antennas[3].items() >= {**last, "origin": "emulated"}.items()
+    comments = re.findall(r"(?m)^/\* (\{.*\}) \*/$", (tmp_path / "testbed_luts.h").read_text())
+    assert [json.loads(comment) for comment in comments] == antennas
+    assert json.loads(loadmat(tmp_path / "luts.mat")["antennas_json"].item()) == antennas
+    with open(tmp_path / "antennas.csv", newline="", encoding="utf-8") as file:
+        rows = list(csv.DictReader(file))
+    assert (rows[0]["name"], rows[1]["serial"]) == ("'" + AWKWARD, "'-2+3")
+    assert float(rows[3]["tx_gain_db"]) == -12.25
+
+
+@pytest.mark.parametrize(
+    ("changes", "notice"),
+    [
+        ([{"kind": "pluto"}], ""),
+        ([{}], "Calibrated on simulated boards"),
+        ([{"kind": "pluto", "serial": "emulated-0-1"}], "Calibrated on emulated boards"),
+        (
+            [{"kind": "pluto"}, {"kind": "pluto", "origin": "emulated"}],
+            "Calibrated in part on emul",
+        ),
+    ],
+)
+def test_files_say_when_the_boards_were_not_real(changes, notice, tmp_path):
+    export(calibration(boards=tuple(replace(BOARD, **c) for c in changes)), tmp_path, layout=SMALL)
+    for name in ("manifest.json", "testbed_luts.h", "lut_000.mem", "offsets.coe", "luts.mat"):
+        data = (tmp_path / name).read_bytes()
+        assert notice.encode() in data
+        assert (b"not on hardware" in data) == bool(notice)
+
+
+@pytest.mark.parametrize("name", FORMATS)
+@pytest.mark.parametrize("layout", [SMALL, Layout(16, 11), Layout(16, 32)], ids=str)
+def test_each_format_reads_back(name, layout, tmp_path):
+    image = export(
+        calibration(equaliser=5, **IMPAIRED, boards=BOARDS), tmp_path, [name], layout
+    ).image
+    back = read_export(tmp_path)
+    assert (back.layout, back.antennas, back.notice) == (layout, image.antennas, image.notice)
+    for array in set(ARRAYS) - ({"ceilings"} if name in ("memh", "coe") else set()):
+        assert_array_equal(getattr(back, array), getattr(image, array), strict=True)
+
+
+def test_an_export_that_is_missing_edited_or_newer_is_not_read(tmp_path):
+    with pytest.raises(InputError, match=r"cannot read .*manifest\.json"):
+        read_export(tmp_path)
+    manifest = export(calibration(), tmp_path, ["csv"], SMALL).manifest
+    (tmp_path / "offsets.csv").write_text("antenna,i,q")
+    with pytest.raises(InputError, match=r"offsets\.csv has changed"):
+        read_export(tmp_path)
+    (tmp_path / "manifest.json").write_text(json.dumps({**manifest, "version": 99}))
+    with pytest.raises(InputError, match="upgrade"):
+        read_export(tmp_path)
 
 
 @pytest.mark.parametrize("width", [11, 16, 32])
@@ -113,8 +199,8 @@ def test_coe_files_hold_the_words_in_xilinx_syntax(width, tmp_path):
 @pytest.mark.parametrize("paper", [False, True])
 @pytest.mark.parametrize(("memory", "equaliser"), [(True, 1), (False, 5), (True, 9)])
 def test_the_described_datapath_with_memory_gives_apply(memory, equaliser, paper, tmp_path):
-    cal = calibration(memory=memory, equaliser=equaliser, paper=paper)
-    assert export(cal, tmp_path).left_out == ["memh", "coe"]
+    cal = calibration(memory=memory, equaliser=equaliser, paper=paper, **IMPAIRED)
+    assert export(cal, tmp_path).left_out == (["memh", "coe"] if memory else [])
     with np.load(tmp_path / "luts.npz") as archive:
         f = dict(archive)
     filters, luts = (f[n] @ [1, 1j] / 2 ** f["fraction_bits"] for n in ("coefficients", "luts"))
@@ -128,6 +214,7 @@ def test_the_described_datapath_with_memory_gives_apply(memory, equaliser, paper
             for (s, e), table in zip(f["taps"], luts[m], strict=True)
         )
         u /= np.maximum(np.abs(u) * 32768 / max(f["ceilings"][m], 1), 1)
+        u += (f["offsets"][m] @ [1, 1j] - f["tx_images"][m] @ [1, 1j] * u.conj()) / 32768
         assert_allclose(u, exact, rtol=0, atol=1e-3)
     assert f["delay_samples"] == cal.delay_samples
 
@@ -150,19 +237,16 @@ def test_the_manifest_lists_every_file_and_exports_repeat(tmp_path):
     assert snapshot(tmp_path) == first
 
 
-@pytest.mark.parametrize(
-    ("kind", "reason"), [({"memory": True}, "memory taps"), ({"equaliser": 5}, "equalisers")]
-)
 @pytest.mark.parametrize("name", ["memh", "coe"])
-def test_a_format_that_cannot_hold_the_calibration_is_refused(name, kind, reason, tmp_path):
-    with pytest.raises(InputError, match=f"{reason}, which {name} .* header,csv,npz,mat"):
-        export(calibration(**kind), tmp_path / "out", ["csv", name])
+def test_a_format_that_cannot_hold_the_calibration_is_refused(name, tmp_path):
+    with pytest.raises(InputError, match=f"memory taps, which {name} .* header,csv,npz,mat"):
+        export(calibration(memory=True), tmp_path / "out", ["csv", name])
     assert not snapshot(tmp_path)
 
 
 def test_flat_equalisers_and_an_excluded_antennas_memory_do_not_count():
     cal = calibration(memory=True, equalisers=np.tile([0j, 0, 1, 0, 0], (4, 1)))
-    assert quantise(replace(cal, reciprocity=np.array([1, 0, 0, 1j])), SMALL).needs == ()
+    assert quantise(replace(cal, reciprocity=np.array([1, 0, 0, 1j])), SMALL).memoryless
 
 
 @pytest.mark.parametrize("memory", [False, True])
@@ -233,7 +317,7 @@ def test_a_failure_at_any_step_leaves_the_folder_as_it_was(
     if earlier:
         export(calibration(), folder, ["csv"], SMALL)
     before = snapshot(tmp_path)
-    for spared in range(8 if earlier and step == "replace" else 4):
+    for spared in range(14 if earlier and step == "replace" else 7):
         countdown = iter(range(spared, -99, -1))
 
         def failing(*arguments, countdown=countdown):

@@ -3,5 +3,6 @@
 from testbed.store.firmware.bundle import Export, export
 from testbed.store.firmware.datapath import run_datapath
 from testbed.store.firmware.image import Image, Layout, quantise
+from testbed.store.firmware.reader import read_export
 
-__all__ = ["Export", "Image", "Layout", "export", "quantise", "run_datapath"]
+__all__ = ["Export", "Image", "Layout", "export", "quantise", "read_export", "run_datapath"]

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +28,7 @@ _FACTS = [
     "reference",
     "sample_rate_hz",
     "max_amplitude",
+    "reciprocal",
 ]
 
 
@@ -55,12 +56,12 @@ def export(
             "run `testbed calibrate`, then export"
         )
     image = quantise(calibration, layout or Layout(), input_scale)
-    unable = [name for name, kind in FORMATS.items() if kind.memoryless_only and image.needs]
+    unable = [name for name, kind in FORMATS.items() if kind.datapath_only and image.needs]
     able = [name for name in FORMATS if name not in unable]
     if refused := [name for name in asked if name in unable]:
         raise InputError(
             f"the calibration has {' and '.join(image.needs)}, which {' and '.join(refused)} files "
-            f"for the memoryless datapath cannot hold; use --format {','.join(able)}"
+            f"for the Verilog datapath cannot hold; use --format {','.join(able)}"
         )
     written = {name: FORMATS[name].write(image) for name in asked or able}
     files = {name: data for group in written.values() for name, data in group.items()}
@@ -75,12 +76,15 @@ def _manifest(calibration: Calibration, image: Image, written: dict[str, Files])
     return {
         "kind": KIND,
         "version": VERSION,
+        "notice": image.notice,
         "calibration": {
             **{name: getattr(calibration, name) for name in _FACTS},
             "checksum": checksum(calibration),
         },
+        "antennas": [asdict(antenna) for antenna in image.antennas],
         "datapath": {
-            "memoryless": not image.needs,
+            "memoryless": image.memoryless,
+            "verilog": not image.needs,
             "lags": image.coefficients.shape[1],
             "taps": image.taps.tolist(),
             "delay_samples": image.delay_samples,
@@ -105,15 +109,22 @@ def _manifest(calibration: Calibration, image: Image, written: dict[str, Files])
 
 
 def _peak_error_db(calibration: Calibration, image: Image) -> float:
-    """The datapath's largest error on a ramp up to `max_amplitude`, against the peak output."""
+    """The datapath's largest error at an amplifier's input, against the peak there.
+
+    The signal sweeps the calibrated band again and again while it ramps up to `max_amplitude`.
+    """
     top = min(FULL_SCALE * calibration.max_amplitude / image.input_scale, FULL_SCALE - 1)
-    ramp = np.linspace(0, top, 4096).astype(np.int16)
-    words = np.broadcast_to(ramp[:, None] * [1, 0], (calibration.antennas, len(ramp), 2))
-    fixed = run_datapath(image, words) @ [1, 1j] / FULL_SCALE
-    gains = calibration.weights * calibration.equalisers.sum(axis=1) * image.input_scale
-    worst = 0.0
-    for u, gain, lut in zip(fixed, gains, calibration.predistorters, strict=True):
-        exact = lut(gain * (ramp / FULL_SCALE))
-        if exact.any():
-            worst = max(worst, np.abs(u - exact).max() / np.abs(exact).max())
+    n = np.arange(4096)
+    cycles = np.cumsum(calibration.occupancy / 2 * np.sin(2 * np.pi * n / 509))
+    ramp = np.linspace(0, top, len(n)) * np.exp(2j * np.pi * cycles)
+    words = np.stack([ramp.real, ramp.imag], -1).astype(np.int16)
+    fixed = run_datapath(image, np.broadcast_to(words, (calibration.antennas, *words.shape)))
+    x = words @ [1, 1j] * image.input_scale / FULL_SCALE
+    worst, delay = 0.0, image.delay_samples
+    for m in np.flatnonzero(calibration.weights):
+        fir = calibration.weights[m] * calibration.equalisers[m]
+        wanted = calibration.predistorters[m](np.convolve(x, fir, "same"))[: len(x) - delay]
+        u = fixed[m, delay:] @ [1, 1j] / FULL_SCALE
+        error = u + calibration.tx_image[m] * u.conj() + calibration.tx_carrier[m] - wanted
+        worst = max(worst, np.abs(error).max() / np.abs(wanted).max())
     return round(float(db(worst**2)), 1)

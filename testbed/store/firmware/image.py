@@ -1,15 +1,18 @@
 """A calibration in fixed point: the numbers that every file format holds."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from testbed.base.arrays import Array
 from testbed.base.errors import InputError
+from testbed.base.numbers import beside
 from testbed.calibration import Calibration
+from testbed.store.firmware.provenance import Antenna, antennas_of, origin_notice
 
 FULL_SCALE = 2**15  # of input and DAC words
+IMAGE_BITS = 15  # after the point, in the 16-bit words of a TX image
 MAX_ENTRIES = 2**24  # in all tables together
 
 
@@ -38,12 +41,22 @@ class Layout:
 
     @property
     def fraction_bits(self) -> int:
+        """Bits after the binary point."""
         return self.width - self.integer_bits
+
+    @property
+    def dtype(self) -> type[np.signedinteger]:
+        """The narrowest of int16 and int32 that holds a word."""
+        return np.int16 if self.width <= 16 else np.int32
+
+
+def _no_words() -> Array:
+    return np.zeros((0, 2), np.int16)
 
 
 @dataclass(frozen=True, eq=False)
 class Image:
-    """w = coefficients ∗ x, then u[n] = Σₜ w[n − sₜ] · Lₜ(|w[n − eₜ]|²).
+    """w = coefficients ∗ x; u[n] = Σₜ w[n − sₜ] · Lₜ(|w[n − eₜ]|²); DAC = u − α u* + offset.
 
     x and u have full scale 1, and entry k of a table stands for |w|² = 2k / depth.
 
@@ -52,9 +65,13 @@ class Image:
     taps: (T, 2) signal and envelope delays, for all antennas.
     luts: (M, T, depth, 2) words.
     ceilings: (M,) the largest |u| in DAC words.
-    needs: what the calibration has beyond one coefficient and one table for each antenna. Without
-        any, the tables include the saturation. With some, |w| must be limited to the last entry
-        and |u| to the ceiling.
+    needs: what the calibration has that the fixed-point datapath has not. Without any, the tables
+        include the saturation. With some, |w| must be limited to the last entry and |u| to the
+        ceiling.
+    tx_images: (M, 2) 16-bit words of α, full scale 32768. The exact inverse of a chain's image also
+        divides by 1 − |α|², which the tables and ceilings include.
+    offsets: (M, 2) the DAC words that cancel each carrier.
+    antennas, notice: the hardware, and a warning if it was simulated or emulated.
     """
 
     layout: Layout
@@ -64,14 +81,32 @@ class Image:
     luts: Array
     ceilings: Array
     needs: tuple[str, ...]
+    tx_images: Array = field(default_factory=_no_words)
+    offsets: Array = field(default_factory=_no_words)
+    antennas: tuple[Antenna, ...] = ()
+    notice: str = ""
+
+    def __post_init__(self) -> None:
+        for name in ("tx_images", "offsets"):
+            if not getattr(self, name).size:
+                object.__setattr__(self, name, np.zeros((len(self.luts), 2), np.int16))
+
+    @property
+    def memoryless(self) -> bool:
+        """Whether each antenna has just one coefficient and one table."""
+        return self.coefficients.shape[1] == 1 and not self.taps.any()
 
     @property
     def delay_samples(self) -> int:
+        """How late a causal implementation comes out."""
         return self.coefficients.shape[1] // 2 - min(int(self.taps.min()), 0)
 
 
 def quantise(calibration: Calibration, layout: Layout, input_scale: float | None = None) -> Image:
-    """By default `input_scale` is the smallest power of two that covers `max_amplitude`."""
+    """Rounds a calibration to `layout`; a value that does not fit raises `InputError`.
+
+    By default `input_scale` is the smallest power of two that covers `max_amplitude`.
+    """
     filters = calibration.weights[:, None] * calibration.equalisers
     while filters.shape[1] > 1 and not filters[:, [0, -1]].any():
         filters = filters[:, 1:-1]
@@ -80,15 +115,15 @@ def quantise(calibration: Calibration, layout: Layout, input_scale: float | None
         raise InputError("the calibration has no antenna that can transmit")
     if input_scale is None:
         input_scale = 2.0 ** math.ceil(math.log2(calibration.max_amplitude))
-    if not 1e-6 <= input_scale / calibration.max_amplitude <= 1e6:
+    lowest, highest = 1e-6 * calibration.max_amplitude, 1e6 * calibration.max_amplitude
+    if not lowest <= input_scale <= highest:
         raise InputError(
             "--input-scale must be positive and near the calibration's max_amplitude, "
-            f"{calibration.max_amplitude:.3g}, not {input_scale:g}"
+            f"{calibration.max_amplitude:.3g}, not {beside(input_scale, lowest, highest)}"
         )
 
     taps = sorted({(s, e) for lut in luts.values() for s, e in lut.taps.tolist()})
-    found = {"memory taps": taps != [(0, 0)], "equalisers": filters.shape[1] > 1}
-    needs = tuple(name for name, present in found.items() if present)
+    needs = ("memory taps",) if taps != [(0, 0)] else ()
     shape = (calibration.antennas, len(taps), layout.depth)
     if math.prod(shape) > MAX_ENTRIES:
         raise InputError(f"the tables would have over {MAX_ENTRIES} entries; lower --depth")
@@ -97,6 +132,8 @@ def quantise(calibration: Calibration, layout: Layout, input_scale: float | None
     power = 2 * np.arange(layout.depth) / layout.depth
     tables, ceilings = np.zeros(shape, complex), np.zeros(calibration.antennas, np.int32)
     largest = max(abs(filters[m, filters.shape[1] // 2] / calibration.lut_gains[m]) for m in luts)
+    alpha, carrier = filters.any(axis=1) * np.array([calibration.tx_image, calibration.tx_carrier])
+    scale = 1 / (1 - np.abs(alpha) ** 2)
     for m, lut in luts.items():
         if needs:
             unit = lut.span / math.sqrt(power[-1])
@@ -104,15 +141,43 @@ def quantise(calibration: Calibration, layout: Layout, input_scale: float | None
             for (s, e), table in zip(lut.taps.tolist(), lut.tables, strict=True):
                 tables[m, taps.index((s, e))] += unit * np.interp(power, grid, table)
         else:
-            # No coefficient exceeds 1, so the table reaches the corners of the input's square.
-            unit = input_scale * largest * abs(calibration.lut_gains[m])
+            if filters.shape[1] > 1:
+                # A filter's peaks may pass the table's end. The datapath then halves w, so the
+                # predistorter must be saturated from |w|² = ½ on.
+                unit = lut.span * math.sqrt(2)
+            else:
+                # No coefficient exceeds 1, so the table reaches the corners of the input's square.
+                unit = input_scale * largest * abs(calibration.lut_gains[m])
             magnitude = np.sqrt(np.maximum(power, 1e-30))
             tables[m, 0] = lut(unit * magnitude) / magnitude
         filters[m] *= input_scale / unit
-        ceilings[m] = int(lut.ceiling * FULL_SCALE)
+        tables[m] *= scale[m]
+        ceilings[m] = int(lut.ceiling * scale[m] * FULL_SCALE)
 
-    words = _words(layout, {"coefficient": filters, "table": tables})
-    return Image(layout, input_scale, words[0], np.array(taps, np.int32), words[1], ceilings, needs)
+    coefficients, entries = _words(layout, {"coefficient": filters, "table": tables})
+    return Image(
+        layout,
+        input_scale,
+        coefficients,
+        np.array(taps, np.int32),
+        entries,
+        ceilings,
+        needs,
+        tx_images=_fractions("image", alpha),
+        offsets=_fractions("carrier", (alpha * carrier.conj() - carrier) * scale),
+        antennas=antennas_of(calibration),
+        notice=origin_notice(calibration.boards),
+    )
+
+
+def _fractions(name: str, z: Array) -> Array:
+    """(M,) complex → (M, 2) 16-bit words of full scale 32768."""
+    words = np.rint(np.stack([z.real, z.imag], -1) * FULL_SCALE)
+    if not (fits := (np.abs(words) < FULL_SCALE).all(axis=1)).all():
+        raise InputError(
+            f"overflow: antenna {fits.argmin()}'s {name} correction exceeds full scale"
+        )
+    return words.astype(np.int16)
 
 
 def _words(layout: Layout, groups: dict[str, Array]) -> list[Array]:
@@ -124,8 +189,9 @@ def _words(layout: Layout, groups: dict[str, Array]) -> list[Array]:
     if reach[name].max() > top:
         place = np.unravel_index(reach[name].argmax(), reach[name].shape)
         needed = math.ceil(math.log2(reach[name].max() / one)) + 1
+        reached = beside(words[name][place] / one, -top / one, top / one, digits=4)
         raise InputError(
-            f"overflow: antenna {place[0]}'s {name} reaches {words[name][place] / one:.4g}, "
+            f"overflow: antenna {place[0]}'s {name} reaches {reached}, "
             f"outside the range of ±{top // one}; use --integer-bits {needed}"
         )
-    return [parts.astype(np.int16 if layout.width <= 16 else np.int32) for parts in words.values()]
+    return [parts.astype(layout.dtype) for parts in words.values()]
