@@ -27,6 +27,9 @@ def calibrate(
         Path | None,
         typer.Option(metavar="DIR", help="Keep the captures here as SigMF, for `testbed replay`."),
     ] = None,
+    log_progress: Annotated[
+        bool, typer.Option("--progress", help="Without a terminal, log progress to standard error.")
+    ] = False,
 ) -> None:
     """Linearise and calibrate the array, verify that over the air, and commit it.
 
@@ -37,12 +40,13 @@ def calibrate(
 
     array = load_config(config)
 
-    from testbed.cli.show import progress_bar, show_report, summary
+    from testbed.cli.progress import progress_bar
+    from testbed.cli.show import show_report, summary
     from testbed.service.bench import open_controller, still_transmitting
 
     with (
         _owning_up(state),
-        progress_bar() as progress,
+        progress_bar(log_progress) as progress,
         open_controller(array, state) as controller,
     ):
         controller.progress = progress

@@ -35,19 +35,36 @@ def daemon(
             "A host other than loopback needs one.",
         ),
     ] = None,
+    tls_cert: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            envvar="TESTBED_TLS_CERT",
+            help="Serve HTTPS with this PEM certificate, which its chain may follow.",
+        ),
+    ] = None,
+    tls_key: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            envvar="TESTBED_TLS_KEY",
+            help="Its unencrypted PEM key, unless that is in the same file.",
+        ),
+    ] = None,
 ) -> None:
     """Keep the array calibrated, and serve /, /healthz, /metrics and /api/, until Ctrl-C."""
     with suppress(Interrupted, KeyboardInterrupt), ExitStack() as web:
         from testbed.config import load_config
-        from testbed.service.web.access import listen, read_token
+        from testbed.service.web.access import is_loopback, listen, read_token, tls_context
 
         array = _with_interval(load_config(config), interval)
-        token = read_token(token_file)
+        token, tls = read_token(token_file), tls_context(tls_cert, tls_key)
         listener = web.enter_context(listen(http, token))
 
         from testbed.base.clock import WallClock
         from testbed.service.bench import open_controller
         from testbed.service.daemon import Daemon
+        from testbed.service.systemd import supervised
         from testbed.service.web.server import serving
 
         logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
@@ -55,9 +72,12 @@ def daemon(
         # The inner block ends first: muting does not wait for HTTP clients.
         with open_controller(array, state, WallClock()) as controller:
             keeper = Daemon(controller)
-            url = web.enter_context(serving(keeper, listener, token))
+            url = web.enter_context(serving(keeper, listener, token, tls))
             log.info("serving %s%s", url, " to holders of the token" if token else "")
-            keeper.run()
+            if not tls and not is_loopback(listener.getsockname()[0]):
+                log.warning("the token crosses the network in the clear; see --tls-cert")
+            with supervised(keeper):
+                keeper.run()
     log.info("stopped")
 
 

@@ -30,7 +30,7 @@ def doctor(
 
     array = load_config(config)
 
-    from testbed.cli.show import progress_bar
+    from testbed.cli.progress import progress_bar
     from testbed.service.doctor import diagnose
     from testbed.store.state import State
 

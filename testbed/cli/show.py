@@ -1,11 +1,10 @@
 """A run on the terminal: its progress, its table and its findings."""
 
 import textwrap
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Literal
 
-from rich import box, progress
+from rich import box
 from rich.table import Table
 
 from testbed.cli.common import console, print_json
@@ -13,46 +12,8 @@ from testbed.cli.streams import printable
 from testbed.control.findings import listing, named
 from testbed.control.report import AntennaReport, Finding, Measured, Report
 
-STAGES = {
-    "survey": "Surveying links",
-    "ramp": "Ramping pilots",
-    "raw": "Sounding amplifiers",
-    "refine": "Refining LUTs",
-    "linearised": "Sounding reciprocity",
-    "compare": "Comparing at equal power",
-    "verify": "Verifying",
-}
-
 _HEADINGS = ("Ant", "SNR\ndB", "NMSE\nbefore", "NMSE\nafter", "ACLR\nbefore", "ACLR\nafter",
              "|c|\ndB", "arg c\ndegrees", "c error\ndB")  # fmt: skip
-
-
-@contextmanager
-def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
-    """On standard error, and only on a terminal."""
-    terminal = console(stderr=True)
-    bar = progress.Progress(
-        progress.TextColumn("{task.description:<24}"),
-        progress.BarColumn(),
-        progress.MofNCompleteColumn(),
-        progress.TimeElapsedColumn(),
-        console=terminal,
-        transient=True,
-        disable=not terminal.is_terminal,
-    )
-    task = bar.add_task("Setting up boards", total=None)
-
-    def show(stage: str, done: int, total: int) -> None:
-        # A bar that reaches its total counts as finished, and stops its clock.
-        bar.update(
-            task,
-            completed=max(min(done, total - 1), 0),
-            total=total or 1,
-            description=STAGES.get(stage, stage.capitalize()),
-        )
-
-    with bar:
-        yield show
 
 
 def table(*headings: str, left: Sequence[str] = ()) -> Table:

@@ -106,6 +106,7 @@ class Daemon(Section):
     temperature_change_c: float = Field(10.0, gt=0)
     max_age_s: Seconds = Field(86400.0, gt=0)
     max_backoff_s: Seconds = Field(900.0, gt=0)
+    stall_s: Seconds | None = Field(None, ge=2)
 
 
 class Retention(Section):

@@ -6,17 +6,32 @@ import threading
 from concurrent.futures import Future
 from typing import Any
 
-from testbed.base.errors import CalibrationError, InputError, StoreError, TestbedError
+from testbed.base.errors import (
+    CalibrationError,
+    InputError,
+    NodeError,
+    RadioError,
+    StoreError,
+    TestbedError,
+)
 from testbed.control.controller import Controller
 from testbed.control.findings import REMEDIES, named
 from testbed.control.report import Finding, Report, timestamp
-from testbed.node.messages import Traffic
-from testbed.service.policy import Backoff, Baseline, needs_calibration, needs_update
+from testbed.service.policy import (
+    Backoff,
+    Baseline,
+    StreamWatch,
+    needs_calibration,
+    needs_update,
+    stall_s,
+)
+from testbed.service.progress import Pace
 from testbed.service.status import Condition, DaemonStatus
 
 log = logging.getLogger(__name__)
 FIRST_RETRY_S = 5.0
 POLL_S = 1.0
+_WAIT = "Wait for the run to end."
 _RETRYING = "The daemon keeps trying; `testbed doctor` can say more once it is stopped."
 
 
@@ -27,19 +42,40 @@ class Daemon:
         self._controller, self._clock = controller, controller.clock
         self.config, self.state = controller.config, controller.state
         self._settings = settings = self.config.daemon
-        self.status = DaemonStatus(interval_s=settings.interval_s)
-        self._began_s = self._clock.now()
-        self._retry = Backoff(min(FIRST_RETRY_S, settings.interval_s), settings.max_backoff_s)
+        self._status = DaemonStatus(interval_s=settings.interval_s)
+        self._began_s = self._turned_s = self._clock.now()
+        self._stall_s = stall_s(self.config)
+        first_s = min(FIRST_RETRY_S, settings.interval_s)
+        self._retry = Backoff(first_s, settings.max_backoff_s)
         self._mend = Backoff(2 * settings.interval_s, settings.max_age_s)  # a partial calibration
-        self._answering: set[int] = set()
+        self._streams = StreamWatch(Backoff(first_s, settings.max_backoff_s))
+        self._pace = Pace(self._clock.now)
+        self._answering: set[int] = set()  # excluded antennas that the last check heard
+        self._rejected: set[int] = set()  # those that a calibration has since left out even so
         self._baseline: Baseline | None = None
         self._trusted = False
         self._failure = self._store_trouble = ""
         self._wake, self._asked = threading.Event(), threading.Event()
         self._rollbacks: queue.SimpleQueue[tuple[int | None, Future[int]]] = queue.SimpleQueue()
-        controller.progress = lambda stage, done, total: self._publish(activity=stage)
+        controller.progress = self._progress
+
+    @property
+    def status(self) -> DaemonStatus:
+        """As the loop last left it, unless the loop has stopped: then nothing counts as valid."""
+        if self._clock.now() - self._turned_s <= self._stall_s:
+            return self._status
+        return self._status.model_copy(
+            update={
+                "state": "lost",
+                "valid": False,
+                "stalled": True,
+                "reason": f"The daemon's loop has not turned for over {self._stall_s:g} s.",
+                "remedy": "Restart the daemon. If this host is only slow, raise daemon.stall_s.",
+            }
+        )
 
     def request_calibration(self) -> None:
+        """Calibrate afresh, once the run in hand has ended."""
         self._asked.set()
         self._wake.set()
 
@@ -57,12 +93,13 @@ class Daemon:
             wait_s = self.step()
             due_s = self._clock.now() + wait_s
             while (left_s := due_s - self._clock.now()) > 0:
-                if self._wake.wait(min(left_s, POLL_S)) or not self._poll():
+                if self._wake.wait(min(left_s, POLL_S)) or not self.poll():
                     break
 
     def step(self) -> float:
         """One cycle. Returns the seconds until the next is due."""
         began_s, interval_s = self._clock.now(), self._settings.interval_s
+        self._publish()
         self._roll_back()
         self._store_trouble = ""
         why = self._check()
@@ -77,13 +114,38 @@ class Daemon:
         try:
             if self._valid:
                 self._controller.resume()
+                self._streams.resumed()
         except TestbedError as error:
             self._controller.let_go()
             self._fail(str(error))
         self._conclude()
+        now_s = self._clock.now()
+        if self._valid:
+            wait_s = max(began_s + interval_s - now_s, interval_s / 2)
+        else:
+            wait_s = max(self._retry.until_s - now_s, 0)
+            if isinstance(self._controller.error, RadioError | NodeError):
+                wait_s = min(wait_s, interval_s)  # looking for a board costs no air time
+        self._turned_s = now_s + wait_s  # a caller need not poll meanwhile
+        return wait_s
+
+    def poll(self) -> bool:
+        """Look at the nodes and streams between cycles. False if a cycle is due at once."""
+        self._publish()
         if not self._valid:
-            return max(self._retry.until_s - self._clock.now(), 0)
-        return max(began_s + interval_s - self._clock.now(), interval_s / 2)
+            return True
+        try:
+            streams = self._controller.cluster.traffic()
+        except TestbedError as error:
+            self._controller.let_go()
+            self._withdraw(str(error))
+            return False
+        self._withdraw()
+        before = self._streams.error
+        self._publish(traffic=self._streams.read(streams, self._clock.now()))
+        if self._valid and self._streams.error != before:
+            self._conclude()
+        return self._valid and not self._streams.due(self._clock.now())
 
     @property
     def _valid(self) -> bool:
@@ -109,13 +171,14 @@ class Daemon:
         now_s, calibration = self._clock.now(), controller.active
         self._baseline = self._baseline or Baseline.recall(self.state, calibration, now_s)
         why = needs_calibration(self._settings, report, calibration, self._baseline, now_s)
-        returned, self._answering = set(checked.answering) - self._answering, set(checked.answering)
-        if returned:
+        self._answering = set(checked.answering)
+        self._rejected &= self._answering
+        split = calibration.reciprocal and len(calibration.coherent_groups) > 1
+        if returned := self._answering - self._rejected:
             why = f"{named(returned)} answered again"
-        elif (self._answering or len(calibration.coherent_groups) > 1) and not why:
+        elif (self._answering or split) and not why:
             why = "it holds only in part" if now_s >= self._mend.until_s else ""
         if needs_update(self._settings, report) and (not why or now_s < self._retry.until_s):
-            self._publish(valid=self._valid)
             update = controller.update(checked.residual)
             self._count(update)
             return why or (update.reason if controller.error else "")
@@ -123,12 +186,14 @@ class Daemon:
 
     def _calibrate(self, why: str) -> None:
         log.info("calibrating: %s", why)
-        if not self._valid and self.status.state != "lost":
-            self._enter("acquiring", f"Calibrating, because {why}.", "Wait for the run to end.")
+        if not self._valid and self._status.state != "lost":
+            self._enter("acquiring", f"Calibrating, because {why}.", _WAIT)
         report = self._controller.calibrate()
         self._count(report)
         if report.calibration is not None:
             self._trusted, self._baseline = True, Baseline(report, self._clock.now())
+            away = {m for b in self._unreachable() for m in self.config.antennas_of(b)}
+            self._rejected = self._answering.intersection(report.excluded) - away
             if report.outcome == "committed":
                 self._mend.reset()
             else:
@@ -156,35 +221,29 @@ class Daemon:
             except TestbedError as error:
                 future.set_exception(error)
 
-    def _poll(self) -> bool:
-        """Read the streams' counters. False if a node or a stream has dropped out."""
-        if not self._valid:
-            return True
-        try:
-            streams = self._controller.cluster.traffic()
-        except TestbedError as error:
-            self._controller.let_go()
-            self._enter("lost", _sentence(str(error)), _RETRYING)
-            return False
-        counts = {
-            key: sum(getattr(stream, key) for stream in streams)
-            for key in ("samples", "underruns", "malformed")
-        }
-        paused_s = max((stream.paused_s for stream in streams), default=0)
-        broken = next((stream.error for stream in streams if stream.error), "")
-        refusal = next((stream.refusal for stream in streams if stream.refusal), "")
-        self._publish(traffic=Traffic(**counts, refusal=refusal, paused_s=paused_s, error=broken))
-        return not broken
+    def _progress(self, stage: str, done: int, total: int) -> None:
+        left_s = self._pace.left_s(stage, done, total)
+        self._publish(activity=stage, steps=(done, total), left_s=left_s)
+        self._withdraw()
+
+    def _withdraw(self, why: str = "") -> None:
+        """Stop calling the calibration valid as soon as anything is known against it."""
+        if self._status.valid and not self._valid:
+            active = self._controller.active
+            why = why or (active and active.stale) or "the array has changed"
+            self._enter("acquiring", f"The calibration no longer holds: {why}.", _WAIT)
 
     def _fail(self, reason: str) -> None:
         self._failure = reason
         self._retry.extend(self._clock.now())
 
     def _count(self, report: Report) -> None:
-        runs = {kind: dict(outcomes) for kind, outcomes in self.status.runs.items()}
+        runs = {kind: dict(outcomes) for kind, outcomes in self._status.runs.items()}
         outcomes = runs.setdefault(report.kind, {})
         outcomes[report.outcome] = outcomes.get(report.outcome, 0) + 1
-        self._publish(runs=runs, air_s=self.status.air_s + report.air_s, activity=None)
+        air_s = self._status.air_s + report.air_s
+        self._publish(runs=runs, air_s=air_s, activity=None, steps=None, left_s=None)
+        self._withdraw(report.reason)
         for found in report.findings:
             if found.code == "state":
                 self._store_trouble = found.message
@@ -199,6 +258,9 @@ class Daemon:
         elif self._failure:
             reason = f"Calibration {active.id} is still in use. {_sentence(self._failure)}"
             self._enter("degraded", reason, _RETRYING)
+        elif self._streams.error:
+            reason = f"A stream has stopped: {self._streams.error}."
+            self._enter("degraded", reason, _RETRYING)
         elif self._store_trouble:
             self._enter("degraded", self._store_trouble, REMEDIES["state"])
         elif active.excluded or len(active.coherent_groups) > 1:
@@ -209,12 +271,15 @@ class Daemon:
         else:
             self._enter("locked", "The last measurement is within limits.", "Nothing to do.")
 
+    def _unreachable(self) -> list[int]:
+        return [index for index, board in enumerate(self._controller.boards) if not board.reachable]
+
     def _causes(self) -> list[Finding]:
         report = self._baseline and self._baseline.report
         return [found for found in report.findings if found.severity == "error"] if report else []
 
     def _enter(self, state: Condition, reason: str, remedy: str) -> None:
-        before, active = self.status, self._controller.active
+        before, active = self._status, self._controller.active
         if (state, reason) != (before.state, before.reason):
             log.log(logging.INFO if state in ("acquiring", "locked") else logging.WARNING,
                     "%s: %s %s", state, reason, remedy)  # fmt: skip
@@ -225,11 +290,15 @@ class Daemon:
             since=before.since if state == before.state else timestamp(),
             valid=self._valid,
             calibration=active.id if active else None,
+            excluded=active.excluded if active else [],
+            unreachable=self._unreachable(),
         )
 
     def _publish(self, **changes: Any) -> None:
-        uptime_s = self._clock.now() - self._began_s
-        self.status = self.status.model_copy(update={**changes, "uptime_s": uptime_s})
+        """Whatever the loop says also shows that it is turning."""
+        self._turned_s = self._clock.now()
+        uptime_s = self._turned_s - self._began_s
+        self._status = self._status.model_copy(update={**changes, "uptime_s": uptime_s})
 
 
 def _sentence(text: str) -> str:

@@ -1,14 +1,25 @@
-"""When a check calls for new coefficients, and when for a whole calibration."""
+"""When the daemon calibrates afresh, how long it waits to try again, and when it has stalled."""
 
+import math
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
 from testbed.base.errors import StoreError
 from testbed.calibration import Calibration
-from testbed.config.models import Daemon
+from testbed.config.models import Config, Daemon
 from testbed.control.report import Report
+from testbed.node.messages import Traffic
 from testbed.store.state import State
+
+_STEADY_POLLS = 5  # a stream that has run through this many counts as mended
+_FORGIVEN_POLLS = 60  # and after this many, its next break is again looked into at once
+
+
+def stall_s(config: Config) -> float:
+    """For how many seconds the loop may give no sign: by default, its longest healthy wait."""
+    return config.daemon.stall_s or 60 + 3 * config.network.timeout_s + config.limits.hold_s
 
 
 @dataclass(frozen=True)
@@ -20,6 +31,7 @@ class Baseline:
 
     @classmethod
     def recall(cls, state: State, calibration: Calibration, now_s: float) -> "Baseline":
+        """The baseline of a stored calibration, from the history."""
         report = None
         with suppress(StoreError):
             if found := state.history.made_by(calibration.id or 0):
@@ -66,8 +78,50 @@ class Backoff:
         self.reset()
 
     def reset(self) -> None:
+        """Start again from the shortest wait, with none pending."""
         self._wait_s, self.until_s = self._first_s, float("-inf")
 
     def extend(self, now_s: float) -> None:
+        """Wait from now, and for twice as long the next time."""
         self.until_s = now_s + self._wait_s
         self._wait_s = min(2 * self._wait_s, self._most_s)
+
+
+class StreamWatch:
+    """Sums the nodes' stream counters, and says when a stream that broke is to be restarted.
+
+    error: what stopped a stream, until it has run steadily again.
+    """
+
+    def __init__(self, backoff: Backoff) -> None:
+        self.error, self._backoff = "", backoff
+        self._restart_s, self._sound_polls = math.inf, 0
+
+    def resumed(self) -> None:
+        """Note that the streams have just been started."""
+        self._restart_s = math.inf
+
+    def read(self, streams: Sequence[Traffic], now_s: float) -> Traffic:
+        """Take in each node's counters, and return those of the array."""
+        broken = next((stream.error for stream in streams if stream.error), "")
+        self._sound_polls = 0 if broken else self._sound_polls + 1
+        if broken and self._restart_s == math.inf:
+            # The first break may be a lost board, which only a check can go on without.
+            first = self._backoff.until_s == -math.inf
+            self._backoff.extend(now_s)
+            self.error, self._restart_s = broken, now_s if first else self._backoff.until_s
+        elif self._sound_polls >= _STEADY_POLLS:
+            self.error = ""
+            if self._sound_polls >= _FORGIVEN_POLLS:
+                self._backoff.reset()
+        counts = {
+            key: sum(getattr(stream, key) for stream in streams)
+            for key in ("samples", "underruns", "malformed")
+        }
+        paused_s = max((stream.paused_s for stream in streams), default=0)
+        refusal = next((stream.refusal for stream in streams if stream.refusal), "")
+        return Traffic(**counts, refusal=refusal, paused_s=paused_s, error=broken)
+
+    def due(self, now_s: float) -> bool:
+        """Whether a broken stream has waited long enough."""
+        return now_s >= self._restart_s

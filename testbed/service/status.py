@@ -26,6 +26,11 @@ class DaemonStatus(BaseModel):
     valid: bool = False  # a verified calibration is active on every node
     calibration: int | None = None
     activity: str | None = None  # the stage in hand, while the array is being sounded
+    steps: tuple[int, int] | None = None  # of that stage: those done, and all
+    left_s: float | None = None  # until that stage ends, at its pace so far
+    stalled: bool = False  # the loop has stopped turning, so nothing watches the calibration
+    excluded: list[int] = []  # antennas that the active calibration leaves out
+    unreachable: list[int] = []  # boards that do not answer
     interval_s: float
     runs: dict[str, dict[str, int]] = {}  # by kind, then by outcome, since the start
     uptime_s: float = 0.0

@@ -65,7 +65,7 @@ def test_its_buttons_work_and_it_follows_without_a_reload(browser, tmp_path, mon
 def test_users_text_stays_text_in_an_update(browser, degraded, monkeypatch):
     with visit(browser, degraded.url) as page:
         status = degraded.daemon.status.model_copy(update={"reason": MARKUP, "activity": MARKUP})
-        monkeypatch.setattr(degraded.daemon, "status", status)
+        monkeypatch.setattr(degraded.daemon, "_status", status)
         expect(page.locator("#reason")).to_have_text(MARKUP)
         assert page.locator("img").count() == 0
         assert page.errors == []

@@ -4,6 +4,7 @@ import ipaddress
 import os
 import re
 import socket
+import ssl
 from pathlib import Path
 
 from testbed.base.errors import InputError, TestbedError
@@ -43,7 +44,35 @@ def read_token(file: Path | None) -> str | None:
     return token
 
 
+def tls_context(certificate: Path | None, key: Path | None) -> ssl.SSLContext | None:
+    """For HTTPS, from PEM files; None without a certificate. The key may be in the same file."""
+    if certificate is None:
+        if key:
+            raise InputError("--tls-key needs --tls-cert")
+        return None
+    key = key or certificate
+
+    def no_password() -> str:
+        raise InputError(
+            f"{key} is encrypted, and a daemon cannot ask for its password; "
+            "`openssl pkey -in KEY -out PLAIN` decrypts it"
+        )
+
+    for path, label in ((certificate, "CERTIFICATE"), (key, "PRIVATE KEY")):
+        if f"{label}-----" not in read_text(path, 2**20):
+            option = "--tls-cert" if label == "CERTIFICATE" else "--tls-key"
+            raise InputError(f"{path} holds no {label.lower()} in PEM; name one with {option}")
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    try:
+        context.load_cert_chain(certificate, key, no_password)
+    except ssl.SSLError as error:
+        why = (error.reason or "one is damaged").lower().replace("_", " ")
+        raise InputError(f"cannot use {certificate} with the key in {key}: {why}") from None
+    return context
+
+
 def listen(address: str, token: str | None) -> socket.socket:
+    """A socket that listens at HOST:PORT. Beyond loopback it is refused without a token."""
     host, port = split_address(address.strip()) or ("", None)
     if port is None:
         raise InputError(
@@ -67,6 +96,7 @@ def listen(address: str, token: str | None) -> socket.socket:
         ) from None
 
 
-def url_of(listener: socket.socket) -> str:
+def url_of(listener: socket.socket, tls: bool = False) -> str:
+    """The dashboard's address."""
     host, port = listener.getsockname()[:2]
-    return f"http://[{host}]:{port}/" if ":" in host else f"http://{host}:{port}/"
+    return f"{'https' if tls else 'http'}://{f'[{host}]' if ':' in host else host}:{port}/"

@@ -24,6 +24,7 @@ from testbed.service.web.metrics import ArrayCollector
 
 
 def make_app(daemon: Daemon, token: str | None, stopping: threading.Event) -> ASGIApp:
+    """Every route, behind the guard. `stopping` ends requests that wait for the daemon."""
     # FastAPI's documentation pages load their scripts from a CDN.
     app = FastAPI(openapi_url=None, docs_url=None, redoc_url=None)
     latest, registry = Latest(daemon.state), CollectorRegistry()
@@ -39,8 +40,8 @@ def make_app(daemon: Daemon, token: str | None, stopping: threading.Event) -> AS
     @app.api_route("/healthz", methods=["GET", "HEAD"])
     async def healthz() -> Response:
         status = daemon.status
-        shown = status.model_dump(include={"valid", "state", "reason", "remedy", "calibration"})
-        return answer(shown, 200 if status.valid else 503)
+        shown = {"valid", "state", "reason", "remedy", "calibration", "stalled"}
+        return answer(status.model_dump(include=shown), 200 if status.valid else 503)
 
     @app.get("/metrics")
     def metrics(request: Request) -> Response:

@@ -1,6 +1,7 @@
 """Runs uvicorn in a thread, so that the main thread keeps the radios and the signals."""
 
 import socket
+import ssl
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,9 +17,11 @@ _GRACE_S = 3
 
 
 @contextmanager
-def serving(daemon: Daemon, listener: socket.socket, token: str | None) -> Iterator[str]:
+def serving(
+    daemon: Daemon, listener: socket.socket, token: str | None, tls: ssl.SSLContext | None = None
+) -> Iterator[str]:
     """Answers on `listener` for the length of the block, and gives the dashboard's URL."""
-    stopping, url = threading.Event(), url_of(listener)
+    stopping, url = threading.Event(), url_of(listener, tls is not None)
     server = uvicorn.Server(
         uvicorn.Config(
             make_app(daemon, token, stopping),
@@ -32,6 +35,8 @@ def serving(daemon: Daemon, listener: socket.socket, token: str | None) -> Itera
             timeout_graceful_shutdown=_GRACE_S,
         )
     )
+    server.config.load()
+    server.config.ssl = tls
     thread = threading.Thread(target=server.run, args=([listener],), name="http", daemon=True)
     thread.start()
     try:
