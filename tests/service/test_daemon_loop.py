@@ -55,19 +55,20 @@ def test_a_reboot_calls_for_a_whole_calibration(locked):
     assert bench.judge().worst_reciprocity_error_db < -50
 
 
-def test_a_lost_board_is_retried_with_back_off_and_taken_back(locked):
-    daemon, bench = locked
-    bench.inject("lost_board", board=1)
-    waits = []
-    for _ in range(10):
-        waits.append(daemon.step())
-        bench.air.clock.sleep(waits[-1])
-    assert waits == pytest.approx([5, 10, 20, 40, 80, 160, 320, 640, 900, 900])
-    assert (daemon.status.state, daemon.status.valid) == ("lost", False)
-    assert "Board 1" in daemon.status.reason
-    bench.air.faults.clear()
-    assert cycle(daemon, bench) == ["check"]
-    assert (daemon.status.state, daemon.status.calibration) == ("locked", 1)
+def test_where_the_whole_array_is_demanded_a_lost_board_is_waited_for():
+    with rig(1, 1, 1, pilot=SHORT, calibration={"whole_array": True}) as bench:
+        daemon, waits = Daemon(bench.controller), []
+        cycle(daemon, bench)
+        bench.inject("lost_board", board=1)
+        for _ in range(6):
+            waits.append(daemon.step())
+            bench.air.clock.sleep(waits[-1])
+        assert waits == pytest.approx([5, 10, 20, 40, 60, 60])
+        assert (daemon.status.state, daemon.status.valid) == ("lost", False)
+        assert "board 1" in daemon.status.reason.lower()
+        bench.air.faults.clear()
+        assert cycle(daemon, bench) == ["check"]
+        assert (daemon.status.state, daemon.status.calibration) == ("locked", 1)
 
 
 def test_a_failed_antenna_is_left_out_and_taken_back(locked):
