@@ -55,11 +55,13 @@ class Board(Section):
     kind: Annotated[Literal["pluto", "ad9364", "ad9361", "fmcomms5", "soapy", "sim"], Choice]
     uri: str = ""
     name: str = Field("", max_length=64, pattern=r"^[^\x00-\x1f]*$")
+    serial: Option = ""  # if given, a board with another serial number is refused
     node: str | None = None
     channels: int | None = Field(None, ge=1, le=MAX_ANTENNAS)
     tx_gain_db: TxGains | None = None
     rx_gain_db: RxGains | None = None
     xo_correction_hz: Hertz | None = Field(None, ge=10e6, le=80e6)
+    tx_quadrature_calibration: bool = False
     # The rest are for soapy boards. An empty port is "TX/RX" where the device has one; otherwise
     # an empty port or source is left as the device has it.
     tx_antenna: Option = ""
@@ -94,6 +96,8 @@ class Board(Section):
             device_arguments(self.uri)
             if self.xo_correction_hz is not None:
                 raise ValueError("a soapy board has no `xo_correction_hz`; set `clock_source`")
+            if self.tx_quadrature_calibration:
+                raise ValueError("a soapy board runs its own `tx_quadrature_calibration`")
         elif stray := [key for key in _SOAPY_KEYS if getattr(self, key) not in ("", "auto")]:
             raise ValueError(f"`{stray[0]}` is for soapy boards only")
         if self.kind in CHANNELS:
