@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from testbed.base.arrays import Array
-from testbed.config.boards import Board, RxGains, TxGains
+from testbed.config.boards import Board, RxGains, TxGains, device_arguments
 from testbed.config.fields import Decibels, Section
 
 MAX_USERS = 16
@@ -87,4 +87,6 @@ def check_users(
 
 
 def _address(board: Board) -> str:
+    if board.kind == "soapy":
+        return str(sorted(device_arguments(board.uri).items()))
     return board.uri

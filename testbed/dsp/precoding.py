@@ -1,4 +1,4 @@
-"""Zero-forcing precoding on the calibrated uplink channel, and what the users receive.
+"""Precoding on the calibrated uplink channel, and what the users receive.
 
 Model: the uplink is H_UL = R H and the downlink Hᵀ T, with H the (M, K) propagation channel and
 T and R the antennas' diagonal gains. With C = T R⁻¹, the downlink is (C H_UL)ᵀ, up to one factor
@@ -9,6 +9,14 @@ import numpy as np
 
 from testbed.base.arrays import Array
 from testbed.base.errors import InputError
+
+
+def maximum_ratio(uplink: Array) -> Array:
+    """W = H_UL*, each column scaled to unit norm: the most power to each user, whatever leaks.
+
+    uplink and W: (..., M, K), for chains that already correct for reciprocity.
+    """
+    return uplink.conj() / np.linalg.norm(uplink, axis=-2, keepdims=True)
 
 
 def zero_forcing(uplink: Array, reciprocity: Array | float = 1.0) -> Array:

@@ -1,0 +1,1 @@
+"""The signal processing of a multi-user link: OFDM, synchronisation, uplink and downlink."""
