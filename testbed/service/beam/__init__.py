@@ -1,0 +1,1 @@
+"""Beamforming to users outside the array, and what they measure."""
