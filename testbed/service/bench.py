@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +19,7 @@ from testbed.control.controller import Controller
 from testbed.control.findings import named
 from testbed.node.boards import OpenRadio
 from testbed.node.cluster import Cluster
-from testbed.radio.ad9361 import Ad9361Radio
+from testbed.radio import opening
 from testbed.radio.protocol import Status
 from testbed.sim.air import Air
 from testbed.sim.radio import SimRadio
@@ -36,7 +37,7 @@ def radios(config: Config, clock: Clock) -> OpenRadio:
     """What opens the radio of a board, given its number."""
     if config.simulated:
         return simulated(Air(config, clock))
-    return lambda index: Ad9361Radio(config.board[index], config.label(index))
+    return partial(opening.open_radio, config)
 
 
 def simulated(air: Air) -> OpenRadio:

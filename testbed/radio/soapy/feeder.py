@@ -1,0 +1,228 @@
+"""A thread that keeps a device's transmitter supplied, since it has no cyclic buffer."""
+
+import threading
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from testbed.base.arrays import Array
+from testbed.base.errors import RadioError
+from testbed.radio.schedule import Schedule
+from testbed.radio.soapy.binding import NOT_SUPPORTED
+from testbed.radio.soapy.burst import POLL_US, TAIL, Burst, TxStream
+from testbed.radio.soapy.clock import SampleClock
+from testbed.radio.soapy.device import Device, DeviceFailed
+from testbed.radio.timed import Count
+
+_BLOCK_S = 0.01
+_DEPTH = 3  # how far ahead samples are written, in units of the clock's notice
+_SETTLING_S = 1e-3
+_STOPPING_S = 30.0
+
+
+class Feeder:
+    """Sends what `schedule` holds, in bursts, from construction until `stop`.
+
+    A burst ends when nothing is left to send, so that a T/R switch returns to the receiver.
+    One that breaks is ended, and a new one starts further along the same count.
+
+    attenuate: is told (channels,) whether each attenuator is to be open, when that changes.
+    waveform: (channels, N, 2) DAC words to repeat from the start.
+    unbroken: send zeros in place of ending a burst, where the stream itself is the count.
+    """
+
+    def __init__(
+        self,
+        device: Device,
+        streams: Sequence[TxStream],
+        clock: SampleClock,
+        attenuate: Callable[[Array], None],
+        waveform: Array | None,
+        unbroken: bool,
+    ) -> None:
+        self._device, self._streams, self._clock = device, streams, clock
+        self._attenuate, self._unbroken = attenuate, unbroken
+        self.schedule = Schedule(len(device.channels), device.label)
+        self.schedule.skip_to(clock.now() + clock.notice)
+        self.schedule.repeat(waveform)
+        self.underflows = self._lost = self._first = 0
+        self.steady = False  # a burst has reached the air, and nothing is known against it
+        self._open = np.zeros(len(device.channels), bool)
+        self._burst: Burst | None = None
+        self._failure: Exception | None = None
+        self._stopping, self._scheduling = threading.Event(), threading.Lock()
+        for stream in streams:
+            if (code := device("activateStream", stream.handle)) not in (0, NOT_SUPPORTED):
+                raise RadioError(f"{device.label} cannot transmit (SoapySDR error {code})")
+        self._thread = threading.Thread(target=self._run, name="soapy-feeder", daemon=True)
+        self._thread.start()
+
+    def check(self) -> None:
+        """Raise whatever ended the thread."""
+        if self._failure:
+            raise self._failure
+
+    def send(self, dac: Array, at: int) -> None:
+        """Schedule (channels, N, 2) DAC words at a count. Raises `SamplesLost` if it is taken."""
+        with self._scheduling:
+            self.schedule.send(dac, at)
+
+    def count(self) -> Count:
+        """Where the device is, and what has gone wrong since construction."""
+        self.check()
+        now = self._clock.now()
+        earliest = max(self.schedule.earliest, now + self._clock.notice)
+        return Count(now, earliest, self.underflows, self._lost)
+
+    def stop(self) -> None:
+        """End the burst, and wait until it has left the antenna."""
+        self._stopping.set()
+        self._thread.join(_STOPPING_S)
+        if self.running:
+            raise DeviceFailed(f"{self._device.label} does not answer; reconnect it")
+        self.check()
+
+    @property
+    def running(self) -> bool:
+        """Whether the thread may still be inside the device."""
+        return self._thread.is_alive()
+
+    def _run(self) -> None:
+        try:
+            while not self._stopping.is_set():
+                self._step()
+        except Exception as error:
+            self._failure = error
+            with suppress(RadioError):
+                self._attenuate(np.zeros_like(self._open))
+        try:
+            self._end_burst()
+            for stream in self._streams:
+                self._device("deactivateStream", stream.handle)
+        except Exception as error:
+            self._failure = self._failure or error
+
+    def _step(self) -> None:
+        clock, burst = self._clock, self._burst
+        now = clock.now()
+        self._set_attenuators(now)
+        if burst:
+            burst.listen()
+            burst.broken |= not (burst.reports or burst.ended) and now > burst.end > burst.start
+            if burst.broken:
+                return self._recover(burst)
+            self.steady = now >= self._first + self._slack
+        if burst is None or burst.ended:
+            return self._begin(now)
+        if burst.pending or self._refill(burst, now):
+            if not burst.push():
+                clock.hold_back(burst.end - clock.notice)
+        else:
+            self._idle()
+
+    def _begin(self, now: int) -> None:
+        """Open a burst if one is due."""
+        clock, schedule = self._clock, self.schedule
+        due = schedule.earliest if self._unbroken else schedule.next_busy()
+        if due is None or due > now + _DEPTH * clock.notice:
+            soonest = now + clock.samples(POLL_US / 1e6) + clock.notice
+            self._skip_idle(soonest)
+            return self._idle()
+        if due <= now:
+            return self._give_up_until(now + clock.notice)
+        self._skip_idle(due)
+        self._first = due = schedule.earliest
+        self._set_attenuators(now)
+        streams = self._needed() or self._streams
+        self._burst = burst = Burst(self._device, streams, clock, due if clock.timed else now)
+        if not clock.timed:  # it starts at once, so zeros stand for the wait
+            burst.offer(np.zeros((len(self._open), due - now), np.complex64))
+            burst.push()
+
+    def _refill(self, burst: Burst, now: int) -> bool:
+        """Give the burst its next block, or end it. False if neither is due."""
+        clock, schedule = self._clock, self.schedule
+        horizon, until = now + _DEPTH * clock.notice, schedule.busy_until()
+        if burst.end >= horizon:
+            return False
+        self._set_attenuators(now)
+        needed, carried = set(self._needed()), set(burst.streams)
+        if not self._unbroken and (needed - carried or (until is None and needed != carried)):
+            self._finish(burst)
+            self._give_up_until(burst.end + clock.notice)
+            return True
+        wanted = max(clock.samples(_BLOCK_S), 1)
+        if until is not None and not self._unbroken:
+            following = self._or_never(schedule.next_busy())
+            if until > burst.end:
+                wanted = min(wanted, until - burst.end)
+            elif following - burst.end <= 4 * TAIL:  # too close for a burst of its own
+                wanted = following - burst.end
+            elif following <= horizon or burst.end - now < clock.notice:
+                self._finish(burst)
+                return True
+            else:  # a block that touches this one may yet come
+                return False
+        burst.offer(_complex(schedule.take(wanted)))
+        return True
+
+    def _skip_idle(self, count: int) -> None:
+        """Move `earliest` towards `count`, but not past anything that is to be sent."""
+        with self._scheduling:
+            self.schedule.skip_to(min(count, self._or_never(self.schedule.next_busy())))
+
+    def _finish(self, burst: Burst) -> None:
+        burst.finish()
+        self.schedule.skip_to(burst.end + TAIL)
+
+    def _recover(self, burst: Burst) -> None:
+        self.steady = False
+        self._end_burst()
+        self._clock.was_late()
+        self._give_up_until(self._clock.now() + self._clock.notice)
+
+    def _give_up_until(self, count: int) -> None:
+        self._lost += max(count - self.schedule.earliest, 0)
+        self.underflows += 1
+        self.schedule.skip_to(count)
+
+    def _end_burst(self) -> None:
+        burst, self._burst = self._burst, None
+        if burst and burst.end > burst.start:
+            if not burst.ended:
+                burst.finish()
+            burst.drain()
+            burst.listen()
+
+    def _idle(self) -> None:
+        """Wait a moment, listening to the device where it has anything to say."""
+        began = time.monotonic()
+        (self._burst or Burst(self._device, self._streams[:1], self._clock, 0)).listen(POLL_US)
+        if time.monotonic() - began < 1e-3:  # a module that never waits must not make this spin
+            self._stopping.wait(1e-3)
+
+    @property
+    def _slack(self) -> int:
+        """How long after its count a sample has surely left. Without timestamps, it is a guess."""
+        return self._clock.samples(_SETTLING_S) if self._clock.timed else self._clock.notice
+
+    def _set_attenuators(self, now: int) -> None:
+        wanted = self.schedule.sounding(now - self._slack)
+        if (wanted != self._open).any():
+            self._attenuate(wanted)
+            self._open = wanted
+
+    def _needed(self) -> list[TxStream]:
+        sounding = self.schedule.sounding(self.schedule.earliest)
+        return [stream for stream in self._streams if sounding[list(stream.channels)].any()]
+
+    @staticmethod
+    def _or_never(count: int | None) -> int:
+        return 2**62 if count is None else count
+
+
+def _complex(dac: Array) -> Array:
+    """(channels, N) complex64 of full scale 1, from DAC words."""
+    return np.multiply(dac, np.float32(2**-15), dtype=np.float32).view(np.complex64)[..., 0]

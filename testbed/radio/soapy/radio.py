@@ -1,0 +1,306 @@
+"""A SoapySDR device behind the `Radio` and `TimedRadio` protocols."""
+
+import atexit
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Literal
+
+from testbed.base.arrays import Array
+from testbed.base.errors import InputError, RadioError
+from testbed.config import Board
+from testbed.radio.protocol import MAX_SAMPLES, Abilities, Settings, Status, check_dac
+from testbed.radio.soapy.binding import RX, TX
+from testbed.radio.soapy.device import Device, DeviceFailed
+from testbed.radio.soapy.feeder import Feeder
+from testbed.radio.soapy.frontend import Frontend
+from testbed.radio.soapy.session import Session
+from testbed.radio.timed import MAX_RECORD, Count, SamplesLost
+from testbed.radio.transmitter import to_12_bits
+
+_STARTS = 6  # bursts that may break before `play` gives up
+_QUEUED_BLOCKS, _QUEUED_NOTICES = 4, 6  # a stream is queued for the longer of these
+_FIRMWARE_KEYS = ("fw_version", "firmwareVersion", "fpga_version", "gatewareVersion")
+
+
+class SoapyRadio:
+    """One device. After a failed call it is opened anew, and must be configured again.
+
+    Opening resets most devices, so PLL phase and the epoch last only while this object does.
+
+    alone: the array has no other board, so this one's channels must hear each other.
+    """
+
+    def __init__(self, board: Board, label: str, alone: bool = False) -> None:
+        self.channels = board.size
+        self._board, self._label, self._alone = board, label, alone
+        self._device: Device | None = None
+        self._session: Session | None = None
+        self._counting = self._closed = False
+        self._stream: tuple[int, int] | None = None  # where `write` goes on, and its underflows
+        self._unconfigured = "has not been configured"
+        self._connect()
+
+    def status(self) -> Status:
+        """Read the device back, changing nothing."""
+        with self._using() as (device, frontend):
+            session, deviations = self._session, frontend.deviations()
+            return Status(
+                model=device("getHardwareKey") or device.driver_key,
+                serial=device.serial,
+                firmware=" / ".join(filter(None, map(device.facts.get, _FIRMWARE_KEYS))),
+                chips=tuple(channel // 2 for channel in device.channels),
+                ranges=frontend.ranges(),
+                settings=frontend.settings(),
+                temperature_c=frontend.temperature_c(),
+                epoch=session.epoch if session and frontend.reference_locked() else "",
+                deviations=deviations,
+                notes=self._notes(device, frontend),
+                origin="emulated" if "testbed_emulator" in device.facts else "",
+                abilities=self._abilities(device, frontend),
+            )
+
+    def configure(self, settings: Settings) -> Status:
+        """Mute, write only the settings that differ, and read them back."""
+        with self._using() as (device, frontend):
+            self._check(settings, frontend)
+            settings = self._abilities(device, frontend).rounded(settings)
+            self.mute()
+            old = self._session
+            if not old or _tuning(old.settings) != _tuning(settings) or frontend.deviations():
+                self._end_session()
+                self._session = Session(device, frontend, settings, self._separate)
+                atexit.register(self.close)
+            assert self._session
+            self._session.settings = settings
+            frontend.set_rx_gains(settings.rx_gain_db)
+        return self.status()
+
+    def play(self, dac: Array) -> None:
+        """Repeat `dac` from a thread until muted or replaced. Returns once it is on the air."""
+        check_dac(dac, self.channels)
+        with self._ready() as session:
+            self._stop(session)
+            if not (dac := to_12_bits(dac)).any():
+                return
+            feeder = session.start_feeder(dac)
+            session.clock.wait(
+                lambda _: feeder.steady or not feeder.running or feeder.underflows >= _STARTS
+            )
+            feeder.check()
+            if feeder.underflows >= _STARTS:
+                raise RadioError(f"{self._label} cannot be kept supplied with samples; {_FASTER}")
+            session.clock.was_in_time()
+
+    def write(self, dac: Array) -> bool:
+        """Queue one block of a stream, waiting for room. True if the DAC ran dry before it."""
+        check_dac(dac, self.channels)
+        dac, length = to_12_bits(dac), dac.shape[1]
+        with self._ready(check_lock=self._stream is None) as session:
+            clock = session.clock
+            if self._stream is None:
+                self._stop(session)
+            feeder = session.feeder or session.start_feeder()
+            count = feeder.count()
+            at, known = self._stream or (-1, count.underflows)
+            dry = count.underflows != known
+            while True:
+                try:
+                    feeder.send(dac, at)
+                    break
+                except SamplesLost:
+                    dry = self._stream is not None
+                    at = feeder.count().earliest + 2 * clock.notice
+            self._stream = at + length, count.underflows
+            room = max(_QUEUED_BLOCKS * length, _QUEUED_NOTICES * clock.notice)
+            clock.wait(lambda now: at + length - now <= room or not feeder.running)
+            feeder.check()
+            return dry
+
+    def capture(self, samples: int) -> Array:
+        """(channels, samples) complex64, ADC full scale 1, all taken after this call began."""
+        if not 1 <= samples <= MAX_SAMPLES:
+            raise InputError(f"a capture holds 1 to {MAX_SAMPLES} samples")
+        with self._ready() as session:
+            return session.receiver.capture(int(samples))
+
+    def mute(self) -> None:
+        """Put every transmitter at its lowest gain and end its burst. Phase holds."""
+        with self._using() as (device, frontend):
+            if self._session:
+                self._stop(self._session)
+            for channel in device.channels:
+                frontend.set_tx_gain(channel, None)
+
+    def power_down(self) -> None:
+        """Mute and close the streams, which is all that SoapySDR offers. Phase is lost."""
+        try:
+            self.mute()
+        finally:
+            self._end_session()
+
+    def close(self) -> None:
+        """Mute if this radio was configured, then let go of the device. Never raises."""
+        self._closed = True
+        self._disconnect()
+
+    def await_pps(self) -> None:
+        """Return just after an edge of the pulse per second; at once without `abilities.pps`."""
+        with self._ready() as session:
+            if session.pps and not session.clock.await_edge():
+                raise self._no_pps(session)
+
+    def start_count(self) -> None:
+        """Mute, and begin counting. With `abilities.pps`, return after the next edge, count 0."""
+        with self._ready() as session:
+            self._stop(session)
+            if session.pps and not session.clock.restart_on_edge():
+                raise self._no_pps(session)
+            session.start_feeder(unbroken=not session.clock.timed)
+            self._counting = True
+
+    def count(self) -> Count:
+        """Where the device is on its count, and what it has lost since `start_count`."""
+        return self._counter().count()
+
+    def repeat(self, dac: Array | None) -> None:
+        """From `earliest` on, send `dac[:, k % N]` at every count k. None stops that."""
+        if dac is not None:
+            check_dac(dac, self.channels)
+        self._counter().schedule.repeat(None if dac is None else to_12_bits(dac))
+
+    def send(self, dac: Array, at: int) -> None:
+        """Send `dac` once from count `at`. Raises `SamplesLost` if that is before `earliest`."""
+        check_dac(dac, self.channels)
+        self._counter().send(to_12_bits(dac), int(at))
+
+    def record(self, at: int, samples: int) -> Array:
+        """(channels, samples) complex64 from count `at` on. Raises `SamplesLost` after a gap."""
+        if not 1 <= samples <= MAX_RECORD:
+            raise InputError(f"a record holds 1 to {MAX_RECORD} samples")
+        self._counter()
+        with self._ready() as session:
+            return session.receiver.record(int(at), int(samples))
+
+    def _connect(self) -> tuple[Device, Frontend]:
+        if self._closed:
+            raise RadioError(f"{self._label} has been closed")
+        if not self._device:
+            device = Device(self._board, self._label)
+            try:
+                self._frontend = frontend = Frontend(device, self._board)
+                self._switched = frontend.port(TX) == frontend.port(RX) != ""
+                self._one_way = not device("getFullDuplex", RX, 0)
+            except BaseException:
+                device.close()
+                raise
+            choice = self._board.tx_streams
+            automatic = choice == "auto" and self._alone and self._switched
+            self._separate, self._device = choice == "separate" or automatic, device
+        return self._device, self._frontend
+
+    def _disconnect(self) -> None:
+        session = self._session
+        self._end_session()
+        device, self._device = self._device, None
+        if device and not (session and session.feeder):  # a thread stuck inside it would crash
+            device.close()
+
+    def _end_session(self) -> None:
+        session, self._session, self._counting, self._stream = self._session, None, False, None
+        atexit.unregister(self.close)
+        if session:
+            session.close()
+
+    def _stop(self, session: Session) -> None:
+        self._counting, self._stream = False, None
+        session.mute()
+
+    @contextmanager
+    def _using(self) -> Iterator[tuple[Device, Frontend]]:
+        try:
+            yield self._connect()
+        except DeviceFailed:
+            if self._session:
+                self._unconfigured = "has rebooted or was unplugged; calibrate again"
+            self._disconnect()
+            raise
+
+    @contextmanager
+    def _ready(self, check_lock: bool = True) -> Iterator[Session]:
+        """Mutes on any failure but lost samples."""
+        with self._using() as (_, frontend):
+            if not (session := self._session):
+                raise RadioError(f"{self._label} {self._unconfigured}")
+            try:
+                if session.feeder:
+                    session.feeder.check()
+                if check_lock and not frontend.reference_locked():
+                    self._unconfigured = _UNLOCKED
+                    self._end_session()
+                    raise RadioError(f"{self._label} {_UNLOCKED}")
+                yield session
+            except SamplesLost:
+                raise
+            except BaseException:
+                with suppress(RadioError):
+                    self._stop(session)
+                raise
+
+    def _counter(self) -> Feeder:
+        session = self._session
+        if not (self._counting and session and (feeder := session.feeder)):
+            raise RadioError(f"{self._label} is not counting")
+        feeder.check()
+        return feeder
+
+    def _check(self, settings: Settings, frontend: Frontend) -> None:
+        problems = frontend.ranges().violations(settings)
+        if {len(settings.tx_gain_db), len(settings.rx_gain_db)} != {self.channels}:
+            problems.append(f"it needs a TX and an RX gain for each of {self.channels} channel(s)")
+        if problems:
+            raise InputError(f"{self._label}: {'; '.join(problems)}")
+        frontend.source("clock_source")
+        frontend.source("time_source")
+
+    def _abilities(self, device: Device, frontend: Frontend) -> Abilities:
+        session = self._session
+        duplex: Literal["full", "channel", "board"] = "full"
+        if self._switched or self._one_way:
+            # The switch follows the burst, not its samples: zeros in a shared stream deafen too.
+            duplex = "channel" if self._separate or self.channels == 1 else "board"
+        timed = session.clock.timed if session else device("hasHardwareTime")
+        return Abilities(
+            tx_gain_step_db=frontend.gain_scale(TX).step_db,
+            rx_gain_step_db=frontend.gain_scale(RX).step_db,
+            duplex=duplex,
+            count="timestamps" if timed else "stream" if duplex == "full" else "",
+            pps=session.pps if session else frontend.expects_pps,
+        )
+
+    def _notes(self, device: Device, frontend: Frontend) -> tuple[str, ...]:
+        session = self._session
+        remarks = {
+            f"it has {device.available} channels, and {self.channels} in use; set `channels` to "
+            "use more": self._board.channels is None and device.available > self.channels,
+            "no pulse per second reaches it, so its time is aligned over the air; check the PPS "
+            "cable, or remove `time_source`": session and frontend.expects_pps and not session.pps,
+            f"its transmitter has run dry or started late; {_FASTER}": (
+                session and session.underflows >= _STARTS
+            ),
+        }
+        return tuple(remark for remark, applies in remarks.items() if applies)
+
+    def _no_pps(self, session: Session) -> SamplesLost:
+        session.pps = False
+        return SamplesLost(f"{self._label} has lost its pulse per second; check the PPS cable")
+
+
+_UNLOCKED = "has lost lock to its reference; check the 10 MHz cable, and calibrate again"
+_FASTER = (
+    "lower `sample_rate_hz`, give it a USB 3 controller of its own, or on a USRP add "
+    "`num_send_frames=128` to its `args`"
+)
+
+
+def _tuning(settings: Settings) -> tuple[float, float, float]:
+    return settings.carrier_hz, settings.sample_rate_hz, settings.bandwidth_hz

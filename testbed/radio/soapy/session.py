@@ -1,0 +1,113 @@
+"""A device that is tuned and has its streams open: one draw of PLL phases."""
+
+import secrets
+import threading
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from testbed.base.arrays import Array
+from testbed.base.errors import RadioError
+from testbed.radio.protocol import Settings
+from testbed.radio.soapy.binding import RX, TX
+from testbed.radio.soapy.burst import TxStream
+from testbed.radio.soapy.clock import SampleClock, has_running_clock
+from testbed.radio.soapy.device import Device
+from testbed.radio.soapy.feeder import Feeder
+from testbed.radio.soapy.frontend import Frontend
+from testbed.radio.soapy.receiver import Receiver, Untimed
+
+
+class Session:
+    """Tunes a muted device. The streams stay open until `close`, as reopening them loses phase.
+
+    separate: one TX stream for each channel, so that an idle channel's T/R switch stays on RX.
+    """
+
+    def __init__(
+        self, device: Device, frontend: Frontend, settings: Settings, separate: bool
+    ) -> None:
+        self._device, self._frontend = device, frontend
+        self.settings, self.epoch = settings, secrets.token_hex(6)
+        self.feeder: Feeder | None = None
+        self.underflows = 0  # of feeders that have been stopped
+        self._handles: list[Any] = []
+        self._gains_lock, self._may_open = threading.Lock(), False
+        self._open = np.zeros(len(device.channels), bool)
+        try:
+            self._set_up(separate)
+        except BaseException:
+            self.close()
+            raise
+
+    def start_feeder(self, waveform: Array | None = None, unbroken: bool = False) -> Feeder:
+        """Mute, then start a `Feeder` with these arguments."""
+        self.mute()
+        self._may_open = True
+        self.feeder = Feeder(
+            self._device, self._tx, self.clock, self._attenuate, waveform, unbroken
+        )
+        return self.feeder
+
+    def mute(self) -> None:
+        """Lower the gains, which acts at once, then end the burst. Tries both."""
+        try:
+            self._may_open = False
+            self._attenuate(np.zeros_like(self._open))
+        finally:
+            if feeder := self.feeder:
+                try:
+                    feeder.stop()
+                finally:
+                    self.underflows += feeder.underflows
+                    self.feeder = feeder if feeder.running else None
+
+    def close(self) -> None:
+        """Mute and close the streams, as far as the device answers. Never raises."""
+        with suppress(RadioError):
+            self.mute()
+        while self._handles and not self.feeder:
+            with suppress(RadioError):
+                self._device("closeStream", self._handles.pop())
+
+    def _set_up(self, separate: bool) -> None:
+        device, frontend, settings = self._device, self._frontend, self.settings
+        channels = tuple(device.channels)
+        frontend.set_references()
+        frontend.set_rate(settings.sample_rate_hz)
+        # TX comes first, because a B210 refuses to have three streamed channels at any moment.
+        # Streams come before tuning, because opening them can change its master clock.
+        groups = [(channel,) for channel in channels] if separate else [channels]
+        self._tx = [TxStream(self._stream(TX, group), group) for group in groups]
+        rx = self._stream(RX, channels)
+        rate_hz = frontend.rate_hz(settings.sample_rate_hz)
+        frontend.tune(settings.carrier_hz, settings.bandwidth_hz)
+        # A LimeSDR calibrates itself when a stream is first activated, so have that done now.
+        for stream in self._tx:
+            device("activateStream", stream.handle)
+            device("deactivateStream", stream.handle)
+        self.clock = SampleClock(device, rate_hz, has_running_clock(device))
+        self.receiver = Receiver(device, rx, self.clock)
+        try:
+            self.receiver.capture(1)
+        except Untimed:
+            self.clock.timed = False
+            self.receiver.capture(1)
+        self.pps = self.clock.timed and frontend.expects_pps and self.clock.await_edge()
+
+    def _stream(self, side: int, channels: tuple[int, ...]) -> Any:
+        handle = self._device("setupStream", side, "CF32", list(channels))
+        if handle is None:
+            raise RadioError(f"{self._device.label} has no streams; check its SoapySDR module")
+        self._handles.append(handle)
+        return handle
+
+    def _attenuate(self, wanted: Array) -> None:
+        with self._gains_lock:
+            wanted = wanted & self._may_open
+            for channel in map(int, np.flatnonzero(wanted != self._open)):
+                self._open[channel] = True  # until it is known to be down
+                gain_db = self.settings.tx_gain_db[channel] if wanted[channel] else None
+                self._frontend.set_tx_gain(channel, gain_db)
+                self._open[channel] = wanted[channel]
