@@ -236,6 +236,7 @@ class Controller:
             run.note_troubles()
             report.findings = run.findings
             _show_exclusions(report, run)
+            report.boards = list(self.boards)
             report.temperatures_c = [board.temperature_c for board in self.boards]
             report.slots, report.air_s = run.slots, self.clock.now() - began
             report.seconds = self.cluster.spent.split(spent, time.perf_counter() - wall)

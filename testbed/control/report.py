@@ -6,6 +6,7 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
+from testbed.calibration import BoardRecord
 from testbed.dsp.metrics import Figure
 
 FORMAT_VERSION = 1
@@ -51,6 +52,11 @@ class AntennaReport(BaseModel):
     nmse_after: Measured | None = None
     aclr_before: Measured | None = None
     aclr_after: Measured | None = None
+    image_before: Measured | None = None  # the TX image, in dBc
+    image_after: Measured | None = None
+    carrier_before: Measured | None = None  # carrier leakage, in dB against the signal's power
+    carrier_after: Measured | None = None
+    rx_image: Measured | None = None  # in dBc, before it is removed
     power_change_db: float | None = None  # output power after, over that at which before was taken
     gain_db: float | None = None
     phase_deg: float | None = None
@@ -99,6 +105,10 @@ class Report(BaseModel):
     worst_nmse: Measured | None = None
     worst_aclr: Measured | None = None
     worst_reciprocity_error: Measured | None = None
+    worst_image: Measured | None = None
+    worst_carrier: Measured | None = None
+    reciprocal: bool = True  # False where the links allow no reciprocity, as with separate antennas
+    boards: list[BoardRecord] = []
     temperatures_c: list[float | None] = []
     slots: int = 0
     air_s: float = 0.0  # for how long users could not transmit, on the array's clock
@@ -110,7 +120,7 @@ class Report(BaseModel):
     @property
     def reciprocity_scope(self) -> str:
         """What the reciprocity error covers, if it is not the whole array."""
-        if len(self.coherent_groups) < 2:
+        if len(self.coherent_groups) < 2 or not self.reciprocal:
             return ""
         phased = any(len(group) > 1 for group in self.coherent_groups)
         return "with phase only within groups" if phased else "in magnitude only"
@@ -120,6 +130,8 @@ class Report(BaseModel):
         self.worst_nmse = _worst((row.nmse_after for row in used), 1)
         self.worst_aclr = _worst((row.aclr_after for row in used), -1)
         self.worst_reciprocity_error = _worst((row.reciprocity_error for row in used), 1)
+        self.worst_image = _worst((row.image_after for row in used), 1)
+        self.worst_carrier = _worst((row.carrier_after for row in used), 1)
 
     def fail(self, reason: str, exit_status: int = 1) -> None:
         self.outcome, self.reason, self.exit_status = "failed", reason, exit_status

@@ -91,6 +91,11 @@ def records(config: Config, statuses: Sequence[Status]) -> tuple[BoardRecord, ..
             rx_gain_db=status.settings.rx_gain_db,
             xo_correction_hz=status.settings.xo_correction_hz,
             temperature_c=status.temperature_c,
+            name=config.board[index].name,
+            model=status.model,
+            firmware=status.firmware,
+            fir=status.fir,
+            origin=status.origin,
         )
         for index, status in enumerate(statuses)
     )
