@@ -1,20 +1,22 @@
 """Pluto, AD9364, AD9361 and FMComms5 boards behind the `Radio` protocol, through pyadi-iio."""
 
-from collections.abc import Callable, Iterable, Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TypeVar
-
-import numpy as np
 
 from testbed.base.arrays import Array
 from testbed.base.errors import InputError, RadioError
 from testbed.config import Board
-from testbed.radio import epoch, targets
+from testbed.radio import boot, configure, epoch
+from testbed.radio.feeder import block_length
 from testbed.radio.hardware import Hardware
-from testbed.radio.limits import ranges_at, span
 from testbed.radio.link import LinkLost
 from testbed.radio.protocol import MAX_SAMPLES, Settings, Status, check_dac
+from testbed.radio.receiver import Receiver
 from testbed.radio.status import read_status
+from testbed.radio.tdd import Engine
+from testbed.radio.timed import MAX_RECORD, Count
 from testbed.radio.transmitter import Transmitter
 
 T = TypeVar("T")
@@ -23,75 +25,176 @@ _NO_MARKER = (
     "it cannot keep testbed's marker in its DDS phases, so its calibration counts as stale after "
     "every reconnection; load the stock FPGA image"
 )
+_LONGEST_STRETCH = 4
 
 
 class Ad9361Radio:
-    """One board. A lost connection is made again by the next call."""
+    """One board: a `Radio`, a `TimedRadio` and, with a TDD engine, a `TriggeredRadio`.
 
-    def __init__(self, board: Board, label: str, timeout_s: float = 2.0) -> None:
+    A lost connection is made again by the next call. With `own_trigger`, the TDD engine is left
+    as its owner has set it up; otherwise the board is made to run free.
+    """
+
+    def __init__(
+        self, board: Board, label: str, timeout_s: float = 2.0, own_trigger: bool = False
+    ) -> None:
         if board.kind == "sim":
             raise InputError(f"{label} is simulated; `testbed emulate` gives it a URI")
         self.channels = board.size
         self._board, self._label, self._timeout_s = board, label, timeout_s
+        self._own_trigger = own_trigger
         self._settings: Settings | None = None
         self._epoch = ""
         self._marked = True  # whether the board keeps the epoch; if not, only this object does
         self._must_mute = self._closed = False
+        self._stretch = 1  # of a stream's blocks; it grows when the host has fallen behind
         self._connect()
 
     def status(self) -> Status:
+        """Read the board back, changing nothing."""
         return self._run(self._status)
 
     def configure(self, settings: Settings) -> Status:
+        """Mute, write only the settings that differ, and read them back."""
         return self._run(lambda: self._configure(settings))
 
     def play(self, dac: Array) -> None:
+        """Repeat (channels, N, 2) DAC words. Channels that are all zero stay muted."""
         check_dac(dac, self.channels)
+        if self._engine.frame not in (0, dac.shape[1]):
+            raise InputError(f"{self._label} is armed for {self._engine.frame} samples a frame")
 
         def action() -> None:
             with self._sending() as settings:
-                self._tx.play(dac, settings.tx_gain_db)
+                self._tx.play(dac, settings.tx_gain_db, self._frame_s())
 
-        self._run(action)
+        self._run(action, retry=not self._engine.frame)
 
     def write(self, dac: Array) -> bool:
+        """Queue one block of a stream, waiting for room. True if the DAC ran dry before it."""
         check_dac(dac, self.channels)
 
         def action() -> bool:
             with self._sending() as settings:
+                if self._engine.frame:
+                    self._mute()
                 return self._tx.write(dac, settings.tx_gain_db, settings.sample_rate_hz)
 
         return self._run(action, retry=not self._tx.active)
 
     def capture(self, samples: int) -> Array:
+        """(channels, samples) complex64, ADC full scale 1."""
         if not 1 <= samples <= MAX_SAMPLES:
             raise InputError(f"a capture holds 1 to {MAX_SAMPLES} samples")
         # A new connection would not bring back the waveform that the caller believes is playing.
-        return self._run(lambda: self._capture(int(samples)), retry=not self._tx.active)
+        fresh = not (self._tx.active or self._engine.frame)
+        return self._run(lambda: self._capture(int(samples)), retry=fresh)
 
     def mute(self) -> None:
-        self._run(lambda: self._tx.mute())
+        """Stop transmitting and run free. The LOs keep running, so phase holds."""
+        self._run(self._mute)
 
     def power_down(self) -> None:
+        """Mute and power the LOs down. Phase is lost."""
         self._run(self._power_down)
 
+    def restore(self) -> None:
+        """Mute, and go back to the settings that the board boots with. Phase is lost."""
+
+        def action() -> None:
+            self._settings, self._epoch = None, ""
+            self._mute(thorough=True)
+            epoch.clear(self._hardware)
+            boot.restore(self._hardware)
+
+        self._run(action)
+
     def close(self) -> None:
+        """Mute if this radio was configured, then disconnect. Never raises."""
+
+        def action() -> None:
+            self._mute(thorough=True)
+            self._hardware.restore_queues()
+
         try:
             if self._must_mute:
                 with suppress(RadioError):
-                    self._run(lambda: self._tx.mute(thorough=True))
+                    self._run(action)
         finally:
             self._closed = True
             self._disconnect()
 
+    def await_pps(self) -> None:
+        """These boards take no pulse per second."""
+
+    def start_count(self) -> None:
+        """Mute, and begin an unbroken stream of zeros, whose first sample is count 0."""
+
+        def action() -> None:
+            with self._sending() as settings:
+                self._mute()
+                if self._tx.ran_dry:
+                    self._stretch = min(2 * self._stretch, _LONGEST_STRETCH)
+                block = block_length(settings.sample_rate_hz, self._stretch)
+                self._tx.start_count(block, settings.tx_gain_db, settings.sample_rate_hz)
+
+        self._run(action)
+
+    def count(self) -> Count:
+        """Where the stream is, and how often it has run dry."""
+        return self._tx.count()
+
+    def repeat(self, dac: Array | None) -> None:
+        """From `earliest` on, send `dac[:, k % N]` at every count k. None stops that."""
+        if dac is not None:
+            check_dac(dac, self.channels)
+        self._tx.schedule(dac, None)
+
+    def send(self, dac: Array, at: int) -> None:
+        """Send DAC words once from count `at`, in place of the repeated waveform."""
+        check_dac(dac, self.channels)
+        self._tx.schedule(dac, at)
+
+    def record(self, at: int, samples: int) -> Array:
+        """(channels, samples) complex64 without a gap, from about count `at` on."""
+        if not 1 <= samples <= MAX_RECORD:
+            raise InputError(f"a recording holds 1 to {MAX_RECORD} samples")
+        time.sleep(max(at - self.count().now, 0) / self._configured().sample_rate_hz)
+        return self._run(lambda: self._capture(int(samples)), retry=False)
+
+    def arm(self, frame: int, leads: bool, samples: int = 0) -> None:
+        """Mute, and wait for an edge; then `play` and `capture` start with a frame."""
+        if frame % 2 or not (64 <= frame <= MAX_SAMPLES and 0 <= samples <= MAX_SAMPLES):
+            raise InputError(f"a frame is an even number of samples, from 64 to {MAX_SAMPLES}")
+
+        def action() -> None:
+            with self._sending() as settings:
+                self._mute()
+                self._engine.arm(frame, leads)
+                if samples:
+                    self._rx.open(samples, settings.sample_rate_hz)
+
+        self._run(action)
+
+    def fire(self) -> None:
+        """On the board that leads: start its frames, and so send the edge."""
+        self._run(lambda: self._engine.fire(), retry=False)
+
+    def triggered(self) -> bool:
+        """Whether its frames are running."""
+        return bool(self._engine.frame) and self._run(lambda: self._engine.running(), retry=False)
+
     def _connect(self) -> None:
         self._hardware = Hardware(self._board, self._label, self._timeout_s)
-        self._tx = Transmitter(self._hardware)
+        self._tx, self._rx = Transmitter(self._hardware), Receiver(self._hardware)
+        self._engine = Engine(self._hardware)
+        self._gates_open = self._own_trigger  # no attribute shows how another program left them
         self._connected = True
 
     def _disconnect(self) -> None:
         if self._connected:
             self._connected = False
+            self._tx.abandon()
             self._hardware.close()
             if not self._marked:  # nothing could show that it is the same boot
                 self._settings, self._epoch = None, ""
@@ -112,53 +215,40 @@ class Ad9361Radio:
         return self._run(action)
 
     def _status(self) -> Status:
-        if self._marked:
-            return read_status(self._hardware, self._board, epoch.read(self._hardware))
-        status = read_status(self._hardware, self._board, self._epoch)
-        return status.model_copy(update={"notes": (*status.notes, _NO_MARKER)})
+        name = epoch.read(self._hardware) if self._marked else self._epoch
+        status = read_status(self._hardware, self._board, self._engine, name)
+        notes = status.notes if self._marked else (*status.notes, _NO_MARKER)
+        return status.model_copy(update={"notes": notes})
 
     def _configure(self, settings: Settings) -> Status:
-        hardware = self._hardware
         before = self._status()
-        self._check(settings, before)
+        configure.check(self._hardware, settings, before)
         self._settings, self._must_mute = None, True
-        self._tx.mute(thorough=True)
-
-        awake, powered = list(targets.awake(hardware)), list(targets.powered(hardware))
-        reference = list(targets.reference(hardware, settings))
-        rate = list(targets.rate(hardware, settings))
-        tuning = list(targets.tuning(hardware, settings))
-        clocks_restart = not before.epoch or not _met(awake + reference)
+        self._mute(thorough=True)
         self._epoch = before.epoch
-        if clocks_restart or not _met(powered + rate + tuning):
-            # Before the writes, so that a crash among them cannot leave the old name standing.
-            self._epoch = epoch.renew(hardware)
-            self._marked = epoch.read(hardware) == self._epoch
-
-        done = _reach(awake) + _reach(targets.quiet(hardware)) + _reach(powered + reference)
-        if clocks_restart and len(hardware.chips) > 1 and _met(rate):
-            rate[0].write()  # for the multichip sync that follows it
-        done += _reach(rate + tuning) + _reach(targets.plain_paths(hardware))
-        done += _reach(targets.rx_gains(hardware, settings))
-        for target in done:
-            target.verify(self._label)
+        tx_quadrature = self._board.tx_quadrature_calibration
+        configure.apply(self._hardware, settings, before, tx_quadrature, self._renew_epoch)
         status = self._status()
         self._settings = settings
         return status
 
-    def _check(self, settings: Settings, status: Status) -> None:
-        problems = ranges_at(status, settings.carrier_hz).violations(settings)
-        if {len(settings.tx_gain_db), len(settings.rx_gain_db)} != {self.channels}:
-            problems.append(f"it needs a TX and an RX gain for each of {self.channels} channel(s)")
-        window = span(self._hardware.chips[0].phy.own("xo_correction_available"))
-        wanted = settings.xo_correction_hz
-        if window and wanted is not None and not window[0] <= round(wanted) <= window[1]:
-            problems.append(
-                f"xo_correction_hz = {wanted:.0f} is outside its range of "
-                f"{window[0]:.0f} to {window[1]:.0f}"
-            )
-        if problems:
-            raise InputError(f"{self._label}: {'; '.join(problems)}")
+    def _renew_epoch(self, done: str) -> None:
+        self._epoch = epoch.renew(self._hardware, done)
+        self._marked = epoch.read(self._hardware) == self._epoch
+
+    def _mute(self, thorough: bool = False) -> None:
+        try:
+            self._tx.mute(thorough)
+        finally:
+            self._rx.close()
+            foreign = thorough and not self._own_trigger and self._engine.enabled
+            if self._engine.frame or foreign or not self._gates_open:
+                self._engine.free()
+                self._gates_open = True
+
+    def _frame_s(self) -> float:
+        """How long a transfer may have to wait for its gate."""
+        return self._engine.frame / self._configured().sample_rate_hz
 
     def _configured(self) -> Settings:
         if self._settings is None:
@@ -183,51 +273,25 @@ class Ad9361Radio:
             yield settings
         except BaseException:
             with suppress(RadioError):
-                self._tx.mute(thorough=True)
+                self._mute(thorough=True)
             raise
 
     def _capture(self, samples: int) -> Array:
-        """Each capture has a buffer of its own, so no block can predate the call."""
-        hardware, sdr = self._hardware, self._hardware.sdr
-        hardware.link.allow(samples / self._configured().sample_rate_hz)
-        hardware.queue_depth(hardware.chips[0].adc, 1)
-        sdr.rx_buffer_size = samples + samples % 2  # the DMA moves 8 bytes at a time
-        buffer, received = None, None
-        try:
-            with hardware.link.doing("capture"):
-                sdr._rx_init_channels()
-                buffer = sdr._rxbuf  # pyadi-iio lets go of it when a read fails
-                received = sdr.rx()
-        finally:
-            hardware.link.release(buffer, abort=received is None)
-            sdr.rx_destroy_buffer()
+        rate_hz = self._configured().sample_rate_hz
+        if self._rx.samples != samples:  # unless it was queued for the trigger
+            self._rx.open(samples, rate_hz, self._frame_s())
+        rows = self._rx.read()
         self._check_same_boot()
-        rows = np.atleast_2d(np.asarray(received, np.complex64))
-        if rows.shape[1] < samples:
-            raise RadioError(f"{self._label} sent {rows.shape[1]} of {samples} samples; try again")
-        return rows[:, :samples] / np.float32(2048)
+        return rows
 
     def _power_down(self) -> None:
         hardware = self._hardware
         self._settings, self._epoch = None, ""
         try:
-            self._tx.mute(thorough=True)
+            self._mute(thorough=True)
         finally:  # a board that could not be muted needs this all the more
             epoch.clear(hardware)
             for chip in hardware.chips:
                 if chip.phy.own("ensm_mode").peek() != "sleep":
                     for powerdown in reversed(chip.los("powerdown")):
                         powerdown.write(1)
-
-
-def _met(wanted: Iterable[targets.Target]) -> bool:
-    return all(target.met() for target in wanted)
-
-
-def _reach(wanted: Iterable[targets.Target]) -> list[targets.Target]:
-    """Write those that differ, in order, and return them all."""
-    wanted = list(wanted)
-    for target in wanted:
-        if not target.met():
-            target.write()
-    return wanted

@@ -1,7 +1,8 @@
 """A name for the present draw of PLL phases, kept on the board until it reboots.
 
 It lives in the 16-bit phase registers of the first four DDS tones, whose amplitude is zero:
-three random words and a checksum, so that phases set by other programs are not taken for it.
+three words and a checksum, so that phases set by other programs are not taken for it. Two of the
+words are random. The third vouches for what was done to the board and cannot be read back.
 """
 
 import secrets
@@ -20,13 +21,19 @@ def read(hardware: Hardware) -> str:
     return name if words[3:] == [_checksum(name)] else ""
 
 
-def renew(hardware: Hardware) -> str:
-    """Write a new marker. Firmware without DDS phases does not keep it: see `read`."""
+def renew(hardware: Hardware, done: str = "") -> str:
+    """Write a new marker, which vouches for `done`. Firmware without DDS phases drops it."""
     # Odd words are never the 0° or 90° of a board that has just booted.
-    words = [secrets.randbits(16) | 1 for _ in range(3)]
+    words = [secrets.randbits(16) | 1 for _ in range(2)]
+    words.append(_checksum(f"{words[0]:04x}{words[1]:04x}{done}"))
     name = "".join(f"{word:04x}" for word in words)
     _write(hardware, [*words, _checksum(name)])
     return name
+
+
+def vouches(name: str, done: str) -> bool:
+    """Whether the marker `name` was written for `done`."""
+    return name[8:] == f"{_checksum(name[:8] + done):04x}"
 
 
 def holds(hardware: Hardware, name: str) -> bool:
@@ -35,6 +42,7 @@ def holds(hardware: Hardware, name: str) -> bool:
 
 
 def clear(hardware: Hardware) -> None:
+    """Put back the phases that a board boots with."""
     _write(hardware, [0x4000, 0x4000, 0, 0])
 
 

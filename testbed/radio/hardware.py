@@ -10,6 +10,11 @@ from testbed.config import Board
 from testbed.radio import libiio
 from testbed.radio.link import Attribute, Device, Link, Refused
 
+KERNEL_BLOCKS = 4  # that libiio queues unless it is told otherwise
+_TO_2R2T = (
+    "`fw_setenv attr_name compatible`, `fw_setenv attr_val ad9361`, "
+    "`fw_setenv compatible ad9361`, `fw_setenv mode 2r2t`"
+)
 _ONE_CHIP = [("ad9361-phy", "cf-ad9361-dds-core-lpc", "cf-ad9361-lpc")]
 _TWO_CHIPS = [
     ("ad9361-phy", "cf-ad9361-dds-core-lpc", "cf-ad9361-A"),
@@ -51,6 +56,7 @@ class Hardware:
             names = _TWO_CHIPS if board.kind == "fmcomms5" else _ONE_CHIP
             self.chips = [Chip(*map(link.device, each)) for each in names]
             self._check_kind(board)
+            self._check_serial(board.serial)
             self.sdr = _pyadi(board.kind, link.context, self.chips)
         except BaseException:
             link.close()
@@ -63,6 +69,7 @@ class Hardware:
         # The chip and port of every channel. Those in use come first.
         self.ports = [(chip, port) for chip in self.chips for port in chip.ports]
         self.used = self.ports[: board.size]
+        self._queued: set[Device] = set()  # the cores whose number of kernel buffers was changed
 
     @property
     def can_synchronise(self) -> bool:
@@ -73,6 +80,21 @@ class Hardware:
         """iiod keeps the count that its last client chose."""
         with suppress(Refused), self.link.doing("set its number of kernel buffers"):
             core.handle.set_kernel_buffers_count(blocks)
+        self._queued.add(core)
+
+    def restore_queues(self) -> None:
+        """Give the next program the number of kernel buffers that it takes for granted."""
+        for core in list(self._queued):
+            self.queue_depth(core, KERNEL_BLOCKS)
+        self._queued.clear()
+
+    def _check_serial(self, wanted: str) -> None:
+        found = self.link.context.attrs.get("hw_serial", "")
+        if wanted and found.lower() != wanted.lower():
+            raise RadioError(
+                f"{self.label} has the serial {found or 'unset'}, not {wanted}: another board "
+                "has its address; correct `uri` or `serial`"
+            )
 
     def _check_kind(self, board: Board) -> None:
         label, first = self.label, self.chips[0]
@@ -97,7 +119,7 @@ class Hardware:
         ):
             raise RadioError(
                 f'{label} is in 1R1T mode; set `kind` to "pluto" or "ad9364", or switch the '
-                "board to 2R2T (on a Pluto: `fw_setenv mode 2r2t`, then reboot)"
+                f"board to 2R2T (on a Pluto rev C or D: {_TO_2R2T}, then reboot)"
             )
 
 

@@ -1,11 +1,14 @@
 """A board's limits. Two of those that it publishes depend on its present settings."""
 
+from testbed.config import Board
+from testbed.radio import fir
 from testbed.radio.hardware import Hardware
 from testbed.radio.link import Attribute
 from testbed.radio.protocol import MUTED_DB, Band, Ranges, Status
 
 LOWEST_RATE_HZ = 521e3  # with the decimate-by-four FIR that pyadi-iio loads for low rates
 HIGHEST_RATE_HZ = 61.44e6
+_USB_BYTES_PER_S, _ETHERNET_BYTES_PER_S = 30e6, 100e6
 GAIN_TABLES = (
     Band(up_to_hz=1.3e9, rx_gain_db=(-1, 73)),
     Band(up_to_hz=4e9, rx_gain_db=(-3, 71)),
@@ -55,9 +58,14 @@ def _common(attributes: list[Attribute], default: tuple[float, float]) -> tuple[
 
 def _highest_rate(hardware: Hardware) -> float:
     published = hardware.chips[0].phy.rx("voltage0", "sampling_frequency_available")
-    low, high = span(published) or (HIGHEST_RATE_HZ, HIGHEST_RATE_HZ)
+    _, high = span(published) or (HIGHEST_RATE_HZ, HIGHEST_RATE_HZ)
     if "Pluto" in hardware.facts.get("hw_model", "") and len(hardware.ports) == 2:
         return min(high, HIGHEST_RATE_HZ / 2)  # two channels share its CMOS interface
-    if low <= LOWEST_RATE_HZ and len(hardware.chips) == 1:
-        return HIGHEST_RATE_HZ  # `high` is that of the present FIR, which a new rate replaces
-    return high
+    # With a FIR on, `high` may be that FIR's limit, and a new rate replaces the FIR.
+    return high if fir.read(hardware) == "off" and len(hardware.chips) == 1 else HIGHEST_RATE_HZ
+
+
+def stream_rate_hz(board: Board) -> float:
+    """The sample rate above which no link of this sort carries all the board's channels."""
+    bytes_per_s = _USB_BYTES_PER_S if board.uri.startswith("usb:") else _ETHERNET_BYTES_PER_S
+    return bytes_per_s / (4 * board.size)

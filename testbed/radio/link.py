@@ -14,6 +14,7 @@ from typing import Any
 
 from testbed.base.errors import RadioError
 from testbed.radio import libiio
+from testbed.radio.chatter import diverted
 
 # Over a network, libiio reports silence as EPIPE, and passes on ETIMEDOUT from a live board.
 _LOST = {
@@ -25,9 +26,20 @@ _REMEDIES = {
     errno.EBUSY: "another program is using it; stop that program",
     errno.ETIMEDOUT: "it timed out; check its reference clock, and any trigger that it waits for",
     errno.ENOMEM: "it has too little memory for the buffer; use a shorter one",
-    errno.EACCES: "permission was denied",
     errno.EINVAL: "it rejected the value",
 }
+_PERMISSIONS = {
+    "local": 'permission was denied; a "local:" board needs root, or use "ip:127.0.0.1"',
+    "usb": "permission was denied; install the udev rules that come with libiio",
+}
+_ADVICE = {
+    "usb": 'check its power and its cable; a "usb:" `uri` changes with a reboot, so prefer "ip:"',
+    "ip": "check its power, its cable and its `uri`",
+}
+_IP = re.compile(r"ip:([\w.-]+)(?::(\d{1,5}))?")
+_IIOD_PORT = 30431
+_PROBE_S = 0.5
+_silent: set[str] = set()  # the URIs that have last cost a whole timeout
 
 
 class LinkLost(RadioError):
@@ -53,7 +65,7 @@ class Link:
     """
 
     def __init__(self, uri: str, label: str, timeout_s: float) -> None:
-        self.label, self._timeout_s = label, timeout_s
+        self.label, self._timeout_s, self._uri = label, timeout_s, uri
         self._lost_codes = _LOST if uri.startswith("ip:") else _LOST_ON_USB
         self._loss: tuple[str, bool] | None = None
         self._allowed_s = -1.0
@@ -71,16 +83,19 @@ class Link:
             raise LinkLost(*self._loss)
         began = time.monotonic()
         try:
-            yield
+            with diverted:
+                yield
         except OSError as error:
             code = error.errno or 0
             if code not in self._lost_codes:
-                reason = _REMEDIES.get(code, os.strerror(code))
+                reason = _reason(self._uri, code)
                 raise Refused(f"{self.label} could not {what}: {reason}", code) from None
             self._loss = (
                 f"{self.label} does not answer; check its power and its cable",
                 time.monotonic() - began < self._timeout_s / 2,
             )
+            if not self._loss[1]:
+                _silent.add(self._uri)
             raise LinkLost(*self._loss) from None
 
     def allow(self, seconds: float) -> None:
@@ -95,6 +110,7 @@ class Link:
                 pass  # libiio's own 5 s still holds
 
     def device(self, name: str) -> "Device":
+        """The device of that name or label. Its `handle` is None if the board has none."""
         return Device(self, name, self.context.find_device(name))
 
     def release(self, buffer: Any, abort: bool = False) -> None:
@@ -103,15 +119,17 @@ class Link:
         An aborted buffer is dropped without waiting for the board, which then closes it itself.
         """
         if buffer is not None and buffer._buffer is not None:
-            if abort or self._loss:
-                buffer.cancel()
-            buffer.__del__()
+            with diverted:
+                if abort or self._loss:
+                    buffer.cancel()
+                buffer.__del__()
             buffer._buffer = None
 
     def close(self) -> None:
         """Destroy the context. Release its buffers first."""
         self._loss = (f"{self.label} is disconnected", False)
-        self.context.__del__()
+        with diverted:
+            self.context.__del__()
         self.context._context = None
 
 
@@ -123,18 +141,23 @@ class Device:
         self._channels: dict[tuple[str, bool], Any] = {}
 
     def own(self, name: str) -> "Attribute":
+        """An attribute of the device itself."""
         return Attribute(self._link, f"{self.name} {name}", self.handle.attrs.get(name))
 
     def debug(self, name: str) -> "Attribute":
+        """A debug attribute of the device."""
         return Attribute(self._link, f"{self.name} debug {name}", self.handle.debug_attrs.get(name))
 
     def rx(self, channel: str, name: str) -> "Attribute":
+        """An attribute of an input channel."""
         return self._of(channel, False, name)
 
     def tx(self, channel: str, name: str) -> "Attribute":
+        """An attribute of an output channel."""
         return self._of(channel, True, name)
 
     def channel(self, channel: str, output: bool) -> Any:
+        """libiio's channel, or None."""
         if (channel, output) not in self._channels:
             self._channels[channel, output] = self.handle.find_channel(channel, output)
         return self._channels[channel, output]
@@ -146,22 +169,27 @@ class Device:
 
 
 class Attribute:
+    """One IIO attribute. `path` names it in messages."""
+
     def __init__(self, link: Link, path: str, handle: Any) -> None:
         self._link, self.path, self._handle = link, path, handle
         self.present = handle is not None
 
     def read(self) -> str:
+        """The value as text."""
         self._require()
         with self._link.doing(f"read `{self.path}`"):
             return str(self._handle.value).strip()
 
     def write(self, value: str | float) -> None:
+        """Set it. A number is sent with at most six decimals."""
         self._require()
         text = value if isinstance(value, str) else f"{value:.6f}".rstrip("0").rstrip(".")
         with self._link.doing(f"set `{self.path}` to {text}"):
             self._handle.value = text
 
     def number(self) -> float:
+        """The first number in the value."""
         text = self.read()
         if found := numbers(text):
             return found[0]
@@ -175,6 +203,7 @@ class Attribute:
             return ""
 
     def peek_numbers(self) -> list[float]:
+        """Every number in the value; none if this firmware does not give one."""
         return numbers(self.peek())
 
     def _require(self) -> None:
@@ -183,34 +212,62 @@ class Attribute:
 
 
 def numbers(text: str) -> list[float]:
+    """Every decimal number in a text."""
     return [float(found) for found in re.findall(r"-?\d+(?:\.\d+)?", text)]
 
 
+def _reason(uri: str, code: int) -> str:
+    if code in (errno.EACCES, errno.EPERM):
+        return _PERMISSIONS.get(uri.partition(":")[0], "permission was denied")
+    return _REMEDIES.get(code, os.strerror(code).lower())
+
+
 def _connect(uri: str, label: str, deadline_s: float) -> Any:
-    """libiio takes no timeout before it has connected, so a thread does the waiting."""
+    """libiio takes no timeout before it has connected, so a thread does the waiting.
+
+    A board that was silent last time must first answer a short question. So each retry costs a
+    moment, and leaves no thread waiting inside libiio.
+    """
     iio, _ = libiio.load()
     outcome: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    host, doubted = _IP.fullmatch(uri), uri in _silent
 
     def attempt() -> None:
         try:
-            # libiio turns to network discovery for a name that does not resolve.
-            host = re.fullmatch(r"ip:([\w.-]+)(:\d+)?", uri)
             if host and not host[1].endswith(".local"):
+                # libiio turns to network discovery for a name that does not resolve.
                 socket.getaddrinfo(host[1], None)
-            outcome.put(iio.Context(uri))
+                if doubted:
+                    _probe(host[1], int(host[2] or _IIOD_PORT))
+            with diverted:
+                context = iio.Context(uri)
+            outcome.put(context)
         except (socket.gaierror, UnicodeError):
             outcome.put("its host name is unknown")
         except OSError as error:
             silent = (error.errno or 0) in (0, errno.EPIPE, errno.ETIMEDOUT)
-            outcome.put("no reply" if silent else _REMEDIES.get(error.errno or 0, error.strerror))
+            outcome.put("no reply" if silent else _reason(uri, error.errno or 0))
 
+    began_s = time.monotonic()
     threading.Thread(target=attempt, name="iio-connect", daemon=True).start()
     try:
         result = outcome.get(timeout=deadline_s)
     except queue.Empty:
         result = f"no reply in {deadline_s:g} s"
-    if isinstance(result, str):
-        raise LinkLost(
-            f"{label} does not answer ({result.lower()}); check its power, its cable and its `uri`"
-        )
-    return result
+    if not isinstance(result, str):
+        _silent.discard(uri)
+        return result
+    if time.monotonic() - began_s > min(_PROBE_S, deadline_s / 2):
+        _silent.add(uri)
+    if result.startswith("permission"):
+        raise LinkLost(f"{label} cannot be opened: {result}")
+    advice = _ADVICE.get(uri.partition(":")[0], _ADVICE["ip"])
+    raise LinkLost(f"{label} does not answer ({result}); {advice}")
+
+
+def _probe(host: str, port: int) -> None:
+    """Raise `OSError` unless iiod tells its version at once."""
+    with socket.create_connection((host, port), _PROBE_S) as connection:
+        connection.sendall(b"VERSION\r\n")
+        if not connection.recv(64):
+            raise BrokenPipeError

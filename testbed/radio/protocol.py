@@ -1,6 +1,6 @@
 """What a node needs from a board. The driver and the simulator both provide it."""
 
-from typing import Literal, Protocol
+from typing import Literal, Protocol, runtime_checkable
 
 from pydantic import BaseModel, ConfigDict
 
@@ -151,6 +151,14 @@ class Radio(Protocol):
 
     def close(self) -> None:
         """Mute if this radio was configured, then disconnect. Never raises."""
+
+
+@runtime_checkable
+class Restorable(Protocol):
+    """A radio that keeps its settings after it is closed, and so hands them to the next program."""
+
+    def restore(self) -> None:
+        """Mute, and go back to the settings that the board boots with. Phase is lost."""
 
 
 def check_dac(dac: Array, channels: int) -> None:

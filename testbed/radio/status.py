@@ -3,16 +3,18 @@
 from itertools import chain
 
 from testbed.config import Board
-from testbed.radio import targets
+from testbed.radio import boot, fir, targets
 from testbed.radio.hardware import Hardware
-from testbed.radio.limits import GAIN_TABLES, read_ranges
+from testbed.radio.limits import GAIN_TABLES, read_ranges, stream_rate_hz
 from testbed.radio.protocol import Abilities, Settings, Status
+from testbed.radio.tdd import Engine
 
-# A stock board calibrates its TX quadrature here as it boots, and again beyond this distance.
-_BOOT_TX_LO_HZ, _TX_QUADRATURE_SPAN_HZ = 2.45e9, 100e6
+# A stock board calibrates its TX quadrature as it boots, and again after a retune this large.
+_TX_QUADRATURE_SPAN_HZ = 100e6
 
 
-def read_status(hardware: Hardware, board: Board, epoch: str) -> Status:
+def read_status(hardware: Hardware, board: Board, engine: Engine, epoch: str) -> Status:
+    """The board as it is now. `epoch` is passed through."""
     first, facts = hardware.chips[0], hardware.facts
     los = [lo.number() for chip in hardware.chips for lo in chip.los("frequency")]
     xo = first.phy.own("xo_correction").peek_numbers()
@@ -33,6 +35,8 @@ def read_status(hardware: Hardware, board: Board, epoch: str) -> Status:
     ]
     if max(los) - min(los) > 2 * targets.LO_TOLERANCE_HZ:
         deviations.append("its TX and RX LOs differ")
+    if engine.enabled and not engine.frame:
+        deviations.append("its TDD engine gates its buffers")
     return Status(
         model=facts.get("hw_model", board.kind),
         serial=facts.get("hw_serial", ""),
@@ -47,7 +51,13 @@ def read_status(hardware: Hardware, board: Board, epoch: str) -> Status:
         origin="emulated"
         if facts.get("fw_version", "").startswith("emulated") or "emulator" in facts
         else "",
-        abilities=Abilities(bands=GAIN_TABLES),
+        fir=fir.read(hardware),
+        abilities=Abilities(
+            bands=GAIN_TABLES,
+            count="stream",
+            trigger=engine.usable,
+            stream_rate_hz=stream_rate_hz(board),
+        ),
     )
 
 
@@ -56,6 +66,8 @@ def _notes(
 ) -> tuple[str, ...]:
     first = hardware.chips[0]
     held = first.phy.own("calib_mode").present and targets.can_hold_tx_quadrature(first)
+    retuned = abs(tx_lo_hz - boot.TX_LO_HZ) > _TX_QUADRATURE_SPAN_HZ
+    retimed = abs(settings.sample_rate_hz - boot.RATE_HZ) > targets.RATE_TOLERANCE_HZ
     remarks = {
         "its two chips' sample clocks are not aligned, because the multichip sync needs "
         "libad9361; install it and `pylibad9361`, then reboot the board": (
@@ -66,10 +78,14 @@ def _notes(
         ),
         "its firmware cannot hold back the TX quadrature calibration, so a change of sample rate "
         "or bandwidth transmits a burst near full power; update the firmware": not held,
-        "testbed never runs the TX quadrature calibration, which transmits near full power, and "
-        "the one from boot is for 2.45 GHz; if the TX image limits the results, make the outputs "
-        f"safe and run `iio_attr -u {board.uri} -d ad9361-phy calib_mode tx_quad`": (
-            held and abs(tx_lo_hz - _BOOT_TX_LO_HZ) > _TX_QUADRATURE_SPAN_HZ
+        "its chip's own TX quadrature calibration was made at boot, for another carrier or rate; "
+        "if the TX image or carrier is too large to correct, make the outputs safe for a burst "
+        "near full power and set `tx_quadrature_calibration = true` for the board": (
+            held and (retuned or retimed) and not board.tx_quadrature_calibration
+        ),
+        'a "usb:" `uri` changes when the board reboots, so a daemon would not find it again; '
+        'use "ip:", with a subnet for each Pluto (`ipaddr` and `ipaddr_host` in its config.txt)': (
+            board.uri.startswith("usb:")
         ),
         "its firmware has no `xo_correction`, so `xo_correction_hz` is ignored; remove the key "
         "or update the firmware": (

@@ -1,7 +1,7 @@
 """Every attribute that `configure` cares about, with the value that it should have."""
 
 import errno
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,7 +13,7 @@ from testbed.radio.protocol import MUTED_DB, Settings
 # What a PLL's rounding can put between the value written and the value read.
 LO_TOLERANCE_HZ = 10.0
 RATE_TOLERANCE_HZ = 5.0
-_TRACKERS = ("quadrature", "rf_dc_offset", "bb_dc_offset")
+TRACKERS = ("quadrature", "rf_dc_offset", "bb_dc_offset")
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,7 @@ class Target:
     writer: Callable[[], None] | None = None
 
     def met(self) -> bool:
+        """Whether the board reads back the value."""
         if not self.deviation:
             return abs(self.attribute.number() - float(self.value)) <= self.tolerance
         text = self.attribute.peek()
@@ -36,6 +37,7 @@ class Target:
         return all(abs(found - self.value) <= self.tolerance for found in numbers(text)[:1])
 
     def write(self) -> None:
+        """Set it. A setting that the board rejects is an `InputError`."""
         try:
             self.writer() if self.writer else self.attribute.write(self.value)
         except Refused as error:
@@ -44,12 +46,27 @@ class Target:
             raise
 
     def verify(self, label: str) -> None:
+        """Raise `RadioError` unless it is met."""
         if not self.met():
             wanted = self.value if isinstance(self.value, str) else f"{self.value:.12g}"
             raise RadioError(
                 f"{label} did not take `{self.attribute.path}` = {wanted}, and reads "
                 f"{self.attribute.peek()[:40]}; stop other programs that use it, or reboot it"
             )
+
+
+def met(wanted: Iterable[Target]) -> bool:
+    """Whether the board already has them all."""
+    return all(target.met() for target in wanted)
+
+
+def reach(wanted: Iterable[Target]) -> list[Target]:
+    """Write those that differ, in order, and return them all."""
+    wanted = list(wanted)
+    for target in wanted:
+        if not target.met():
+            target.write()
+    return wanted
 
 
 def awake(hardware: Hardware) -> Iterator[Target]:
@@ -106,7 +123,7 @@ def plain_paths(hardware: Hardware) -> Iterator[Target]:
     for chip, port in hardware.used:
         yield Target(chip.phy.rx(port, "gain_control_mode"), "manual", "its RX gain is automatic")
     for chip in hardware.chips:
-        for tracker in _TRACKERS:
+        for tracker in TRACKERS:
             attribute = chip.phy.rx("voltage0", f"{tracker}_tracking_en")
             yield Target(attribute, 0, "its RX trackers are on")
         yield Target(chip.phy.debug("loopback"), 0, "loopback is on")

@@ -69,7 +69,7 @@ def test_mute_goes_on_after_a_failed_step(build, monkeypatch):
     radio = bench.ready()
     radio.play(tone(2, [0, 1]))
     tamper(bench, monkeypatch, "OUTPUT voltage0 hardwaregain", errno.EIO)
-    with pytest.raises(RadioError, match=r"voltage0 hardwaregain.*Input/output error"):
+    with pytest.raises(RadioError, match=r"voltage0 hardwaregain.*input/output error"):
         radio.mute()
     assert bench.air.radiating() == []
     assert bench.air.boards[0].tx_gain_db.tolist() == [-10, MUTED_DB]
@@ -154,7 +154,7 @@ def test_firmware_without_the_optional_parts_works(build):
     status = radio.configure(settings(2, xo_correction_hz=40e6))
     assert (status.temperature_c, status.serial, status.deviations) == (None, "", ())
     assert status.ranges.carrier_hz == (70e6, 6e9)
-    assert ["xo_correction" in status.notes[0], "marker" in status.notes[1]] == [True, True]
+    assert ["xo_correction" in status.notes[-2], "marker" in status.notes[-1]] == [True, True]
     assert status.epoch
     assert radio.configure(settings(2)).epoch == status.epoch
     assert bench.open().status().epoch == ""
@@ -224,6 +224,31 @@ def test_connecting_to_a_hung_board_times_out(build):
     bench.inject("lost_board")
     with pytest.raises(RadioError, match=r"no reply in 0\.2 s"):
         bench.open(timeout_s=0.1)
+
+
+def test_a_board_that_stays_silent_is_retried_without_libiio(build, monkeypatch):
+    bench, iio = build("pluto", hang=True), libiio.load()[0]
+    bench.inject("lost_board", end_s=1)
+    with pytest.raises(RadioError, match="no reply"):
+        bench.open(timeout_s=0.1)
+    with monkeypatch.context() as patch:
+        patch.setattr(iio, "Context", None)
+        with pytest.raises(RadioError, match=r"\(no reply\)"):  # not "in 120 s"
+            bench.open(timeout_s=60)
+    bench.clock.sleep(2)
+    assert bench.open().status().serial
+
+
+def test_libiios_own_errors_go_to_the_log(build, capfd, caplog):
+    bench = build("pluto")
+    radio = bench.ready()
+    radio.play(tone(1, 0))
+    bench.inject("lost_board")
+    with caplog.at_level("DEBUG", "testbed.radio"), pytest.raises(RadioError):
+        radio.capture(LENGTH)
+    radio.close()
+    assert capfd.readouterr().err == ""
+    assert "libiio: ERROR: " in caplog.text
 
 
 def test_a_forgotten_radio_destroys_its_buffer_before_its_context(build, monkeypatch):

@@ -135,8 +135,9 @@ def test_tuning_starts_a_calibration_that_transmits(build, kind):
 
     status = bench.ready(carrier_hz=3.5e9).status()
     assert bench.board.blips == 2
-    assert any("calib_mode tx_quad" in note for note in status.notes)
-    assert not any("tx_quad" in note for note in bench.ready().status().notes)
+    assert any("tx_quadrature_calibration" in note for note in status.notes)
+    assert any("tx_quad" in note for note in bench.ready().status().notes)  # for its new rate
+    assert not any("tx_quad" in note for note in bench.ready(sample_rate_hz=30.72e6).status().notes)
 
 
 def test_fpga_gains_outlive_their_client(build):

@@ -1,0 +1,68 @@
+"""The RX side of a connected board. Each capture has a new buffer, so none holds old samples."""
+
+from typing import Any
+
+import numpy as np
+
+from testbed.base.arrays import Array
+from testbed.base.errors import RadioError
+from testbed.radio.flags import OVERFLOW, Flag
+from testbed.radio.hardware import Hardware
+from testbed.radio.protocol import MAX_SAMPLES
+from testbed.radio.timed import SamplesLost
+
+
+class Receiver:
+    """The DMA starts on `open`, or at its gate, and `read` fetches what it has taken."""
+
+    def __init__(self, hardware: Hardware) -> None:
+        self._hardware, self._link, self._sdr = hardware, hardware.link, hardware.sdr
+        self._overflow = Flag(hardware.link, hardware.chips[0].adc, OVERFLOW)
+        self._blocks = 0
+        self.samples = 0  # that the open buffer is for
+
+    def open(self, samples: int, rate_hz: float, wait_s: float = 0.0) -> None:
+        """Queue a capture, which may have to wait `wait_s` for its gate."""
+        self.close()
+        self._blocks = blocks = -(-samples // MAX_SAMPLES)
+        self._link.allow(wait_s + samples / blocks / rate_hz)
+        # With a spare block queued, the overflow flag stays clear until after the last that counts.
+        self._hardware.queue_depth(self._hardware.chips[0].adc, blocks + (blocks > 1))
+        self._sdr.rx_buffer_size = 2 * -(-samples // (2 * blocks))  # the DMA moves 8 bytes at once
+        with self._link.doing("capture"):
+            self._sdr._rx_init_channels()
+        self.samples = samples
+
+    def read(self) -> Array:
+        """(channels, samples) complex64, ADC full scale 1. Closes the buffer."""
+        samples, parts, done = self.samples, [], False
+        try:
+            for block in range(self._blocks):
+                if block == 0 and self._blocks > 1:
+                    self._overflow.take()  # it is set whenever no buffer is open
+                elif block and self._overflow.take():
+                    raise SamplesLost(f"{self._link.label} overflowed during a capture")
+                parts.append(self._block(self._sdr._rxbuf))
+            done = True
+        finally:
+            self.close(abort=not done)
+        rows = parts[0] if len(parts) == 1 else np.hstack(parts)
+        if rows.shape[1] < samples:
+            raise RadioError(
+                f"{self._link.label} sent {rows.shape[1]} of {samples} samples; try again"
+            )
+        return rows[:, :samples]
+
+    def close(self, abort: bool = False) -> None:
+        """Destroy the buffer, if one is open."""
+        self.samples = 0
+        self._link.release(self._sdr._rxbuf, abort)
+        self._sdr.rx_destroy_buffer()
+
+    def _block(self, buffer: Any) -> Array:
+        with self._link.doing("capture"):
+            buffer.refill()
+        words = np.frombuffer(buffer.read(), np.int32).reshape(-1, buffer.step // 4)
+        codes = np.ascontiguousarray(words.T[: len(self._hardware.used)]).view("<i2")
+        # The shift takes the sign from bit 11, whatever the FPGA put above it.
+        return np.multiply(codes << 4, 1 / 32768, dtype=np.float32).view(np.complex64)
