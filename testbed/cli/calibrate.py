@@ -13,6 +13,7 @@ from testbed.cli import Interrupted
 from testbed.cli.common import (
     DEFAULT_STATE,
     STILL_TRANSMITTING,
+    AllOption,
     JsonOption,
     OptionalConfig,
     StateOption,
@@ -27,6 +28,7 @@ def calibrate(
         Path | None,
         typer.Option(metavar="DIR", help="Keep the captures here as SigMF, for `testbed replay`."),
     ] = None,
+    everything: AllOption = False,
     log_progress: Annotated[
         bool, typer.Option("--progress", help="Without a terminal, log progress to standard error.")
     ] = False,
@@ -42,6 +44,7 @@ def calibrate(
 
     from testbed.cli.progress import progress_bar
     from testbed.cli.show import show_report, summary
+    from testbed.report.boards import origin
     from testbed.service.bench import open_controller, still_transmitting
 
     with (
@@ -53,13 +56,14 @@ def calibrate(
         report = controller.calibrate(record)
     if still_transmitting(controller.cluster):
         report.exit_status = report.exit_status or STILL_TRANSMITTING
-    show_report(report, as_json)
+    show_report(report, as_json, everything)
     if report.outcome == "failed":
         print(f"testbed: {report.reason}", file=sys.stderr)
     elif not as_json:
         how = "in part " if report.outcome == "partial" else ""
         print(summary(report))
-        what = ", for a simulated array" if report.simulated else ""
+        kind = origin(report.boards, report.simulated)
+        what = ", for a simulated array" if kind == "simulated" else kind and f", on {kind} boards"
         print(f"Committed {how}as calibration {report.calibration} in {state}{what}.")
     raise typer.Exit(report.exit_status)
 

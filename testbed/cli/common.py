@@ -19,6 +19,9 @@ StateOption = Annotated[
     Path, typer.Option("--state", metavar="DIR", help="The folder of calibrations and history.")
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON document for scripts.")]
+AllOption = Annotated[
+    bool, typer.Option("--all", help="List every antenna, board and finding of a large array.")
+]
 
 
 def console(stderr: bool = False) -> Console:

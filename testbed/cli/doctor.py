@@ -6,6 +6,7 @@ import typer
 
 from testbed.cli.common import (
     DEFAULT_STATE,
+    AllOption,
     JsonOption,
     OptionalConfig,
     StateOption,
@@ -24,6 +25,7 @@ def doctor(
         bool, typer.Option("--passive", help="Only read the boards: set and transmit nothing.")
     ] = False,
     as_json: JsonOption = False,
+    everything: AllOption = False,
 ) -> None:
     """Check boards, cables, levels and clocks. Exit status 1 means that an error was found."""
     from testbed.config import load_config
@@ -39,11 +41,11 @@ def doctor(
     if as_json:
         print_json(diagnosis.model_dump(mode="json"))
     else:
-        _show(diagnosis)
+        _show(diagnosis, everything)
     raise typer.Exit(0 if diagnosis.healthy else 1)
 
 
-def _show(diagnosis: "Diagnosis") -> None:
+def _show(diagnosis: "Diagnosis", everything: bool) -> None:
     from testbed.cli.show import show_findings, table
     from testbed.control.findings import listing
 
@@ -57,6 +59,8 @@ def _show(diagnosis: "Diagnosis") -> None:
         numbers = (found.temperature_c if found else None, board.offset_hz)
         boards.add_row(board.label.removeprefix("board "), *cells, *map(_number, numbers))
     out.print(boards, "")
+    if kinds := {board.status.origin for board in diagnosis.boards if board.status} - {""}:
+        out.print(f"Boards here are {' or '.join(sorted(kinds))}, not physical.\n")
     if diagnosis.antennas:
         headings = ("Ant", "Noise dBFS", "Loudest dBFS", "Best link dB", "SNR dB", "Usable")
         antennas = table(*headings, left=("Ant", "Usable"))
@@ -66,7 +70,7 @@ def _show(diagnosis: "Diagnosis") -> None:
                 str(row.antenna), *map(_number, levels), "no" if row.excluded else "yes"
             )
         out.print(antennas, "")
-    show_findings(diagnosis.findings)
+    show_findings(diagnosis.findings, everything)
     if diagnosis.coherent_groups:
         out.print(f"Coherent: {listing(diagnosis.coherent_groups)}.")
     sounded = "" if diagnosis.antennas else " Nothing was transmitted, so the air was not checked."

@@ -4,7 +4,14 @@ from typing import Annotated
 
 import typer
 
-from testbed.cli.common import DEFAULT_STATE, JsonOption, StateOption, console, print_json
+from testbed.cli.common import (
+    DEFAULT_STATE,
+    AllOption,
+    JsonOption,
+    StateOption,
+    console,
+    print_json,
+)
 
 
 def history(
@@ -14,16 +21,17 @@ def history(
     state: StateOption = DEFAULT_STATE,
     limit: Annotated[int, typer.Option(metavar="N", min=1, max=10**6, help="Runs to list.")] = 20,
     as_json: JsonOption = False,
+    everything: AllOption = False,
 ) -> None:
     """List the newest runs, or show one."""
     from testbed.cli.show import show_report, summary, table
-    from testbed.control.report import Report
+    from testbed.report.runs import parse
     from testbed.store.state import State
 
     past = State(state).history
     if run is not None:
-        report = Report.model_validate(past.report(run))
-        show_report(report, as_json)
+        report = parse(past.report(run))
+        show_report(report, as_json, everything)
         if not as_json:
             outcome = f"{report.outcome}: {report.reason}" if report.reason else report.outcome
             print(f"{summary(report)}\nRun {run}, {report.kind} at {report.started}, {outcome}")
@@ -37,7 +45,7 @@ def history(
         return
     words = ("Started (UTC)", "Kind", "Outcome")
     rows = table("Run", *words, "Cal", "NMSE", "ACLR", "c error", left=words)
-    for each in map(Report.model_validate, runs):
+    for each in map(parse, runs):
         figures = (each.calibration, each.worst_nmse, each.worst_aclr, each.worst_reciprocity_error)
         started = each.started[:16].replace("T", " ")
         cells = (str(figure or "-") for figure in figures)

@@ -1,22 +1,32 @@
-"""A run on the terminal: its progress, its table and its findings."""
+"""A run on the terminal: its boards, its tables and its findings."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Literal
 
 from rich import box
 from rich.table import Table
 
+from testbed.calibration import BoardRecord
 from testbed.cli.common import console, print_json
 from testbed.cli.streams import printable
 from testbed.control.findings import listing, named
 from testbed.control.report import AntennaReport, Finding, Measured, Report
+from testbed.report.boards import antennas_on, gains, origin, places, tuning
+from testbed.report.figures import CHAIN_FIGURES, worst_first
 
-_HEADINGS = ("Ant", "SNR\ndB", "NMSE\nbefore", "NMSE\nafter", "ACLR\nbefore", "ACLR\nafter",
-             "|c|\ndB", "arg c\ndegrees", "c error\ndB")  # fmt: skip
+MOST_ROWS = 64  # a longer list is cut down to FEW_ROWS, unless the user asks for all
+FEW_ROWS = 16
+_LIKE_FINDINGS = 8  # that share a remedy
+_MORE = "--all lists every one"
+NO_RECIPROCITY = (
+    "No reciprocity: TX and RX antennas are separate, so each chain is corrected on its own."
+)
+Column = Callable[[AntennaReport], object]
 
 
 def table(*headings: str, left: Sequence[str] = ()) -> Table:
+    """An empty table in the commands' style. Columns are right-aligned unless named in `left`."""
     made = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, show_edge=False)
     for heading in headings:
         side: Literal["left", "right"] = "left" if heading in left else "right"
@@ -24,77 +34,135 @@ def table(*headings: str, left: Sequence[str] = ()) -> Table:
     return made
 
 
-def show_report(report: Report, as_json: bool) -> None:
+def show_report(report: Report, as_json: bool, everything: bool = False) -> None:
+    """Print a run as one JSON document, or as its boards, tables and findings."""
     if as_json:
         print_json(report.model_dump(mode="json", exclude={"views"}))
         return
-    if any(row.gain_db is not None for row in report.antennas):
-        show_antennas(report)
-    show_findings(report.findings)
+    if any(row.gain_db is not None or row.nmse_after for row in report.antennas):
+        show_boards(report.boards, report.simulated, everything)
+        show_antennas(report, everything)
+    show_findings(report.findings, everything)
 
 
-def show_antennas(report: Report) -> None:
-    cells = [[str(row.antenna), *_cells(row)] for row in report.antennas]
-    measured = [k for k in range(len(_HEADINGS)) if any(row[k].strip("-") for row in cells)]
-    rows = table(*(_HEADINGS[k] for k in measured), left=["Ant"])
-    for line in cells:
-        rows.add_row(*(printable(line[k]) for k in measured))
-    out = console()
-    out.print(rows)
-    figures = [f for row in report.antennas for _, f in row if isinstance(f, Measured)]
-    if any(figure.at_floor for figure in figures):
-        out.print("NMSE and ACLR are in dB. ≤ and ≥ mark bounds at the measurement floor.")
-    if len(report.coherent_groups) > 1:
-        out.print("c = t/r ± one standard error. Each coherent group has its own zero of phase.")
-    else:
-        out.print(f"c = t/r ± one standard error, relative to antenna {report.reference}.")
+def show_boards(
+    boards: Sequence[BoardRecord], simulated: bool = False, everything: bool = False
+) -> None:
+    """One line for the settings that boards share, and one for each board."""
+    if not boards:
+        return
+    kind = origin(boards, simulated)
+    count = f"{len(boards)} {kind}{kind and ' '}board{'s' * (len(boards) > 1)}"
+    print(f"{count}: {tuning(boards) or 'none answered'}.")
+    most = len(boards) if everything or len(boards) <= FEW_ROWS else FEW_ROWS // 4
+    for index, (board, own) in enumerate(zip(boards[:most], antennas_on(boards), strict=False)):
+        facts = [f"{board.kind} at {board.uri}" if board.uri else board.kind]
+        facts += [
+            f"{key} {text}" for key in ("serial", "firmware") if (text := getattr(board, key))
+        ]
+        settings = f"TX {gains(board.tx_gain_db)} dB, RX {gains(board.rx_gain_db)} dB"
+        facts.append(settings if board.reachable else "UNREACHABLE")
+        line = f"Board {index}{board.name and f' ({board.name})'}, {named(own)}: {', '.join(facts)}"
+        print("  " + "".join(filter(str.isprintable, line)))
+    if most < len(boards):
+        print(f"  and {len(boards) - most} more; {_MORE}")
+    print()
+
+
+def show_antennas(report: Report, everything: bool = False) -> None:
+    """A table of the transmit chains, and one of the receivers and reciprocity."""
+    rows, where = report.antennas, places(report.boards)
+    if len(rows) > MOST_ROWS and not everything:
+        worst = set(worst_first(report)[:FEW_ROWS])
+        rows = [row for row in rows if row.antenna in worst]
+        print(f"The {len(rows)} worst of {len(report.antennas)} antennas; {_MORE}.")
+    chains: dict[str, Column] = {
+        "Board": lambda row: row.antenna in where and where[row.antenna].board,
+        "Ch": lambda row: row.antenna in where and str(where[row.antenna].channel),
+    }
+    for figure in CHAIN_FIGURES:
+        name = figure.name[0].upper() + figure.name[1:]
+        chains |= {f"{name}\nbefore": figure.before, f"{name}\nafter": figure.after}
+    _show_table(rows, chains)
+    links: dict[str, Column] = {
+        "SNR\ndB": lambda row: _number(row.snr_db, None, 0),
+        "RX image\ndBc": lambda row: row.rx_image,
+    }
+    if report.reciprocal:
+        links |= {
+            "|c|\ndB": lambda row: _number(row.gain_db, row.error_bar_db, 3),
+            "arg c\ndegrees": lambda row: _number(row.phase_deg, row.error_bar_deg, 2),
+            "c error\ndB": lambda row: row.reciprocity_error,
+        }
+    _show_table([row for row in rows if not row.excluded], links)
+    print("\n".join(_legend(report)) + "\n")
+
+
+def _legend(report: Report) -> list[str]:
+    corrected = any(row.image_after or row.carrier_after for row in report.antennas)
+    lines = [f"NMSE and ACLR are in dB{', the image and the carrier in dBc' * corrected}."]
+    if any(isinstance(f, Measured) and f.at_floor for row in report.antennas for _, f in row):
+        lines.append("≤ and ≥ mark bounds at the measurement floor.")
+    if report.reciprocal and len(report.coherent_groups) > 1:
+        lines.append("c = t/r ± one standard error. Each coherent group has its own zero of phase.")
+    elif report.reciprocal:
+        lines.append(f"c = t/r ± one standard error, relative to antenna {report.reference}.")
     if report.method == "paper":
-        out.print(
+        lines.append(
             "The paper's LUTs keep an arbitrary gain 1/θ₁, which is part of c and scales |x|."
         )
-    out.print()
+    return lines
 
 
-def _cells(row: AntennaReport) -> list[str]:
-    if row.excluded or row.gain_db is None:
-        return ["", "", "", "", "", "excluded", "", ""]
-    figures = (row.nmse_before, row.nmse_after, row.aclr_before, row.aclr_after)
-    return [
-        "-" if row.snr_db is None else f"{row.snr_db:.0f}",
-        *(str(figure or "-") for figure in figures),
-        f"{row.gain_db:.3f}±{row.error_bar_db:.3f}",
-        "-" if row.phase_deg is None else f"{row.phase_deg:.2f}±{row.error_bar_deg:.2f}",
-        str(row.reciprocity_error or "-"),
-    ]
+def _number(value: float | None, error: float | None, digits: int) -> str:
+    return "±".join(f"{each:.{digits}f}" for each in (value, error) if None not in (value, each))
 
 
-def show_findings(findings: Sequence[Finding]) -> None:
+def _show_table(rows: Sequence[AntennaReport], columns: dict[str, Column]) -> None:
+    """Columns with nothing in them are left out."""
+    kept = {name: cell for name, cell in columns.items() if any(map(cell, rows))}
+    made = table("Ant", *kept, left=("Ant", "Board"))
+    place = sum(name in kept for name in ("Board", "Ch"))
+    for row in rows:
+        cells = [printable(str(cell(row) or "-")) for cell in kept.values()]
+        made.add_row(str(row.antenna), *([*cells[:place], "excluded"] if row.excluded else cells))
+    if kept:
+        console().print(made, "")
+
+
+def show_findings(findings: Sequence[Finding], everything: bool = False) -> None:
+    """Findings that share a remedy come together, and the remedy once after them."""
     out = console()
+    alike: dict[str, dict[str, Finding]] = {}
     for found in findings:
-        style = {"error": "red", "warning": "yellow", "info": None}[found.severity]
-        out.print(f"{found.severity}: {found.message}", style=style, soft_wrap=True)
-        out.print(textwrap.indent(found.remedy, "    "), soft_wrap=True)
+        alike.setdefault(found.remedy, {}).setdefault(found.message, found)
+    for remedy, group in alike.items():
+        shown = list(group.values())[: None if everything else _LIKE_FINDINGS]
+        for found in shown:
+            style = {"error": "red", "warning": "yellow", "info": None}[found.severity]
+            out.print(f"{found.severity}: {found.message}", style=style, soft_wrap=True)
+        if len(shown) < len(group):
+            out.print(f"and {len(group) - len(shown)} more like these; {_MORE}")
+        if remedy:
+            out.print(textwrap.indent(remedy, "    "), soft_wrap=True)
 
 
 def summary(report: Report) -> str:
     """The worst antenna's figures, and what the calibration does not cover."""
-    parts = [
-        f"{name} {figure} dB"
-        for name, figure in (
-            ("NMSE", report.worst_nmse),
-            ("ACLR", report.worst_aclr),
-            ("reciprocity error", report.worst_reciprocity_error),
-        )
-        if figure
-    ]
-    if report.worst_reciprocity_error and report.reciprocity_scope:
-        parts[-1] += f" {report.reciprocity_scope}"
+    parts = [f"{f.name} {worst} {f.unit}" for f in CHAIN_FIGURES if (worst := f.worst(report))]
     lines = [f"Worst antenna: {', '.join(parts)}."] if parts else []
+    if report.reciprocal and (error := report.worst_reciprocity_error):
+        lines.append(
+            f"Worst reciprocity error: {error} dB {report.reciprocity_scope}".strip() + "."
+        )
     if report.max_amplitude:
         lines.append(f"Linear up to |x| = {report.max_amplitude:.3f}.")
-    return "\n".join(lines + limits(report.excluded, report.coherent_groups))
+    return "\n".join(lines + limits(report.excluded, report.coherent_groups, report.reciprocal))
 
 
-def limits(excluded: list[int], groups: list[list[int]]) -> list[str]:
+def limits(excluded: list[int], groups: list[list[int]], reciprocal: bool = True) -> list[str]:
+    """What a calibration does not cover, as sentences."""
     lines = [f"Excluded: {named(excluded)}."] if excluded else []
+    if not reciprocal:
+        return [*lines, NO_RECIPROCITY]
     return lines + ([f"Phase holds only within {listing(groups)}."] if len(groups) > 1 else [])

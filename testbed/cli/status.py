@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from testbed.base.errors import StoreError
-from testbed.cli.common import DEFAULT_STATE, JsonOption, StateOption, print_json
+from testbed.cli.common import DEFAULT_STATE, AllOption, JsonOption, StateOption, print_json
 
 
 def status(
@@ -18,11 +18,13 @@ def status(
     ] = None,
     state: StateOption = DEFAULT_STATE,
     as_json: JsonOption = False,
+    everything: AllOption = False,
 ) -> None:
     """Show the active calibration. Exit status 1 means that there is none, or that it is stale."""
-    from testbed.cli.show import limits, show_antennas
+    from testbed.cli.show import limits, show_antennas, show_boards
     from testbed.config import load_config
-    from testbed.control.report import Report
+    from testbed.report.boards import origin
+    from testbed.report.runs import parse
     from testbed.store.state import State
 
     folder, array = State(state), load_config(config) if config else None
@@ -47,20 +49,23 @@ def status(
                 "stale": stale,
                 "boards_read": array is not None,
                 **{name: getattr(calibration, name) for name in shown},
+                "reciprocal": calibration.reciprocal,
+                "origin": origin(calibration.boards),
                 "boards": [asdict(board) for board in calibration.boards],
             }
         )
         raise typer.Exit(1 if stale else 0)
+    show_boards(calibration.boards, everything=everything)
     with suppress(StoreError):
         made = folder.history.made_by(calibration.id or 0)
         if made and made["calibration"] == calibration.id:
-            show_antennas(Report.model_validate(made))
-    kind = "simulated antennas" if any(b.kind == "sim" for b in calibration.boards) else "antennas"
+            show_antennas(parse(made), everything)
+    kind = f"{origin(calibration.boards)} antennas".strip()
     print(
         f"Calibration {calibration.id} of {calibration.created}: {calibration.antennas} {kind}, "
         f"{calibration.method} method, linear up to |x| = {calibration.max_amplitude:.3f}."
     )
-    for line in limits(calibration.excluded, calibration.coherent_groups):
+    for line in limits(calibration.excluded, calibration.coherent_groups, calibration.reciprocal):
         print(line)
     if stale:
         print(f"STALE: {stale}. Calibrate again.")

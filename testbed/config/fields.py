@@ -37,6 +37,8 @@ _SECONDS = {
 
 
 class Section(BaseModel):
+    """A table of the configuration: frozen, with no unknown key and no infinite number."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     @field_validator("*", mode="before")

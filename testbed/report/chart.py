@@ -31,6 +31,7 @@ class Axis:
     marks: dict[float, str]
 
     def share(self, values: ArrayLike) -> Array:
+        """Where values lie along the axis, from 0 to 1."""
         return (np.asarray(values, float) - self.low) / (self.high - self.low)
 
     @property
@@ -57,12 +58,14 @@ def value_axis(
 
 
 def antenna_axis(label: str, count: int, downward: bool = False) -> Axis:
+    """Antennas 0 to `count` − 1, each in the middle of a cell of its own."""
     ticks = MaxNLocator(8, integer=True, steps=[1, 2, 5, 10]).tick_values(0, max(count - 1, 1))
     ends = (count - 0.5, -0.5) if downward else (-0.5, count - 0.5)
     return Axis(label, *ends, {float(tick): str(int(tick)) for tick in ticks if 0 <= tick < count})
 
 
 def time_axis(times_s: Array) -> Axis:
+    """Holds these Unix times, with ticks at round times of UTC."""
     spare_s = max(0.02 * np.ptp(times_s), 1)
     low, high = times_s.min() - spare_s, times_s.max() + spare_s
     least_s = (high - low) / 4
@@ -76,6 +79,8 @@ def time_axis(times_s: Array) -> Axis:
 
 @dataclass(frozen=True)
 class Shape:
+    """One SVG path, its CSS classes, its tooltip, and the antenna that it belongs to."""
+
     path: str
     style: str
     title: str = ""
@@ -115,6 +120,7 @@ class Chart:
         self._add(parts, f"line {style}", title, antenna)
 
     def dots(self, x: ArrayLike, y: ArrayLike, style: str) -> None:
+        """A dot at each finite point."""
         self._add([f"M{left} {top}h0" for _, left, top in self._points(x, y)], f"dots {style}")
 
     def uprights(self, x: Sequence[float], style: str, height: float = 1) -> None:
@@ -123,6 +129,7 @@ class Chart:
         self._add([f"M{left} {SIZE}v-{SIZE * height:g}" for left in lefts], f"line {style}")
 
     def box(self, x: Sequence[float], y: Sequence[float], style: str, title: str = "") -> None:
+        """A rectangle between two values on each axis."""
         (_, left, top), (_, right, bottom) = self._points(x, y)
         self._add([f"M{left} {top}H{right}V{bottom}H{left}z"], style, title)
 

@@ -12,6 +12,8 @@ Condition = Literal["good", "unjudged", "warning", "beyond", "excluded", "unmeas
 
 @dataclass(frozen=True)
 class Health:
+    """One antenna's latest figures, its condition, and the reason if that is not good."""
+
     now: AntennaReport
     made: AntennaReport  # holds the figures from before predistortion
     condition: Condition

@@ -3,15 +3,19 @@
 import base64
 import hashlib
 import math
+import re
 from functools import cache
 from importlib.metadata import version
 from importlib.resources import files
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup, escape
 
 from testbed.control.findings import listing, spans
 from testbed.control.report import Measured
+from testbed.report import boards
+from testbed.report.figures import measured_in
 from testbed.report.runs import unfinished
 
 MISSING = "–"
@@ -52,10 +56,21 @@ def _environment() -> Environment:
         auto_reload=False,
     )
     environment.globals.update(
-        static=_static, policy=content_policy(), version=version("ota-testbed")
+        static=_static,
+        policy=content_policy(),
+        version=version("ota-testbed"),
+        bench=boards,
+        measured_in=measured_in,
     )
     environment.filters.update(
-        number=_number, figure=_figure, when=_when, sentence=_sentence, spans=spans, groups=listing
+        number=_number,
+        figure=_figure,
+        when=_when,
+        sentence=_sentence,
+        spans=spans,
+        groups=listing,
+        prose=_prose,
+        capital=_capital,
     )
     environment.tests["unfinished"] = unfinished
     return environment
@@ -73,9 +88,18 @@ def _figure(figure: Measured | None, bound: str = "≤") -> str:
     return (f"{bound}\u202f" if figure.at_floor else "") + _number(figure.db)
 
 
+def _prose(text: str) -> Markup:
+    """Escaped, with what a message puts in `backticks` set as code."""
+    return Markup(re.sub("`([^`]+)`", r"<code>\1</code>", str(escape(text))))
+
+
 def _when(stamp: str) -> str:
     return stamp[:19].replace("T", " ")
 
 
 def _sentence(text: str) -> str:
-    return text and text[:1].upper() + text[1:].rstrip(".") + "."
+    return text and _capital(text).rstrip(".") + "."
+
+
+def _capital(text: str) -> str:
+    return text[:1].upper() + text[1:]

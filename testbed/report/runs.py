@@ -9,6 +9,7 @@ from testbed.store.state import State
 
 
 def parse(document: Document) -> Report:
+    """A stored run as a report. Raises `StoreError` if it is damaged or from a newer release."""
     version = document.get("version")
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise StoreError(f"run {document['run']} has format {version}; upgrade testbed")

@@ -42,7 +42,7 @@ def run_page(history: History, run: Report, served: bool = False) -> str:
         run=run,
         made=made,
         health=assess(run, made, None),
-        views=view_charts(made.views) if made and made.views else [],
+        views=view_charts(made),
         drift=drift_charts(samples, run=number),
         runs=runs,
         problems=problems[:3],

@@ -7,21 +7,35 @@ import numpy as np
 from matplotlib.image import imsave
 
 from testbed.base.arrays import Array
-from testbed.control.report import Trace, Views
+from testbed.control.report import Report, Trace, Views
 from testbed.report.chart import Chart, Raster, antenna_axis, value_axis
+from testbed.report.figures import worst_first
 
+_MOST_CURVES = 128  # antennas in one plot
 _LABELLED_CELLS = 16  # up to this many antennas, a link tells its level under the pointer
 
 
-def view_charts(views: Views) -> list[Chart]:
-    """As many as the run got far enough to measure."""
+def view_charts(run: Report | None) -> list[Chart]:
+    """As many as the run got far enough to measure. Of a large array, the worst antennas'."""
+    if not run or not (views := run.views):
+        return []
     links = views.link_db
     square = links and all(len(row) == len(links) for row in links)
     charts = [_coupling(np.array(links, float))] if square else []
     if views.before or views.after:
+        traced = views.before.keys() | views.after.keys()
+        order = dict.fromkeys([m for m in worst_first(run) if m in traced] + sorted(traced))
+        kept = sorted(list(order)[:_MOST_CURVES])
+        sides = {"before": views.before, "after": views.after}
+        views = views.model_copy(
+            update={key: {m: all_[m] for m in kept if m in all_} for key, all_ in sides.items()}
+        )
         gain = _transfer(views, "am-am", "AM/AM", "gain_db", "Gain (dB)", 0.2)
         phase = _transfer(views, "am-pm", "AM/PM", "phase_deg", "Phase (degrees)", 1)
         charts += [gain, phase, _spectra(views)]
+        if len(kept) < len(run.antennas) - len(run.excluded):
+            for chart in charts[-3:]:
+                chart.note += f" Only {len(kept)} of {len(run.antennas)} antennas are drawn."
     return charts
 
 

@@ -55,6 +55,7 @@ class History:
         return self._unpack(self._select(query, until, limit))
 
     def report(self, number: int) -> Document:
+        """One run in full. Raises `InputError` if there is no such run."""
         rows = self._select("SELECT id, report FROM runs WHERE id = ?", number)
         if not rows:
             raise InputError(f"the history has no run {number}; see `testbed history`")

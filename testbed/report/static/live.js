@@ -71,7 +71,9 @@ async function poll() {
 
 function say(text, failed = false) {
   clearTimeout(answerTimer);
-  Object.assign(byId("answer"), { textContent: text, className: failed ? "alert" : "caution", hidden: false });
+  const code = (part) => Object.assign(document.createElement("code"), { textContent: part });
+  byId("answer").replaceChildren(...text.split("`").map((part, index) => (index % 2 ? code(part) : part)));
+  Object.assign(byId("answer"), { className: failed ? "alert" : "caution", hidden: false });
 }
 
 async function ask(path, body, waiting, done) {

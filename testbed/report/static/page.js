@@ -20,6 +20,6 @@ document.addEventListener("click", (event) => {
   const row = document.querySelector("tr.chosen");
   if (row && !row.contains(event.target)) {
     const box = row.closest(".scroll");
-    box.scrollTop = row.offsetTop - box.clientHeight / 2;
+    box.scrollTop += row.getBoundingClientRect().top - box.getBoundingClientRect().top - box.clientHeight / 3;
   }
 });

@@ -1,4 +1,4 @@
-"""The routes under `/api/`. `docs/dashboard.md` describes each."""
+"""The routes under `/api/`."""
 
 import asyncio
 import re
@@ -11,15 +11,18 @@ from typing import Annotated, Any
 from fastapi import APIRouter, HTTPException, Query, Request, Response
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from testbed.base.arrays import Array
 from testbed.base.errors import InputError, StoreError
 from testbed.calibration import Calibration
 from testbed.calibration.codec import checksum, encode
+from testbed.report.boards import origin
 from testbed.report.runs import parse
 from testbed.service.daemon import Daemon
 from testbed.service.web.answers import answer
 from testbed.store.state import State
 
 ROLLBACK_WAIT_S = 60.0
+_IMPAIRMENTS = ("tx_image", "tx_carrier", "rx_image", "rx_dc")
 Limit = Annotated[int, Query(ge=1, le=10_000)]
 
 
@@ -77,8 +80,9 @@ def api_routes(daemon: Daemon, stopping: threading.Event) -> APIRouter:
                 **_summary(found, state.active_id()),
                 "checksum": checksum(found),
                 "reference": found.reference,
-                "reciprocity": [[c.real, c.imag] for c in found.reciprocity.tolist()],
+                "reciprocity": _pairs(found.reciprocity),
                 "reciprocity_error": found.reciprocity_error.tolist(),
+                **{name: _pairs(getattr(found, name)) for name in _IMPAIRMENTS},
                 "predistortion": [lut.kind for lut in found.predistorters],
                 "boards": [asdict(board) for board in found.boards],
             }
@@ -108,12 +112,17 @@ def _load(state: State, name: str) -> Calibration:
     return state.load(None if name == "active" else int(name))
 
 
+def _pairs(values: Array) -> list[list[float]]:
+    return [[value.real, value.imag] for value in values.tolist()]
+
+
 def _summary(calibration: Calibration, active: int | None) -> dict[str, Any]:
     shown = ("created", "stale", "method", "antennas", "max_amplitude", "excluded")
     return {
         "id": calibration.id,
         "active": calibration.id == active,
-        **{name: getattr(calibration, name) for name in (*shown, "coherent_groups")},
+        **{name: getattr(calibration, name) for name in (*shown, "coherent_groups", "reciprocal")},
+        "origin": origin(calibration.boards),
     }
 
 

@@ -10,10 +10,14 @@ from testbed.report.page import render
 from testbed.report.trend import Trend, window
 from testbed.report.views import view_charts
 from testbed.service.daemon import Daemon
+from testbed.service.progress import duration, stage_name
+from testbed.service.status import DaemonStatus
 from testbed.service.web.latest import Latest, Snapshot
 
 
 class Dashboard:
+    """The live page of one daemon. Any thread may ask for it."""
+
     def __init__(self, daemon: Daemon, latest: Latest) -> None:
         self._daemon, self._latest, self._lock = daemon, latest, threading.Lock()
         self._trend = Trend(daemon.state.history, window(daemon.config.antennas))
@@ -34,7 +38,8 @@ class Dashboard:
         return render(
             "dashboard.html" if seen is None else "live.html",
             status=status,
-            array=f"{config.antennas} {kind} at {config.rf.carrier_hz / 1e6:g} MHz",
+            array=f"{config.antennas} {kind} at {config.rf.carrier_hz / 1e6:.10g} MHz",
+            activity=_activity(status),
             streaming=bool(config.stream),
             revision=revision,
             measurements="" if seen == revision else measurements,
@@ -54,7 +59,7 @@ class Dashboard:
             measured=measured,
             health=assess(measured, made, limits) if measured else [],
             findings=_findings(snapshot),
-            views=view_charts(made.views) if made and made.views else [],
+            views=view_charts(made),
             drift=drift_charts(samples, limits.max_reciprocity_error_db),
             runs=snapshot.runs,
             targets=[(number, made_at.get(number)) for number in reversed(others)],
@@ -63,6 +68,15 @@ class Dashboard:
 
 
 _COMMITTING = ("calibrate", "update")
+
+
+def _activity(status: DaemonStatus) -> str:
+    """The stage in hand, how far it has come, and its time left."""
+    if not status.activity:
+        return ""
+    steps = "{} of {}".format(*status.steps) if status.steps else ""
+    left = f"{duration(status.left_s)} left" if status.left_s else ""
+    return ", ".join(filter(None, (stage_name(status.activity), steps, left)))
 
 
 def _findings(snapshot: Snapshot) -> list[Finding]:

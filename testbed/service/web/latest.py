@@ -32,6 +32,7 @@ class Snapshot:
 
     @contextmanager
     def reading(self) -> Iterator[None]:
+        """Turn a failure within the block into one of `problems`."""
         try:
             yield
         except (TestbedError, OSError) as error:
@@ -40,6 +41,8 @@ class Snapshot:
 
 
 class Latest:
+    """A cached snapshot of a state folder. Any thread may read it."""
+
     def __init__(self, state: State) -> None:
         self._state, self._lock = state, threading.Lock()
         self._key: object = None

@@ -17,6 +17,9 @@ from testbed.service.web.latest import Latest
 _FIGURES = {
     "nmse": ("nmse_after", "NMSE through the calibration"),
     "aclr": ("aclr_after", "ACLR through the calibration"),
+    "image": ("image_after", "TX image through the calibration, relative to the signal"),
+    "carrier": ("carrier_after", "Carrier through the calibration, relative to the signal"),
+    "rx_image": ("rx_image", "The receiver's image, before correction"),
     "reciprocity_error": ("reciprocity_error", "Error of t/r against the reference antenna"),
 }
 _VALUES = {
@@ -34,12 +37,18 @@ _OUTCOMES = {
 
 
 class ArrayCollector(Collector):
+    """The daemon's state and counters, and the newest figures of the active calibration."""
+
     def __init__(self, daemon: Daemon, latest: Latest) -> None:
         self._daemon, self._latest = daemon, latest
 
     def collect(self) -> Iterator[Metric]:
-        snapshot = self._latest.read()
-        yield from _daemon(self._daemon.status)
+        """Every metric, for one scrape."""
+        snapshot, status = self._latest.read(), self._daemon.status
+        yield from _daemon(status)
+        away, boards = set(status.unreachable), range(len(self._daemon.config.board))
+        absent = {board: board in away for board in boards}
+        yield _gauges("board_unreachable", "1 if the board does not answer.", "board", absent)
         yield _gauge("state_folder_ok", "0 if a state file cannot be read.", not snapshot.problems)
         measured = snapshot.measured
         if measured and snapshot.active is not None and measured.calibration == snapshot.active:
@@ -63,6 +72,7 @@ def _daemon(status: DaemonStatus) -> Iterator[Metric]:
     states = {state: state == status.state for state in get_args(Condition)}
     yield _gauges("state", "1 for the state that the daemon is in.", "state", states)
     yield _gauge("calibration_valid", "1 while a verified calibration is active.", status.valid)
+    yield _gauge("stalled", "1 if the daemon's loop has stopped turning.", status.stalled)
     if status.calibration is not None:
         yield _gauge("calibration_id", "The active calibration.", status.calibration)
     runs = CounterMetricFamily("testbed_runs", "Runs since the start.", labels=["kind", "outcome"])
@@ -87,10 +97,16 @@ def _array(run: Report) -> Iterator[Metric]:
         time_s = datetime.fromisoformat(run.started).timestamp()
         yield _gauge("measurement_timestamp_seconds", "When the figures' run began.", time_s)
     yield _gauge("coherent_groups", "Groups within which phase holds.", len(run.coherent_groups))
+    yield _gauge("reciprocal", "0 with separate TX and RX antennas.", run.reciprocal)
     if run.max_amplitude is not None:
         yield _gauge("max_amplitude", "The largest |x| that is sent linearly.", run.max_amplitude)
     temperatures = dict(enumerate(run.temperatures_c))
     yield _gauges("board_temperature_celsius", "As the board reads it.", "board", temperatures)
+    facts = ("name", "kind", "uri", "serial", "firmware", "origin")
+    info = GaugeMetricFamily("testbed_board_info", "What each board is.", labels=["board", *facts])
+    for index, board in enumerate(run.boards):
+        info.add_metric([str(index), *(getattr(board, fact) for fact in facts)], 1)
+    yield info
 
 
 def _antennas(run: Report) -> Iterator[Metric]:

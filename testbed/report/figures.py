@@ -1,0 +1,61 @@
+"""The figures of a transmit chain, in the order in which every table shows them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from testbed.control.report import AntennaReport, Measured, Report
+
+
+@dataclass(frozen=True)
+class ChainFigure:
+    """A figure that an antenna's report has as `KEY_before` and `KEY_after` its calibration."""
+
+    key: str
+    name: str
+    unit: str
+    higher_is_better: bool = False
+
+    @property
+    def bound(self) -> str:
+        """The sign before a value at the measurement floor."""
+        return "≥" if self.higher_is_better else "≤"
+
+    def before(self, row: AntennaReport) -> Measured | None:
+        """Without the calibration."""
+        return getattr(row, f"{self.key}_before")
+
+    def after(self, row: AntennaReport) -> Measured | None:
+        """Through the calibration."""
+        return getattr(row, f"{self.key}_after")
+
+    def worst(self, run: Report) -> Measured | None:
+        """Through the calibration, among the antennas that are not excluded."""
+        found = filter(None, (self.after(row) for row in run.antennas if row.excluded is None))
+        return (min if self.higher_is_better else max)(found, key=lambda f: f.db, default=None)
+
+
+CHAIN_FIGURES = (
+    ChainFigure("nmse", "NMSE", "dB"),
+    ChainFigure("aclr", "ACLR", "dB", higher_is_better=True),
+    ChainFigure("image", "image", "dBc"),
+    ChainFigure("carrier", "carrier", "dBc"),
+)
+
+
+def measured_in(run: Report) -> list[ChainFigure]:
+    """Those that the run has for any antenna. Old runs have no image and no carrier."""
+    return [f for f in CHAIN_FIGURES if any(f.after(row) or f.before(row) for row in run.antennas)]
+
+
+def worst_first(run: Report) -> list[int]:
+    """Antennas in use, by their worst rank in any figure, so each figure's worst come first."""
+    rows = [row for row in run.antennas if row.excluded is None]
+    columns = [([f.after(row) for row in rows], f.higher_is_better) for f in CHAIN_FIGURES]
+    columns.append(([row.reciprocity_error for row in rows], False))
+    rank = np.full(len(rows), len(rows))
+    for figures, higher_is_better in columns:
+        values = np.array([figure and figure.db for figure in figures], float)
+        order = np.argsort(values if higher_is_better else -values, kind="stable")
+        rank = np.where(np.isfinite(values), np.minimum(rank, np.argsort(order)), rank)
+    return [rows[index].antenna for index in np.argsort(rank, kind="stable")]
