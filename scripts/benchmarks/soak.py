@@ -9,56 +9,124 @@ import numpy as np
 
 from scripts.benchmarks.rig import Rig, Row, rig
 from testbed.service.daemon import Daemon
+from testbed.sim.truth import Truth
 
-DAY_S, INTERVAL_S = 86400, 120
-DRIFT = {"thermal_swing_c": 8, "thermal_period_s": 6 * 3600}
-FAULTS = [
-    {"kind": "reboot", "board": 1, "start_s": 5 * 3600 + 17},
-    {"kind": "dead_tx", "antenna": 5, "start_s": 9 * 3600 + 50, "end_s": 13 * 3600 + 31},
-    {"kind": "reboot", "board": 0, "start_s": 19 * 3600 + 95},
-]
+DAY_S, INTERVAL_S, POLL_S = 86400, 120, 10
+BENCH = {"bench": "ordinary", "thermal_swing_c": 8, "thermal_period_s": 6 * 3600}
+BOARDS = 4
 
 
-def day() -> list[Row]:
-    """The truth is judged just before each cycle, when drift is greatest, and just after it.
-
-    Only the judgement between an event and the next cycle is excused.
+def outages(seed: int, length_s: float) -> list[dict]:
+    """About once an hour a board drops out for half a minute to an hour, and two in three come
+    back rebooted. Outages may overlap. A transmitter also dies for a while, and phases jump.
     """
-    events = [fault[key] for fault in FAULTS for key in ("start_s", "end_s") if key in fault]
-    sections = {"sim": {**DRIFT, "fault": FAULTS}, "daemon": {"interval_s": INTERVAL_S}}
-    with rig(2, 2, 2, 2, **sections) as bench:
+    rng, faults = np.random.default_rng(seed), []
+    for index, start_s in enumerate(np.sort(rng.uniform(600, length_s, int(length_s // 3600)))):
+        board, end_s = index % BOARDS, start_s + 30 * 120 ** rng.random()
+        faults.append({"kind": "lost_board", "board": board, "start_s": start_s, "end_s": end_s})
+        if index % 3:
+            faults.append({"kind": "reboot", "board": board, "start_s": end_s - 1})
+    for start_s in rng.uniform(600, length_s, 3):
+        board = int(rng.integers(BOARDS))
+        faults.append({"kind": "phase_jump", "board": board, "degrees": 30, "start_s": start_s})
+    span = {"start_s": 0.4 * length_s, "end_s": 0.45 * length_s}
+    return [*faults, {"kind": "dead_tx", "antenna": 5, **span}]
+
+
+class Ledger:
+    """Adds up antenna-seconds against the truth.
+
+    A stretch between two looks counts as served only if both found it so, and as wrongly called
+    valid if either did.
+    """
+
+    def __init__(self, bench: Rig, daemon: Daemon) -> None:
+        self._bench, self._daemon = bench, daemon
+        self.reachable_s = self.served_s = self.longest_wrong_s = self._wrong_s = 0.0
+        self._then_s, self._claim = 0.0, None
+        self._served, self._wrong = np.zeros(daemon.config.antennas, bool), False
+
+    def follow(self) -> None:
+        """Look, if the daemon now claims something else."""
+        if self._claimed() != self._claim:
+            self.look()
+
+    def look(self) -> None:
+        air, config = self._bench.air, self._daemon.config
+        air.update()
+        lost = {fault.board for fault in air.faults.on("lost_board")}
+        reachable = np.array([config.board_of(m) not in lost for m in range(config.antennas)])
+        served, wrong, claim = np.zeros_like(reachable), False, self._claimed()
+        if claim is not None:
+            truth, limits = (
+                Truth(air).judge(self._bench.controller.state.load(claim)),
+                config.limits,
+            )
+            served = (
+                reachable
+                & (truth.nmse_db <= limits.max_nmse_db)
+                & (truth.aclr_db >= limits.min_aclr_db)
+                & (truth.reciprocity_error_db <= limits.max_reciprocity_error_db)
+            )
+            wrong = bool((np.isfinite(truth.nmse_db) & ~served).any())
+        elapsed_s, same = air.time_s - self._then_s, claim == self._claim
+        self.reachable_s += elapsed_s * reachable.sum()
+        self.served_s += elapsed_s * (served & self._served).sum()
+        self._wrong_s = self._wrong_s + elapsed_s if self._wrong or (wrong and same) else 0.0
+        self.longest_wrong_s = max(self.longest_wrong_s, self._wrong_s)
+        self._then_s, self._claim, self._served, self._wrong = air.time_s, claim, served, wrong
+
+    def _claimed(self) -> int | None:
+        status = self._daemon.status
+        return status.calibration if status.valid else None
+
+
+def day(seed: int = 1, length_s: float = DAY_S) -> list[Row]:
+    """The truth is judged around each cycle, each event, and each change in what is claimed."""
+    faults = outages(seed, length_s)
+    events = [f[key] for f in faults for key in ("start_s", "end_s") if key in f]
+    looks = sorted(event + side for event in events for side in (-0.01, 0.01))
+    sections = {"sim": {**BENCH, "seed": seed, "fault": faults}}
+    with rig(*[2] * BOARDS, daemon={"interval_s": INTERVAL_S}, **sections) as bench:
         daemon, air = Daemon(bench.controller), bench.air
-        errors, excused, left_out = [], 0, []
-        while air.time_s < DAY_S:
-            began_s = air.time_s
+        ledger, progress = Ledger(bench, daemon), bench.controller.progress
+        bench.controller.progress = lambda *step: (progress(*step), ledger.follow())
+        while air.time_s < length_s:
             wait_s = daemon.step()
-            errors.append(_error_db(bench))
-            if bench.controller.state.load().excluded:
-                left_out.append(air.time_s)
-            air.clock.sleep(wait_s)
-            if any(began_s < event <= air.time_s for event in events):
-                excused += 1
-            else:
-                errors.append(_error_db(bench))
-        status, full_s = daemon.status, bench.controller.calibrate().air_s
+            due_s = air.time_s + wait_s
+            ledger.look()
+            while air.time_s < due_s:
+                poll_s = min(air.time_s + POLL_S, due_s)
+                for at_s in (at_s for at_s in looks if air.time_s < at_s < poll_s):
+                    air.clock.sleep(at_s - air.time_s)
+                    ledger.look()
+                air.clock.sleep(poll_s - air.time_s + 1e-6)
+                if not daemon.poll():
+                    break
+            ledger.look()
+        status = daemon.status
+        air.faults.clear()
+        full_s = bench.controller.calibrate().air_s
     runs = ", ".join(f"{sum(counts.values())} {kind}" for kind, counts in status.runs.items())
-    back = bool(left_out) and max(left_out) < FAULTS[1]["end_s"] + INTERVAL_S
+    share, wrong_s = ledger.served_s / ledger.reachable_s, ledger.longest_wrong_s
+    losses = sum(fault["kind"] == "lost_board" for fault in faults)
     return [
         (
-            f"A simulated day: worst reciprocity error, {excused} intervals with events aside",
-            f"{max(errors):.1f} dB",
-            "≤ -35 dB",
-            max(errors) <= -35,
+            f"A day on the ordinary bench, {losses} boards lost: antenna-hours served within limits",
+            f"{share:.2%} of {ledger.reachable_s / 3600:.0f} reachable",
+            "≥ 99%",
+            bool(share >= 0.99),
         ),
-        ("The failed antenna is back within an interval", "yes" if back else "no", "yes", back),
+        (
+            "The longest that a bad calibration was called valid",
+            f"{wrong_s:.0f} s",
+            f"≤ {INTERVAL_S} s",
+            bool(wrong_s <= INTERVAL_S),
+        ),
         (f"Runs, every {INTERVAL_S} s", runs, "", None),
-        ("Share of air time", f"{status.air_s / DAY_S:.2%}", "", None),
+        ("Share of air time, not taken from the above", f"{status.air_s / length_s:.2%}", "", None),
         ("The same with a full calibration each interval", f"{full_s / INTERVAL_S:.2%}", "", None),
     ]
-
-
-def _error_db(bench: Rig) -> float:
-    return float(np.nan_to_num(bench.judge().worst_reciprocity_error_db, nan=0))
 
 
 def cycles(count: int = 1000) -> list[Row]:
