@@ -112,7 +112,7 @@ def day(seed: int = 1, length_s: float = DAY_S) -> list[Row]:
     losses = sum(fault["kind"] == "lost_board" for fault in faults)
     return [
         (
-            f"A day on the ordinary bench, {losses} boards lost: antenna-hours served within limits",
+            f"An ordinary day with {losses} boards lost: antenna-hours served within limits",
             f"{share:.2%} of {ledger.reachable_s / 3600:.0f} reachable",
             "≥ 99%",
             bool(share >= 0.99),

@@ -31,8 +31,7 @@ class ChainFigure:
 
     def worst(self, run: Report) -> Measured | None:
         """Through the calibration, among the antennas that are not excluded."""
-        found = filter(None, (self.after(row) for row in run.antennas if row.excluded is None))
-        return (min if self.higher_is_better else max)(found, key=lambda f: f.db, default=None)
+        return getattr(run, f"worst_{self.key}")
 
 
 CHAIN_FIGURES = (

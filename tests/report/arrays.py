@@ -54,3 +54,25 @@ def add_run(state, like, **changes):
 def damage_run(state, number):
     with closing(sqlite3.connect(state.folder / "history.sqlite")) as database, database:
         database.execute("UPDATE runs SET report = x'00' WHERE id = ?", (number,))
+
+
+def enlarged(run, antennas):
+    """A pair's run as that of many emulated pairs, in which the last antenna is the worst."""
+    rows = [{**run["antennas"][m % 2], "antenna": m} for m in range(antennas)]
+    rows[-1]["nmse_after"] = {"db": -31.5, "at_floor": False}
+    boards = [
+        run["boards"][0]
+        | {
+            "kind": "ad9361",
+            "origin": "emulated",
+            "name": f"shelf {b}",
+            "uri": f"ip:sdr{b}.invalid",
+        }
+        | {"serial": f"{b:034x}", "firmware": "v0.38"}
+        for b in range(antennas // 2)
+    ]
+    views = {**run["views"], "link_db": [[-40.0 - m % 7 for m in range(antennas)]] * antennas}
+    for side in ("before", "after"):
+        views[side] = {m: run["views"][side][str(m % 2)] for m in range(antennas)}
+    changes = {"antennas": rows, "boards": boards, "views": views, "simulated": False}
+    return {**run, **changes, "run": None, "coherent_groups": [list(range(antennas))]}

@@ -51,3 +51,13 @@ def fetched(page):
 
 def overflows(page):
     return page.evaluate("document.documentElement.scrollWidth > innerWidth")
+
+
+def cut_off(page):
+    """The sections whose table is wider than the box that shows it."""
+    return page.locator("section:has(table)").evaluate_all(
+        """parts => parts.filter(part => {
+            const box = part.querySelector(".scroll");
+            return box.scrollWidth > box.clientWidth;
+        }).map(part => part.id)"""
+    )

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from matplotlib import colormaps
 from matplotlib.image import imread
 
-from testbed.control.report import Measured, Trace, Views
+from testbed.control.report import Measured, Report, Trace, Views
 from testbed.report.chart import SIZE, Axis, Chart, time_axis, value_axis
 from testbed.report.drift import drift_charts
 from testbed.report.trend import Sample
@@ -52,7 +52,9 @@ def test_a_line_breaks_where_nothing_was_measured():
 
 def test_the_heat_map_has_receivers_down_and_transmitters_across():
     links = [[None, -10.0, -30.0], [-20.0, None, -30.0], [-30.0, -30.0, None]]
-    (chart,) = view_charts(Views(sample_rate_hz=4e6, occupancy=0.2, link_db=links))
+    (chart,) = view_charts(
+        Report(kind="calibrate", views=Views(sample_rate_hz=4e6, occupancy=0.2, link_db=links))
+    )
     pixels = imread(io.BytesIO(base64.b64decode(chart.raster.picture.partition(",")[2])))
     for (rx, tx), share in {(0, 1): 1.0, (1, 0): 0.5, (0, 2): 0.0}.items():
         assert pixels[rx, tx] == pytest.approx(colormaps["viridis"](share), abs=0.01)
@@ -67,7 +69,7 @@ def test_curves_can_be_read_back_from_their_axes():
     )
     after = before.model_copy(update={"gain_db": [0, 0], "phase_deg": [0, 0]})
     views = Views(sample_rate_hz=4e6, occupancy=0.2, before={5: before}, after={5: after})
-    gain, phase, spectra = view_charts(views)
+    gain, phase, spectra = view_charts(Report(kind="calibrate", views=views))
     for chart, x, y in (
         (gain, before.amplitude, before.gain_db),
         (phase, before.amplitude, before.phase_deg),

@@ -9,8 +9,8 @@ from testbed.control.findings import finding
 from testbed.control.report import Report
 from testbed.report.runs import parse
 from testbed.report.single import run_page
-from tests.report.arrays import MARKUP, add_run, calibrated, damage_run, stepped
-from tests.report.browser import CHARTS, DRIFT_CHARTS, chromium, fetched, overflows, visit
+from tests.report.arrays import MARKUP, add_run, calibrated, damage_run, enlarged, stepped
+from tests.report.browser import CHARTS, DRIFT_CHARTS, chromium, cut_off, fetched, overflows, visit
 
 
 @pytest.fixture(scope="module")
@@ -44,7 +44,9 @@ def test_a_partial_run_shows_every_view_and_what_is_left_out(browser, tmp_path):
         assert "Committed in part as calibration 1" in page.inner_text("#status")
         assert "Phase holds only within [0-1] [2]" in page.inner_text("#antennas")
         assert run.antennas[3].excluded[1:] in page.inner_text('tr[data-antenna="3"]')
-        assert all(found.remedy in page.inner_text("#findings") for found in run.findings)
+        assert all(
+            found.remedy.replace("`", "") in page.inner_text("#findings") for found in run.findings
+        )
         page.click('button[data-antenna="1"]')
         titles = page.locator("#am-pm path.chosen").all_text_contents()
         assert titles == ["Antenna 1, before", "Antenna 1, after"]
@@ -57,7 +59,9 @@ def test_a_figure_at_the_floor_is_a_bound_and_no_other_is(browser, tmp_path):
         row["nmse_after"] = {"db": -47.0, "at_floor": at_floor}
         row["aclr_after"] = {"db": 61.0, "at_floor": at_floor}
     with opened(browser, state, add_run(state, 2, antennas=rows)) as page:
-        bounds, plain = (page.locator(f'tr[data-antenna="{m}"] td').all_inner_texts() for m in "01")
+        bounds, plain = (
+            page.locator(f'tr[data-antenna="{m}"] .now').all_inner_texts() for m in "01"
+        )
     assert {"≤\u202f−47.0", "≥\u202f61.0"} <= set(bounds)
     assert {"−47.0", "61.0"} <= set(plain)
 
@@ -85,11 +89,29 @@ def test_users_text_stays_text(browser, tmp_path):
     state = calibrated(tmp_path)
     rows = [{"antenna": 0, "excluded": MARKUP}]
     findings = [finding("board", MARKUP, [0]).model_dump()]
-    run = add_run(state, 2, reason=MARKUP, method=MARKUP, findings=findings, antennas=rows)
+    boards = [state.history.report(1)["boards"][0] | {"name": MARKUP, "serial": MARKUP}]
+    changes = {"findings": findings, "antennas": rows, "boards": boards}
+    run = add_run(state, 2, reason=f"{MARKUP} `{MARKUP}`", method=MARKUP, **changes)
     with opened(browser, state, run) as page:
         assert page.locator("img").count() == 0
-        for part in ("#status", "#findings", "#antennas", "#history"):
+        for part in ("#status", "#findings", "#antennas", "#boards", "#history"):
             assert MARKUP in page.inner_text(part)
+        assert page.inner_text("#status code") == MARKUP
+        assert "`" not in page.inner_text("main")
+
+
+@pytest.mark.parametrize("width", [360, 800, 1280])
+def test_a_large_array_names_its_boards_and_fits_any_width(browser, tmp_path, width):
+    state = calibrated(tmp_path)
+    run = state.history.save(enlarged(state.history.report(1), 160))
+    with opened(browser, state, run, width) as page:
+        assert (overflows(page), cut_off(page)) == (False, [])
+        assert "The boards are emulated" in page.inner_text("main")
+        assert "shelf 79 ch\xa01" in page.inner_text('tr[data-antenna="159"]')
+        for fact in ("ip:sdr79.invalid", f"{79:034x}", "v0.38", "158-159", "2410 MHz, 4 MS/s"):
+            assert fact in page.inner_text("#boards")
+        assert page.locator("#am-am path.after").count() == 128
+        assert page.locator('#am-am path.after[data-antenna="159"]').count() == 1
 
 
 @pytest.mark.parametrize(

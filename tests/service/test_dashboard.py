@@ -8,7 +8,16 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 
 from tests.report.arrays import MARKUP, calibrated, stepped
-from tests.report.browser import CHARTS, DRIFT_CHARTS, chromium, expect, fetched, overflows, visit
+from tests.report.browser import (
+    CHARTS,
+    DRIFT_CHARTS,
+    chromium,
+    cut_off,
+    expect,
+    fetched,
+    overflows,
+    visit,
+)
 from tests.service.web import TOKEN, calls_to, served, site, wait_for
 
 
@@ -29,13 +38,14 @@ def test_it_shows_every_view_and_needs_no_other_host(browser, degraded, width):
     status = degraded.daemon.status
     with visit(browser, degraded.url, width) as page:
         assert page.inner_text("#status .state").lower() == "degraded"
-        assert page.inner_text("#reason") == status.reason
-        assert page.inner_text("#remedy") == status.remedy
+        assert page.inner_text("#reason") == status.reason.replace("`", "")
+        assert page.inner_text("#remedy") == status.remedy.replace("`", "")
         for name in (*CHARTS, *DRIFT_CHARTS):
             assert page.locator(f"#{name} .plot").bounding_box()["width"] > 250
         assert "no other antenna hears it" in page.inner_text('tr[data-antenna="3"]').lower()
         assert page.is_disabled("#rollback")
         assert not overflows(page)
+        assert cut_off(page) == []
         page.click('#history a:text-is("1")')
         expect(page.locator("h1")).to_contain_text("report of run 1")
         assert page.errors == []

@@ -78,7 +78,7 @@ def test_metrics_are_the_last_measurement_and_skip_what_was_not_measured(partial
 def test_stream_counters_reach_the_metrics(partial, monkeypatch):
     traffic = Traffic(samples=4096, underruns=3, malformed=2, paused_s=1.5)
     status = partial.daemon.status.model_copy(update={"traffic": traffic})
-    monkeypatch.setattr(partial.daemon, "status", status)
+    monkeypatch.setattr(partial.daemon, "_status", status)
     found = metrics(partial.client)
     names = ("samples", "underruns", "malformed", "paused_seconds")
     assert [found[f"testbed_stream_{name}_total",] for name in names] == [4096, 3, 2, 1.5]
