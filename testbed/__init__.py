@@ -7,7 +7,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from testbed.base.errors import InputError, StaleCalibrationWarning, TestbedError
+    from testbed.base.errors import (
+        InputError,
+        StaleCalibrationWarning,
+        StillTransmittingWarning,
+        TestbedError,
+    )
     from testbed.calibration import Calibration
     from testbed.dsp.amplifier import fit_amplifier
     from testbed.dsp.reciprocity import estimate_reciprocity
@@ -18,6 +23,7 @@ __all__ = [
     "Calibration",
     "InputError",
     "StaleCalibrationWarning",
+    "StillTransmittingWarning",
     "TestbedError",
     "estimate_reciprocity",
     "fit_amplifier",
@@ -30,6 +36,7 @@ _HOMES = {
     "Calibration": "calibration",
     "InputError": "base.errors",
     "StaleCalibrationWarning": "base.errors",
+    "StillTransmittingWarning": "base.errors",
     "TestbedError": "base.errors",
     "estimate_reciprocity": "dsp.reciprocity",
     "fit_amplifier": "dsp.amplifier",
