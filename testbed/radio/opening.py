@@ -11,4 +11,5 @@ def open_radio(config: Config, index: int) -> Radio:
     board, label = config.board[index], config.label(index)
     if board.kind == "soapy":
         return SoapyRadio(board, label, alone=len(config.board) == 1)
-    return Ad9361Radio(board, label)
+    own_trigger = config.calibration.common_trigger and config.timing.trigger_board is None
+    return Ad9361Radio(board, label, own_trigger=own_trigger)
