@@ -56,6 +56,7 @@ FaultKind = Literal[
     "phase_jump",
     "reboot",
     "lost_board",
+    "underflow",
 ]
 
 _NEEDS = {
@@ -72,6 +73,7 @@ _NEEDS = {
     "phase_jump": ("board",),
     "reboot": ("board",),
     "lost_board": ("board",),
+    "underflow": ("board",),
 }
 
 
@@ -142,10 +144,10 @@ class Simulator(Section):
     shared_reference: bool = True
     oscillator_ppm: float = Field(25.0, ge=0, le=100)
     common_trigger: bool = False
+    timestamps: bool = True  # false: a simulated board counts samples by its stream, as a Pluto
     phase_noise_deg: float = Field(0.37, ge=0, le=10)
     phase_noise_width_hz: Hertz = Field(50e3, ge=1e3, le=1e6)
     wander_deg: float = Field(0.0, ge=0, le=30)
-    wander_time_s: Seconds = Field(0.1, ge=0.01, le=3600)
     iq_image_db: Level = Field(-54.0, le=-15)
     tx_image_db: Level | None = Field(None, le=-15)  # None follows `iq_image_db`
     rx_image_db: Level | None = Field(None, le=-15)

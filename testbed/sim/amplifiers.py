@@ -2,13 +2,14 @@
 
 import csv
 from collections.abc import Callable
-from functools import cache
+from functools import cache, reduce
 from importlib.resources import files
 
 import numpy as np
 
 from testbed.base.arrays import Array
 from testbed.config import Simulator
+from testbed.sim.signals import phasor
 
 Model = Callable[[Array], Array]
 
@@ -33,23 +34,40 @@ def _gan_terms(model: str) -> dict[tuple[int, int], Array]:
 
 
 def _clip(x: Array, limit: float) -> Array:
-    return x * (limit / np.maximum(np.abs(x), limit))
+    size = np.abs(x)
+    return x if size.max(initial=0) <= limit else x * (limit / np.maximum(size, limit))
+
+
+def _polynomial(coefficients: Array, envelope: Array) -> Array:
+    """Horner's rule on the real and imaginary parts, in the envelope's precision."""
+    out = np.empty(envelope.shape, np.result_type(envelope, np.complex64))
+    for part, terms in ((out.real, coefficients.real), (out.imag, coefficients.imag)):
+        total = envelope * float(terms[-1])
+        for term in terms[-2:0:-1].tolist():
+            total += term
+            total *= envelope
+        np.add(total, float(terms[0]), out=part)
+    return out
+
+
+def _delayed(x: Array, samples: int) -> Array:
+    return np.roll(x, samples, -1) if samples else x
 
 
 def gan(x: Array, model: str = "memoryless") -> Array:
     """y[n] = Σ a x[n − s] |x[n − e]|^(2k), with |x| clipped at 1 first."""
     x = _clip(x, 1.0)
     envelope = np.abs(x) ** 2
-    y = np.zeros(x.shape, complex)
-    for (signal_delay, envelope_delay), coefficients in _gan_terms(model).items():
-        gain = np.polynomial.polynomial.polyval(envelope, coefficients)
-        y += np.roll(x, signal_delay, -1) * np.roll(gain, envelope_delay, -1)
-    return y
+    terms = (
+        _delayed(x, signal_delay) * _delayed(_polynomial(coefficients, envelope), envelope_delay)
+        for (signal_delay, envelope_delay), coefficients in _gan_terms(model).items()
+    )
+    return reduce(np.add, terms)
 
 
 def cubic(x: Array, beta: complex = GAN_BETA) -> Array:
     """y = x + β x |x|², held at its peak beyond it."""
-    x = _clip(x, np.sqrt(-1 / (3 * beta.real)))
+    x = _clip(x, (-3 * beta.real) ** -0.5)
     return x * (1 + beta * np.abs(x) ** 2)
 
 
@@ -74,14 +92,20 @@ def draw_amplifiers(sim: Simulator, count: int, rng: np.random.Generator) -> lis
             "rapp": lambda x: rapp(x, smoothness),
         }
         model = fitted or models[sim.amplifier]
-        return lambda x: model(scale * x) / scale * np.exp(1j * twist * np.minimum(abs(x), 1) ** 2)
+
+        def amplify(x: Array) -> Array:
+            y = model(scale * x) * (1 / scale)
+            y *= phasor(twist * np.minimum(abs(x), 1) ** 2)
+            return y
+
+        return amplify
 
     return [draw() for _ in range(count)]
 
 
 def _fitted(sim: Simulator) -> Model:
     """A model from `testbed fit`, scaled so that DAC full scale is the peak it was fitted to."""
-    from testbed.config.text import read_text
+    from testbed.base.text import read_text
     from testbed.dsp.amplifier import Amplifier
 
     assert sim.amplifier_file

@@ -1,43 +1,63 @@
 """One simulated board: its oscillator, its PLLs and what it was told to do."""
 
-from dataclasses import dataclass, field
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from testbed.base.arrays import Array
 from testbed.config import Config
-from testbed.sim.chains import ROOM_C
+from testbed.radio.protocol import MUTED_DB
+from testbed.sim.chains import ROOM_C, TRIM
+from testbed.sim.timeline import Loop, SampleClock, Spans, Stream
 
 XO_HZ = 40e6
 
 
 @dataclass
-class Waveform:
-    """What one channel repeats, and when it began."""
+class Shared:
+    """What all boards hold in common, so that one glance tells whether any has changed."""
+
+    time_s: Callable[[], float]
+    tx_gain_db: Array  # of every antenna; each board's is a view
+    changes: int = 0
+    loops: int = 0  # how many waveforms have been started
+
+
+class Waveform(NamedTuple):
+    """What one channel is sending."""
 
     samples: Array
-    start_samples: float
-    spectra: dict[tuple[float, float], Array] = field(default_factory=dict)
 
 
 class SimBoard:
     """Each pair of channels is a chip, with one PLL for TX and one for RX.
 
     Every write below draws new phases, even when the value is unchanged, as on a real board.
+    Only `tx_gain_db`, `rx_gain_db` and `deaf` may be written directly. A `deaf` receiver is
+    switched off its antenna. A user's board has a crystal of its own, and no trigger.
     """
 
-    def __init__(self, config: Config, index: int) -> None:
-        self.index = index
+    def __init__(self, config: Config, index: int, shared: Shared, user: bool = False) -> None:
+        self.index, self._shared, self._carrier_hz = index, shared, config.rf.carrier_hz
         self.antennas = np.array(config.antennas_of(index))
         self.chips = np.arange(len(self.antennas)) // 2
         self._sim = sim = config.sim
-        fixed, self._pll, self.rng = np.random.default_rng([sim.seed, 1, index]).spawn(3)
+        self.triggered = sim.common_trigger and not user
+        seeds = np.random.default_rng([sim.seed, 1, index])
+        fixed, self._pll, self.rng, self._divider = seeds.spawn(4)
         error = fixed.uniform(-1e-6, 1e-6) * sim.oscillator_ppm
-        self.crystal_error = 0.0 if sim.shared_reference else error
+        self.crystal_error = 0.0 if sim.shared_reference and not user else error
         self._thermal_phase = fixed.uniform(0, 2 * np.pi)
+        self.tx_gain_db = shared.tx_gain_db[self.antennas[0] : self.antennas[-1] + 1]
+        self.deaf = np.zeros(len(self.antennas), bool)
         self.factory_xo_hz = XO_HZ
-        self.boots = 0
-        self.phase_resets = 0
+        self.clock = SampleClock(1.0, 0.0)
+        self._detuned_hz = 0.0
+        self.source: Loop | Stream | None = None
+        self.boots = self.phase_resets = self.changes = 0
         self.boot()
 
     def boot(self) -> None:
@@ -49,49 +69,146 @@ class SimBoard:
         self.phase = {"tx": np.zeros(chips), "rx": np.zeros(chips)}
         self.xo_hz = self.factory_xo_hz
         self.bandwidth_hz = 18e6
-        self.tx_gain_db = np.full(channels, -10.0)
+        self.tx_gain_db[:] = -10.0
         self.rx_gain_db = np.full(channels, 71.0)
-        self.playing: dict[int, Waveform] = {}
+        self.trim = np.zeros(channels, TRIM)
+        self.trim["tx_gain"] = self.trim["rx_gain"] = 1
+        self.source = None
         self.set_sample_rate(30.72e6)
 
+    @property
+    def clock_error(self) -> float:
+        """The relative error of every frequency that the board synthesises."""
+        trim = (XO_HZ - self.xo_hz) / self.xo_hz
+        return float(self.crystal_error + trim + self._detuned_hz / self._carrier_hz)
+
+    @property
+    def now(self) -> int:
+        """The count of the sample that is passing the converters."""
+        return math.floor(self.clock.index(self._shared.time_s()) + 1e-3)
+
+    @property
+    def sounding(self) -> Array:
+        """(channels,) whether each DAC is sending anything but zeros."""
+        if self.source is None:
+            return np.zeros(len(self.antennas), bool)
+        if isinstance(self.source, Loop):
+            return self.source.sounding
+        return self.source.sounding(self.now)
+
+    @property
+    def playing(self) -> dict[int, Waveform]:
+        """Each sounding channel's repeated waveform, or the next samples of its stream."""
+        if self.source is None:
+            return {}
+        source = self.source
+        rows = source.samples if isinstance(source, Loop) else source.read(self.now, 4096)[0]
+        return {int(c): Waveform(rows[c]) for c in np.flatnonzero(self.sounding)}
+
+    @property
+    def unmuted(self) -> Array:
+        """(channels,) whether each leaks its carrier, at the least."""
+        leaking = (self.tx_gain_db > MUTED_DB) & self.lo_on["tx"][self.chips]
+        if self.source is not None and not isinstance(self.source, Loop):
+            keyed = self.source.read(self.now, 1)[1]
+            return leaking if keyed is None else leaking & keyed[:, 0]
+        return np.asarray(leaking)
+
+    def lo_offset_hz(self, side: str) -> Array:
+        """(chips,) each LO's true offset from the configured carrier."""
+        return np.asarray(self.lo_hz[side] - self._carrier_hz + self.lo_hz[side] * self.clock_error)
+
     def set_lo(self, side: str, chip: int, hertz: float) -> None:
+        """Tune the "tx" or "rx" LO of a chip."""
         self.lo_hz[side][chip] = hertz
         self._relock(side, chip)
 
     def power_lo(self, side: str, chip: int, on: bool) -> None:
+        """Switch an LO on or off. Nothing happens if it is so already."""
         if on != self.lo_on[side][chip]:
             self.lo_on[side][chip] = on
             self._relock(side, chip)
 
     def set_sample_rate(self, hertz: float) -> None:
+        """Restart the sample clock, at a new fraction of a sample from the other boards'."""
         self.sample_rate_hz = hertz
+        self._retime()
+        fraction = 0.0 if self.triggered else self._divider.random()
+        self.clock = SampleClock(self.clock.rate_hz, math.ceil(self.clock.at_zero) + fraction)
         self.relock_all()
 
     def set_bandwidth(self, hertz: float) -> None:
+        """Set the RF bandwidth of the analogue filters."""
         self.bandwidth_hz = hertz
         self.relock_all()
 
     def set_xo(self, hertz: float) -> None:
+        """Tell the board what its crystal's frequency is."""
         self.xo_hz = hertz
+        self._retime()
         self.relock_all()
 
+    def set_trim(self, name: str, channels: Array | list[int], value: Array | complex) -> None:
+        """Set one field of `TRIM`."""
+        self.trim = self.trim.copy()
+        self.trim[name][channels] = value
+        self._changed()
+
+    def detune(self, offset_hz: float) -> None:
+        """Pull the crystal, so that the carrier is off by so much."""
+        self._detuned_hz = offset_hz
+        self._retime()
+
+    def jump(self, tx_radians: float, rx_radians: float) -> None:
+        """Step the PLLs' phases, in a way that no status shows."""
+        self.phase["tx"] += tx_radians
+        self.phase["rx"] += rx_radians
+        self._changed()
+
     def relock_all(self) -> None:
+        """Draw new phases for every PLL."""
         for side in ("tx", "rx"):
             for chip in range(self.chips[-1] + 1):
                 self._relock(side, chip)
 
     def play(self, samples: Array | None) -> None:
-        """Repeat (channels, N) complex samples of full scale 1; None stops the DAC."""
+        """Repeat (channels, N) complex samples of full scale 1, from any moment; None stops."""
         if samples is None:
-            self.playing = {}
-            return
-        start = 0.0 if self._sim.common_trigger else self.rng.uniform(0, samples.shape[1])
-        self.playing = {c: Waveform(row, start) for c, row in enumerate(samples) if row.any()}
+            self.send(None)
+        else:
+            start = None if self.triggered else self.rng.uniform(0, samples.shape[1])
+            self.send(Loop(np.ascontiguousarray(samples, np.complex64), start))
+
+    def send(self, source: Loop | Stream | None) -> None:
+        """Connect the DACs to a source on the board's count, or to nothing."""
+        if source is not self.source:
+            self._shared.loops += isinstance(source, Loop)
+            self.source = source
+            self._changed()
+
+    def run_dry(self) -> None:
+        """Starve a stream for 1 to 20 ms."""
+        if isinstance(self.source, Spans):
+            gap_s = self._divider.uniform(1e-3, 20e-3)
+            self.source.stall(self.now + 1, round(gap_s * self.sample_rate_hz))
+            self._changed()
 
     def temperature_c(self, time_s: float) -> float:
+        """The chip's temperature at an air time."""
         angle = 2 * np.pi * time_s / self._sim.thermal_period_s + self._thermal_phase
-        return float(ROOM_C + self._sim.thermal_swing_c * np.sin(angle))
+        return float(ROOM_C + self._sim.thermal_swing_c * math.sin(angle))
+
+    def _retime(self) -> None:
+        """Go on counting from the present count, at the present rate."""
+        time_s, rate_hz = self._shared.time_s(), self.sample_rate_hz * (1 + self.clock_error)
+        self.clock = SampleClock(rate_hz, self.clock.index(time_s) - time_s * rate_hz)
+        self._changed()
 
     def _relock(self, side: str, chip: int) -> None:
         self.phase[side][chip] = self._pll.uniform(0, 2 * np.pi)
         self.phase_resets += 1
+        self._changed()
+
+    def _changed(self) -> None:
+        self.changes += 1
+        self._shared.changes += 1

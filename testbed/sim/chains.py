@@ -1,12 +1,14 @@
 """The analogue TX and RX chains of every antenna."""
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 from scipy import fft
 
 from testbed.base.arrays import Array, amplitude
 from testbed.config import Simulator
 from testbed.sim.amplifiers import draw_amplifiers
-from testbed.sim.coupling import level, turn
+from testbed.sim.signals import frequencies, level, phasor, quantise, turn
 
 NOMINAL_TX_DB = -10.0  # here DAC full scale is the amplifier model's |x| = 1
 NOMINAL_RX_DB = 20.0
@@ -14,31 +16,43 @@ LINK_GAIN_DB = 9.0  # from amplifier output to ADC full scale at nominal gains, 
 ROOM_C = 40.0
 _RX_STAGES_DB = (3, 15, 25, 30, 32, 50, 61)  # the mixer or the LNA switches, and phase with it
 
+# What a chip's own filter and calibrations make of each channel: the digital gain after the DAC
+# words and before the ADC words, and what stale calibrations add to the image and the offsets.
+TRIM = np.dtype([(name, "c8") for name in ("tx_gain", "rx_gain", "tx_image", "carrier", "rx_dc")])
+
+# The array and its users draw from generators of their own, so users do not change the array.
+Populations = Sequence[tuple[np.random.Generator, int]]
+
+
+def _draw(populations: Populations, draw: Callable[[np.random.Generator, int], Array]) -> Array:
+    return np.concatenate([draw(rng, count) for rng, count in populations], axis=-1)
+
+
+def _phasors(populations: Populations) -> Array:
+    return np.exp(2j * np.pi * _draw(populations, lambda rng, n: rng.random(n)))
+
 
 class Side:
     """What TX and RX chains have in common: gain, ripple, delay, image, DC and thermal drift."""
 
     def __init__(
-        self,
-        sim: Simulator,
-        count: int,
-        rng: np.random.Generator,
-        image_db: float | None,
-        dc_db: float | None,
+        self, sim: Simulator, everyone: Populations, image_db: float | None, dc_db: float | None
     ) -> None:
-        def phasors() -> Array:
-            return np.exp(2j * np.pi * rng.random(count))
+        def uniform(limit: float) -> Array:
+            return _draw(everyone, lambda rng, n: rng.uniform(-limit, limit, n))
 
-        self._gain = amplitude(rng.uniform(-1, 1, count) * sim.gain_spread_db) * phasors()
-        self.image = amplitude(sim.iq_image_db if image_db is None else image_db) * phasors()
-        self.dc = amplitude(sim.dc_db if dc_db is None else dc_db) * phasors()
-        self.delay_samples = rng.uniform(-0.5, 0.5, count)
-        self._per_degree = rng.uniform(-5e-4, 5e-4, count) + 1j * np.radians(
-            rng.normal(0, 0.3, count)
+        self._gain = amplitude(uniform(1) * sim.gain_spread_db) * _phasors(everyone)
+        image = level(sim.iq_image_db if image_db is None else image_db)
+        self.image = (image * _phasors(everyone)).astype(np.complex64)
+        dc = level(sim.dc_db if dc_db is None else dc_db)
+        self.dc = (dc * _phasors(everyone)).astype(np.complex64)
+        self.delay_samples = uniform(0.5)
+        self._per_degree = uniform(5e-4) + 1j * np.radians(
+            _draw(everyone, lambda rng, n: rng.normal(0, 0.3, n))
         )
-        self._ripple = np.log(amplitude(sim.ripple_db)), np.radians(sim.ripple_deg)
-        self._ripple_lag = rng.integers(3, 7, (2, count))
-        self._ripple_phase = rng.random((2, count))
+        self._ripple = float(np.log(amplitude(sim.ripple_db))), float(np.radians(sim.ripple_deg))
+        self._ripple_lag = _draw(everyone, lambda rng, n: rng.integers(3, 7, (2, n)))
+        self._ripple_phase = _draw(everyone, lambda rng, n: rng.random((2, n)))
         self.corner: Array | None = None  # of the analogue filter, in RF bandwidths
 
     def gain(self, antenna: int | Array, temperature_c: float | Array) -> Array:
@@ -49,64 +63,95 @@ class Side:
         """(antennas, F) third-order Butterworth response; `frequency` is in RF bandwidths."""
         if self.corner is None:
             return 1.0
-        w = (frequency / self.corner[antennas, None]).astype(np.float32)
-        return 1 / (1 - 2 * w * w + 1j * (w * (2 - w * w)))
+        w = np.asarray(frequency, np.float32) * (1 / self.corner[antennas, None]).astype(np.float32)
+        square = w * w
+        scale = 1 / (1 + square * square * square)
+        out = np.empty(w.shape, np.complex64)
+        out.real, out.imag = (1 - 2 * square) * scale, (square - 2) * w * scale
+        return out
 
     def ripple(self, antenna: int | Array, frequency: Array) -> Array | float:
         """Sinusoidal ripple in gain and in phase; `frequency` is in cycles per sample."""
         if not any(self._ripple):
             return 1.0
-        cycles = (
-            self._ripple_lag[:, antenna, None] * frequency + self._ripple_phase[:, antenna, None]
+        lag, start = (
+            (2 * np.pi * each[:, antenna, None]).astype(np.float32)
+            for each in (self._ripple_lag, self._ripple_phase)
         )
-        gain, phase = turn(cycles).real
-        return np.exp(self._ripple[0] * gain + 1j * self._ripple[1] * phase)
+        gain, phase = np.cos(lag * np.asarray(frequency, np.float32) + start)
+        return np.asarray(np.exp(self._ripple[0] * gain) * phasor(self._ripple[1] * phase))
 
 
 class Chains:
     """DAC, filter, IQ mixer, attenuator, crosstalk and amplifier; and the receiver's gain.
 
-    partner: (M,) the other channel of each antenna's chip, or the antenna itself.
+    partner: the other channel of each antenna's chip, or the antenna itself.
     """
 
-    def __init__(self, sim: Simulator, partner: Array, rng: np.random.Generator) -> None:
-        self._sim, self.partner, count = sim, partner, len(partner)
-        self.tx = Side(sim, count, rng, sim.tx_image_db, sim.carrier_dbfs)
-        self.rx = Side(sim, count, rng, sim.rx_image_db, None)
-        self.amplifiers = draw_amplifiers(sim, count, rng)
-        self._stage_phase = rng.normal(0, 0.2, (count, len(_RX_STAGES_DB) + 1))
-        corners = 1 + sim.filter_spread * rng.uniform(-1, 1, (2, count))
+    def __init__(self, sim: Simulator, partner: Array, everyone: Populations) -> None:
+        self._sim, self._partner = sim, partner
+        self.tx = Side(sim, everyone, sim.tx_image_db, sim.carrier_dbfs)
+        self.rx = Side(sim, everyone, sim.rx_image_db, None)
+        self.amplifiers = [pa for rng, n in everyone for pa in draw_amplifiers(sim, n, rng)]
+        stages = len(_RX_STAGES_DB) + 1
+        self._stage_phase = _draw(everyone, lambda rng, n: rng.normal(0, 0.2, (n, stages)).T).T
+        corners = 1 + sim.filter_spread * _draw(everyone, lambda rng, n: rng.uniform(-1, 1, (2, n)))
         if sim.analogue_filters:  # the AD9361 tunes them to 1.6 and 1.4 times half the bandwidth
             self.tx.corner, self.rx.corner = 0.8 * corners[0], 0.7 * corners[1]
-        self.crosstalk = level(sim.tx_crosstalk_db) * turn(rng.random(count))
-        self.crosstalk[partner == np.arange(count)] = 0
+        self.crosstalk = (level(sim.tx_crosstalk_db) * _phasors(everyone)).astype(np.complex64)
+        self.crosstalk[partner == np.arange(len(partner))] = 0
+        self.spur = level(sim.spur_dbfs) * turn(_draw(everyone, lambda rng, n: rng.random(n)))
 
-    def drive(self, gain_db: float | Array, temperature_c: float | Array) -> Array:
+    def drive(self, gain_db: float | Array, temperature_c: float) -> Array:
         """From DAC full scale to amplifier input. A warm driver stage has less gain."""
         warmth_db = -0.005 * (temperature_c - ROOM_C)
-        return np.asarray(amplitude(gain_db - NOMINAL_TX_DB + self._sim.drive_db + warmth_db))
+        gain_db = gain_db - NOMINAL_TX_DB + self._sim.drive_db + warmth_db
+        return np.asarray(amplitude(gain_db), np.float32)
 
-    def transmit(
-        self, antennas: Array, dac: Array, gain_db: Array, temperature_c: float, bandwidth: float
-    ) -> tuple[Array, Array]:
-        """What enters and what leaves the amplifiers, for one period of cyclic DAC samples.
+    def feed(
+        self,
+        antennas: Array,
+        dac: Array,
+        gain_db: Array,
+        temperature_c: float,
+        bandwidth: float,
+        trim: Array,
+        keyed: Array | None = None,
+    ) -> Array:
+        """(antennas, N) what enters the amplifiers, for one period of cyclic DAC samples.
 
-        Both are (antennas, N) spectra, with the chain's gain but not its LO phase or delay.
-        `antennas` rise and hold whole chips. `bandwidth` is the RF bandwidth over the sample rate.
+        With crosstalk, `antennas` rise and hold whole chips. `bandwidth` is the RF bandwidth
+        over the sample rate, `trim` has the type `TRIM`, and `keyed` is false where a channel
+        is switched off.
         """
-        frequency = fft.fftfreq(dac.shape[1])
-        x = quantise(dac) / 2048
-        if self.tx.corner is not None:
-            x = fft.ifft(fft.fft(x) * self.tx.filter(antennas, frequency / bandwidth))
-        x = x + self.tx.image[antennas, None] * x.conj() + self.tx.dc[antennas, None]
-        ripple = self.tx.ripple(antennas, frequency)
+        frequency, x = frequencies(dac.shape[1]), quantise(dac)
+        if self.tx.corner is not None and (rows := np.flatnonzero(x.any(axis=1))).size:
+            spectra = fft.fft(x[rows], overwrite_x=True)
+            spectra *= self.tx.filter(antennas[rows], frequency / bandwidth)
+            x[rows] = fft.ifft(spectra, overwrite_x=True)
+        drive = self.drive(gain_db, temperature_c)
+        x *= (trim["tx_gain"] * drive / 2048)[:, None]
+        mirrored = x.conj()
+        mirrored *= (self.tx.image[antennas] + trim["tx_image"])[:, None]
+        x += mirrored
+        x += ((self.tx.dc[antennas] + trim["carrier"]) * drive)[:, None]
+        if keyed is not None:
+            x *= keyed
         if self._sim.ripple_before_amplifier:
-            x, ripple = fft.ifft(fft.fft(x) * ripple), 1.0
-        x = x * self.drive(gain_db, temperature_c)[:, None]
-        x = x + self.crosstalk[antennas, None] * x[antennas.searchsorted(self.partner[antennas])]
-        y = np.array([self.amplifiers[m](row) for m, row in zip(antennas, x, strict=True)])
-        gain = self.tx.gain(antennas, temperature_c)[:, None]
-        return fft.fft(x) * gain, fft.fft(y) * ripple * gain
+            x = fft.ifft(fft.fft(x) * self.tx.ripple(antennas, frequency))
+        if (crosstalk := self.crosstalk[antennas, None]).any():
+            x += crosstalk * x[antennas.searchsorted(self._partner[antennas])]
+        return x
+
+    def amplify(self, antennas: Array, x: Array) -> Array:
+        """(antennas, N) what leaves the amplifiers, written over what entered them."""
+        for antenna, row in zip(antennas, x, strict=True):
+            row[:] = self.amplifiers[antenna](row)
+        return x
+
+    def after_amplifier(self, antennas: Array, frequency: Array) -> Array | float:
+        """(antennas, F) the ripple that follows the amplifiers."""
+        return 1.0 if self._sim.ripple_before_amplifier else self.tx.ripple(antennas, frequency)
 
     def receive_gain(self, antennas: Array, gain_db: Array, temperature_c: float) -> Array:
         """From the antenna port to ADC full scale at band centre, without the LO's phase."""
@@ -119,12 +164,6 @@ class Chains:
 
     def noise_rms(self, gain_db: Array) -> Array:
         """At nominal gain, a fifth of the noise comes from before the gain stages."""
-        return amplitude(self._sim.noise_dbfs) * np.sqrt(
+        return level(self._sim.noise_dbfs) * np.sqrt(
             0.8 + 0.2 * amplitude(gain_db - NOMINAL_RX_DB) ** 2
         )
-
-
-def quantise(x: Array) -> Array:
-    """The codes, −2048 to 2047, of a 12-bit converter that clips. Full scale is 1."""
-    x = np.ascontiguousarray(x, np.complex64)
-    return np.clip(np.rint(x.view(np.float32) * 2048), -2048, 2047).view(np.complex64)

@@ -1,21 +1,32 @@
-"""The coupling between antennas, from a distance law or a Touchstone file."""
+"""The coupling between antennas, from a distance law or a Touchstone file, and the room."""
+
+from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
+from numpy.polynomial import legendre
 
 from testbed.base.arrays import Array, amplitude
 from testbed.config import Config
-from testbed.config.simulator import OFF_DB
-from testbed.config.touchstone import Scattering
+from testbed.readers.touchstone import Scattering
+from testbed.sim.signals import level, turn
+from testbed.sim.users import UserChannel
 
 SELF_COUPLING_DB = -22.0
+_ROOM_DELAY_S = (20e-9, 100e-9)
+_USERS_DELAY_S = 400e-9  # longer than any scattered path that matters
+_TOLERANCE = 1e-5  # of a series' last term, against the strongest link
 
 
 class Coupling:
-    """h[rx, tx](f). The distance law and its parameters are ours; the paper gives none."""
+    """h[rx, tx](f, t). The distance law and its parameters are ours; the paper gives none.
+
+    The users' antennas follow the array's.
+    """
 
     def __init__(self, config: Config, rng: np.random.Generator) -> None:
         sim, count = config.sim, config.antennas
-        self._carrier_hz = config.rf.carrier_hz
+        self._carrier_hz, self._count = config.rf.carrier_hz, count
         self._file = (
             Scattering(sim.coupling_file, count, self._carrier_hz) if sim.coupling_file else None
         )
@@ -27,47 +38,102 @@ class Coupling:
         self._delay_s = steps * sim.spacing_wavelengths / self._carrier_hz
         loss_db = 10 * sim.coupling_exponent * np.log10(np.maximum(steps, 1))
         level_db = np.where(steps > 0, sim.neighbour_coupling_db - loss_db, SELF_COUPLING_DB)
+        places = count + np.cumsum([0, *(user.size for user in config.user)])
+        self._size, others = int(places[-1]), np.random.default_rng([sim.seed, 4])
+        self._users = {
+            int(places[k]): UserChannel(sim, count, user, k) for k, user in enumerate(config.user)
+        }
 
-        def symmetric(low: float, high: float) -> Array:
-            draw = rng.uniform(low, high, (count, count))
-            return draw if sim.separate_antennas else np.triu(draw) + np.triu(draw, 1).T
+        def draw(low: float, high: float, size: int = count, mutual: bool = True) -> Array:
+            values = others.uniform(low, high, (size, size)) if size > count else None
+            own = rng.uniform(low, high, (count, count))
+            if values is None:
+                values = own
+            values[:count, :count] = own
+            mutual &= not sim.separate_antennas
+            return np.triu(values) + np.triu(values, 1).T if mutual else values
 
-        self._gain = amplitude(level_db + symmetric(-1.5, 1.5)) * np.exp(
-            1j * symmetric(0, 2 * np.pi)
-        )
-        self._echo = np.exp(1j * symmetric(0, 2 * np.pi))
-        self._echo *= 0 if sim.coupling_echo_db is None else amplitude(sim.coupling_echo_db)
-        self._echo_s = symmetric(1, 4) / config.rf.sample_rate_hz
-        self._cable = amplitude(-sim.cable_loss_db)
-        self._room = level(sim.room_db) * turn(symmetric(0, 1))
-        self._room_s = symmetric(20e-9, 100e-9)
-        self._room_hz = symmetric(-1, 1) * sim.room_doppler_hz
-        self.leakage = level(sim.board_leakage_db) * turn(rng.random((count, count)))
-        self._apart = turn(rng.random((count, count)) * sim.separate_antennas)
-
-    def response(self, rx: Array, tx: int, offsets_hz: Array, time_s: float = 0.0) -> Array:
-        """(len(rx), F) at offsets from the carrier."""
-        if self._file:
-            h = self._file.column(tx, self._carrier_hz + offsets_hz)[rx] * self._apart[rx, tx, None]
+        size_db = level_db + draw(-1.5, 1.5)
+        cable = float(amplitude(-sim.cable_loss_db))
+        phases = turn(draw(0, 1))
+        if self._file:  # a file knows nothing of a second antenna, so its links get new phases
+            self._gain = cable * (phases if sim.separate_antennas else np.ones_like(phases))
         else:
-            h = self._gain[rx, tx, None] * turn(-self._delay_s[rx, tx, None] * offsets_hz)
-        if self._echo[0, 0]:
-            h = h * (1 + self._echo[rx, tx, None] * turn(-self._echo_s[rx, tx, None] * offsets_hz))
-        h = h * self._cable
+            self._gain = (cable * amplitude(size_db) * phases).astype(np.complex64)
+        echo, self._echo_s = turn(draw(0, 1)), draw(1, 4) / config.rf.sample_rate_hz
+        self._echo = None if sim.coupling_echo_db is None else level(sim.coupling_echo_db) * echo
+        self._room = level(sim.room_db) * turn(draw(0, 1, self._size))
+        self._room_s = draw(*_ROOM_DELAY_S, self._size).astype(np.float32)
+        self._room_hz = draw(-1, 1, self._size) * sim.room_doppler_hz
+        self.leakage = level(sim.board_leakage_db) * turn(draw(0, 1, self._size, mutual=False))
+        self._series = lru_cache(maxsize=2)(self._expand)
+
+    def response(self, rx: Array, tx: int | Array, offsets_hz: Array, time_s: float = 0.0) -> Array:
+        """(links…, F) at offsets from the carrier; `rx` and `tx` broadcast against each other."""
+        rx, tx = np.broadcast_arrays(rx, tx)
+        shape, rx, tx = (*rx.shape, len(offsets_hz)), rx.ravel(), tx.ravel()
+        cycles = self._room_hz[rx, tx, None] * time_s - self._room_s[rx, tx, None] * offsets_hz
+        room = self._room[rx, tx, None] * turn(cycles)
+        return np.asarray(self._fixed(rx, tx, offsets_hz) + room).reshape(shape)
+
+    def series(self, rx: Array, tx: Array, rate_hz: float, time_s: float) -> Array:
+        """(K, rx, tx) Legendre coefficients in 2 f / rate_hz, to 100 dB below the best link."""
+        fixed, room = self._series(rate_hz)
+        links = rx[:, None] * self._size + tx
+        terms = np.zeros((max(len(fixed), len(room)), *links.shape), np.complex64)
+        terms[: len(fixed)] = fixed.take(links, axis=1)
+        if len(room):
+            terms[: len(room)] += room.take(links, axis=1) * turn(
+                self._room_hz.take(links) * time_s
+            )
+        return terms
+
+    def _fixed(self, rx: Array, tx: Array, offsets_hz: Array) -> Array:
+        """(links, F) without the room."""
+        out = np.zeros((len(rx), len(offsets_hz)), np.complex64)
+        within = np.maximum(rx, tx) < self._count
+        links = rx[within], tx[within], None
+        if self._file:
+            at = [self._file.at(self._carrier_hz + offset)[links[:2]] for offset in offsets_hz]
+            h = self._gain[links] * np.transpose(at)
+        else:
+            h = self._gain[links] * turn(-self._delay_s[links] * offsets_hz)
+        if self._echo is not None:
+            h *= 1 + self._echo[links] * turn(-self._echo_s[links] * offsets_hz)
+        out[within] = h
+        for place, channel in self._users.items():
+            antennas = np.minimum(rx, tx)
+            own = (np.maximum(rx, tx) == place) & (antennas < self._count)
+            out[own] = channel.response(antennas[own], offsets_hz)
+        return out
+
+    def _expand(self, rate_hz: float) -> tuple[Array, Array]:
+        longest_s = max(
+            self._delay_s.max() + (0 if self._echo is None else self._echo_s.max()),
+            _USERS_DELAY_S * bool(self._users),
+            3 / rate_hz * bool(self._file),  # a file's delays are not known
+        )
+        rx, tx = np.divmod(np.arange(self._size**2), self._size)
+        fixed = _legendre(lambda hertz: self._fixed(rx, tx, np.array([hertz])), rate_hz, longest_s)
+        room = fixed[:0]
         if self._room[0, 0]:
-            cycles = self._room_hz[rx, tx, None] * time_s - self._room_s[rx, tx, None] * offsets_hz
-            h = h + self._room[rx, tx, None] * turn(cycles)
-        return h
+            room = _legendre(
+                lambda hertz: self._room * turn(-self._room_s * hertz), rate_hz, _ROOM_DELAY_S[1]
+            )
+        least = _TOLERANCE * np.abs(fixed[0]).max()
+        return _trimmed(fixed, least), _trimmed(room, least)
 
 
-def level(level_db: float) -> float:
-    """The amplitude of a level in decibels; exactly 0 for one that is off."""
-    return 0.0 if level_db <= OFF_DB else float(amplitude(level_db))
+def _legendre(response: Callable[[float], Array], rate_hz: float, longest_s: float) -> Array:
+    """(K, links) from the response at Gauss's nodes."""
+    angle = np.pi * rate_hz * longest_s
+    nodes, weights = legendre.leggauss(int(angle + 6 * angle ** (1 / 3)) + 2)
+    orders = np.arange(len(nodes))[:, None]
+    projection = legendre.legvander(nodes, len(nodes) - 1).T * weights * (orders + 0.5)
+    values = np.array([response(float(node) * rate_hz / 2).ravel() for node in nodes])
+    return np.asarray(projection.astype(np.float32) @ values.view(np.float32)).view(np.complex64)
 
 
-def turn(cycles: Array) -> Array:
-    """exp(2πj cycles) in single precision, which is several times faster than `np.exp`."""
-    angle = ((cycles - np.rint(cycles)) * (2 * np.pi)).astype(np.float32)
-    out = np.empty(angle.shape, np.complex64)
-    out.real, out.imag = np.cos(angle), np.sin(angle)
-    return out
+def _trimmed(terms: Array, least: float) -> Array:
+    count = max((k + 1 for k, term in enumerate(terms) if np.abs(term).max() > least), default=0)
+    return terms[:count].copy()

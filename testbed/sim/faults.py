@@ -1,35 +1,25 @@
 """What each fault does, and when."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from testbed.base.arrays import Array, amplitude
 from testbed.config import Fault
 from testbed.sim.board import XO_HZ, SimBoard
 
-_EVENTS = ("phase_jump", "reboot", "xo_correction")
+_EVENTS = ("phase_jump", "reboot", "xo_correction", "underflow")
 
 
-class Faults:
-    def __init__(self, boards: list[SimBoard]) -> None:
-        self._boards = boards
-        self._waiting: list[Fault] = []
-        self._active: list[Fault] = []
+@dataclass(frozen=True, eq=False)
+class Condition:
+    """The lasting faults in force at one moment."""
 
-    def add(self, fault: Fault) -> None:
-        self._waiting.append(fault)
-
-    def clear(self) -> None:
-        """End every lasting fault. What an event did to a board stays done."""
-        self._waiting, self._active = [], []
-
-    def advance(self, time_s: float) -> None:
-        for fault in [f for f in self._waiting if f.start_s <= time_s]:
-            self._waiting.remove(fault)
-            self._begin(fault)
-        self._active = [f for f in self._active if f.end_s is None or time_s < f.end_s]
+    active: tuple[Fault, ...] = ()
 
     def on(self, kind: str, board: int | None = None) -> list[Fault]:
-        return [f for f in self._active if f.kind == kind and board in (None, f.board)]
+        """Those of one kind, on one board or on any."""
+        return [f for f in self.active if f.kind == kind and board in (None, f.board)]
 
     def port(self, tx: int) -> int:
         """The antenna that a TX chain is really cabled to."""
@@ -39,27 +29,38 @@ class Faults:
         return tx
 
     def tx_gain(self, tx: int) -> float:
+        """What is left of a transmitter's amplitude."""
         return float(np.prod([_level(f, -np.inf) for f in self.on("dead_tx") if f.antenna == tx]))
 
-    def link_gain(self, rx: Array, tx: int) -> Array:
-        gain = np.full(len(rx), self.tx_gain(tx))
+    def links(self, rx: Array, tx: Array) -> tuple[Array, Array | None]:
+        """The antennas that `tx` are cabled to, and (rx, tx) gains unless every link is whole."""
+        ports = np.array([self.port(m) for m in tx]) if self.on("swapped_tx") else tx
+        if not (self.on("dead_tx") or self.on("split")):
+            return ports, None
+        gain = np.ones((len(rx), len(tx)), np.float32)
+        for fault in self.on("dead_tx"):
+            gain[:, tx == fault.antenna] *= _level(fault, -np.inf)
         for fault in self.on("split"):
             piece = fault.antennas or ()
-            gain[np.isin(rx, piece) != (self.port(tx) in piece)] *= _level(fault, -np.inf)
-        return gain
+            gain[np.isin(rx, piece)[:, None] != np.isin(ports, piece)] *= _level(fault, -np.inf)
+        return ports, gain
 
     def rx_gain(self, rx: Array) -> Array:
+        """What becomes of each receiver's amplitude."""
         gain = np.ones(len(rx))
         for kind, default_db in (("dead_rx", -np.inf), ("clipping_rx", 18.0)):
             for fault in self.on(kind):
                 gain[rx == fault.antenna] *= _level(fault, default_db)
         return gain
 
-    def disturb(self, board: SimBoard, y: Array) -> None:
-        """Add interferer bursts to (channels, N) samples, then compress them, in place."""
-        rng, samples = board.rng, y.shape[1]
+    def disturb(self, board: SimBoard, y: Array, rng: np.random.Generator, share: float) -> None:
+        """Add interferer bursts to (channels, N) samples, then compress them, in place.
+
+        `share` is the part of a whole capture that the samples are.
+        """
+        samples = y.shape[1]
         for fault in self.on("interferer"):
-            if fault.board in (None, board.index) and rng.random() < fault.probability:
+            if fault.board in (None, board.index) and rng.random() < fault.probability * share:
                 length = max(int(samples * rng.uniform(0.02, 0.3)), 1)
                 start = rng.integers(samples - length + 1)
                 burst = rng.standard_normal(2 * length).view(complex) * _level(fault, -25) / 2**0.5
@@ -72,17 +73,59 @@ class Faults:
             rows = board.antennas == fault.antenna
             y[rows] /= np.sqrt(1 + np.abs(y[rows] / _level(fault, -2.0)) ** 2)
 
-    def dropped_samples(self, board: SimBoard, samples: int) -> Array:
+    def dropped_samples(
+        self, board: SimBoard, samples: int, rng: np.random.Generator, share: float
+    ) -> Array:
         """The run of samples that an overflow removes from this capture."""
         for fault in self.on("dropped_samples", board.index):
-            if board.rng.random() < fault.probability:
-                count = int(np.exp(board.rng.uniform(0, np.log(1000))))
-                return board.rng.integers(samples) + np.arange(count)
+            if rng.random() < fault.probability * share:
+                count = int(np.exp(rng.uniform(0, np.log(1000))))
+                return rng.integers(samples) + np.arange(count)
         return np.arange(0)
+
+
+class Faults:
+    """Starts and ends faults as time passes. `now` is replaced whenever those in force change."""
+
+    def __init__(self, boards: list[SimBoard]) -> None:
+        self._boards = boards
+        self._waiting: list[Fault] = []
+        self.now = Condition()
+
+    def add(self, fault: Fault) -> None:
+        """Schedule a fault, whose times are the air's."""
+        self._waiting.append(fault)
+
+    def clear(self, kind: str | None = None, board: int | None = None) -> None:
+        """End lasting faults: all, or those of a kind and board. An event stays done."""
+
+        def spared(fault: Fault) -> bool:
+            return kind not in (None, fault.kind) or board not in (None, fault.board)
+
+        self._waiting = list(filter(spared, self._waiting))
+        self._enforce(tuple(filter(spared, self.now.active)))
+
+    def advance(self, time_s: float) -> None:
+        """Begin and end what is due."""
+        for fault in [f for f in self._waiting if f.start_s <= time_s]:
+            self._waiting.remove(fault)
+            self._begin(fault)
+        self._enforce(tuple(f for f in self.now.active if f.end_s is None or time_s < f.end_s))
+
+    def on(self, kind: str, board: int | None = None) -> list[Fault]:
+        """The faults in force of one kind, on one board or on any."""
+        return self.now.on(kind, board)
+
+    def _enforce(self, active: tuple[Fault, ...]) -> None:
+        if len(active) != len(self.now.active):
+            before, self.now = self.now, Condition(active)
+            for fault in before.on("frequency_offset") + self.on("frequency_offset"):
+                offsets = self.on("frequency_offset", fault.board)
+                self._boards[fault.board or 0].detune(sum(f.offset_hz or 0 for f in offsets))
 
     def _begin(self, fault: Fault) -> None:
         if fault.kind not in _EVENTS:
-            self._active.append(fault)
+            self._enforce((*self.now.active, fault))
         board = self._boards[fault.board or 0]
         if fault.kind == "reboot":
             board.boot()
@@ -92,8 +135,9 @@ class Faults:
             board.factory_xo_hz = XO_HZ + (fault.offset_hz or 0)
             board.set_xo(board.factory_xo_hz)
         elif fault.kind == "phase_jump":
-            board.phase["tx"] += np.radians(fault.degrees) * 0.4
-            board.phase["rx"] += np.radians(fault.degrees) * 0.6
+            board.jump(np.radians(fault.degrees) * 0.4, np.radians(fault.degrees) * 0.6)
+        elif fault.kind == "underflow":
+            board.run_dry()
 
 
 def _level(fault: Fault, default_db: float) -> float:

@@ -1,5 +1,6 @@
-"""A simulated board behind the `Radio` protocol."""
+"""A simulated board behind the `Radio` and `TimedRadio` protocols."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
@@ -7,26 +8,48 @@ import numpy as np
 
 from testbed.base.arrays import Array
 from testbed.base.errors import InputError, RadioError
-from testbed.radio.limits import ranges_at, rx_gain_range
-from testbed.radio.protocol import MAX_SAMPLES, MUTED_DB, Ranges, Settings, Status, check_dac
+from testbed.radio.limits import GAIN_TABLES, rx_gain_range
+from testbed.radio.protocol import (
+    MAX_SAMPLES,
+    MUTED_DB,
+    Abilities,
+    Ranges,
+    Settings,
+    Status,
+    check_dac,
+)
+from testbed.radio.timed import MAX_RECORD, Count, SamplesLost
 from testbed.sim.air import Air
+from testbed.sim.timeline import HISTORY_SAMPLES, Span, Spans, complex_samples
 
-ARMING_S = 0.02  # simulated time to load a waveform and capture it
+LEAD_S = 1e-3  # how far ahead of the antenna samples must be given
+HOST_JITTER_S = 3e-3  # how far off a record starts on a board without timestamps
 
 
 class SimRadio:
-    """Playing and streaming sleep on the air's clock for as long as a board would take."""
+    """Playing, streaming and recording sleep on the air's clock for as long as a board would take.
+
+    `index` counts the array's boards, then the users' radios.
+    """
 
     def __init__(self, air: Air, index: int) -> None:
         self._air, self._board = air, air.boards[index]
-        self._label = air.config.label(index)
+        self._label = air.radios.label(index)
         self.channels = len(self._board.antennas)
         self._settings: Settings | None = None
         self._configured_boot = 0
         self._stream_end_s: float | None = None
+        self._spans: Spans | None = None
+        self._origin = 0
+        self._abilities = Abilities(
+            bands=GAIN_TABLES,
+            duplex="channel" if air.config.sim.half_duplex else "full",
+            count="timestamps" if air.config.sim.timestamps else "stream",
+        )
         self.status()
 
     def status(self) -> Status:
+        """See `Radio.status`."""
         with self._reach():
             board = self._board
             los = np.concatenate(list(board.lo_hz.values()))
@@ -34,6 +57,10 @@ class SimRadio:
                 "its TX and RX LOs differ": np.ptp(los) > 0,
                 "an LO is powered down": not all(on.all() for on in board.lo_on.values()),
             }
+            gains_db = board.tx_gain_db
+            if self._spans is not None and self._spans is board.source:
+                ahead = [span.sounding for span in self._spans.spans if span.end > board.now]
+                gains_db = np.where(np.any(ahead, axis=0), gains_db, MUTED_DB)
             return Status(
                 model="Simulated AD9361",
                 serial=f"sim-{self._air.config.sim.seed}-{board.index}",
@@ -50,17 +77,21 @@ class SimRadio:
                     carrier_hz=board.lo_hz["rx"][0],
                     sample_rate_hz=board.sample_rate_hz,
                     bandwidth_hz=board.bandwidth_hz,
-                    tx_gain_db=tuple(board.tx_gain_db.tolist()),
+                    tx_gain_db=tuple(gains_db.tolist()),
                     rx_gain_db=tuple(board.rx_gain_db.tolist()),
                     xo_correction_hz=board.xo_hz,
                 ),
                 temperature_c=board.temperature_c(self._air.time_s),
                 epoch="" if any(deviations.values()) else f"{board.boots}.{board.phase_resets}",
                 deviations=tuple(text for text, found in deviations.items() if found),
+                fir="off",
+                origin="simulated",
+                abilities=self._abilities,
             )
 
     def configure(self, settings: Settings) -> Status:
-        problems = ranges_at(self.status(), settings.carrier_hz).violations(settings)
+        """See `Radio.configure`."""
+        problems = self.status().ranges_at(settings.carrier_hz).violations(settings)
         if {len(settings.tx_gain_db), len(settings.rx_gain_db)} != {self.channels}:
             problems.append(f"it needs a TX and an RX gain for each of {self.channels} channel(s)")
         if problems:
@@ -84,12 +115,14 @@ class SimRadio:
         return self.status()
 
     def play(self, dac: Array) -> None:
-        self._send(dac)
+        """See `Radio.play`."""
+        self._loop(dac)
         self._stream_end_s = None
-        self._air.clock.sleep(ARMING_S)
+        self._air.clock.sleep(self._air.arming_s(self._board))
 
     def write(self, dac: Array) -> bool:
-        self._send(dac)
+        """See `Radio.write`. A capture hears the latest block, repeated."""
+        self._loop(dac)
         late = self._stream_end_s is not None and self._air.time_s > self._stream_end_s
         if self._board.index == 0:  # the boards stream side by side, so one keeps the time
             self._air.clock.sleep(dac.shape[1] / self._board.sample_rate_hz)
@@ -97,18 +130,79 @@ class SimRadio:
         return late
 
     def capture(self, samples: int) -> Array:
+        """See `Radio.capture`."""
         if not 1 <= samples <= MAX_SAMPLES:
             raise InputError(f"a capture holds 1 to {MAX_SAMPLES} samples")
         with self._reach(configured=True):
-            return self._air.capture(self._board, samples) / np.float32(2048)
+            take = self._air.take(self._board, self._air.state(self._board), samples, None)
+        return _full_scale(take.render())
+
+    def await_pps(self) -> None:
+        """There is no pulse per second, so this returns at once."""
+
+    def start_count(self) -> None:
+        """See `TimedRadio.start_count`. Counts differ by up to 50 ms, unless on a trigger."""
+        self.mute()
+        with self._reach(configured=True):
+            board = self._board
+            self._spans = Spans(self.channels, keyed=True, slips=self._abilities.count == "stream")
+            self._origin = board.now - int(board.rng.uniform(0, 0.05) * board.sample_rate_hz)
+            if board.triggered:
+                self._origin = round(board.clock.at_zero)
+            board.tx_gain_db[:] = self._gains_db()
+            board.send(self._spans)
+
+    def count(self) -> Count:
+        """See `TimedRadio.count`."""
+        with self._counting() as (spans, origin):
+            now, earliest = self._board.now - origin, self._earliest() - origin
+            return Count(now, earliest, spans.stalls, spans.stalled_samples)
+
+    def repeat(self, dac: Array | None) -> None:
+        """See `TimedRadio.repeat`."""
+        if dac is not None:
+            check_dac(dac, self.channels)
+        with self._counting() as (spans, origin):
+            first = self._earliest()
+            spans.stop_repeating(first)
+            if dac is not None:
+                spans.add(_span(dac, first, math.inf, origin), self._board.now)
+
+    def send(self, dac: Array, at: int) -> None:
+        """See `TimedRadio.send`."""
+        check_dac(dac, self.channels)
+        with self._counting() as (spans, origin):
+            first = origin + at
+            if (late := self._earliest() - first) > 0:
+                raise SamplesLost(f"{self._label} got a block {late} samples late")
+            spans.add(_span(dac, first, first + dac.shape[1], first), self._board.now)
+
+    def record(self, at: int, samples: int) -> Array:
+        """See `TimedRadio.record`. Boards record side by side, so the window may have passed."""
+        if not 1 <= samples <= MAX_RECORD:
+            raise InputError(f"a record holds 1 to {MAX_RECORD} samples")
+        air, board = self._air, self._board
+        with self._counting() as (spans, origin):
+            first = origin + at
+            if spans.slips:
+                first += round(board.rng.uniform(-1, 1) * HOST_JITTER_S * board.sample_rate_hz)
+            if first + samples < board.now - HISTORY_SAMPLES // 2:
+                raise SamplesLost(f"{self._label} was asked too late for samples from {at} on")
+            end_s = board.clock.time_s(first + samples)
+        air.wait_until(end_s)
+        with self._counting():
+            take = air.take(board, air.state(board), samples, board.clock.time_s(first))
+        return _full_scale(take.render())
 
     def mute(self) -> None:
+        """See `Radio.mute`."""
         with self._reach():
             self._board.tx_gain_db[:] = MUTED_DB
             self._board.play(None)
             self._stream_end_s = None
 
     def power_down(self) -> None:
+        """See `Radio.power_down`."""
         self.mute()
         self._settings = None
         with self._reach():
@@ -117,17 +211,33 @@ class SimRadio:
                     self._board.power_lo(side, chip, False)
 
     def close(self) -> None:
+        """See `Radio.close`."""
         if self._settings:
             with suppress(RadioError):
                 self.mute()
 
-    def _send(self, dac: Array) -> None:
+    def _loop(self, dac: Array) -> None:
         check_dac(dac, self.channels)
+        samples, sounding = complex_samples(dac), dac.any(axis=(1, 2))
         with self._reach(configured=True):
-            assert self._settings
-            gains = np.rint(4 * np.array(self._settings.tx_gain_db)) / 4
-            self._board.tx_gain_db[:] = np.where(dac.any(axis=(1, 2)), gains, MUTED_DB)
-            self._board.play((dac[..., 0] + 1j * dac[..., 1]) / 32768)
+            self._board.tx_gain_db[:] = np.where(sounding, self._gains_db(), MUTED_DB)
+            self._board.play(samples if sounding.any() else None)
+
+    def _gains_db(self) -> Array:
+        assert self._settings
+        return np.rint(4 * np.array(self._settings.tx_gain_db)) / 4
+
+    def _earliest(self) -> int:
+        return self._board.now + math.ceil(LEAD_S * self._board.sample_rate_hz)
+
+    @contextmanager
+    def _counting(self) -> Iterator[tuple[Spans, int]]:
+        """What is scheduled, and where the radio's count 0 lies on the board's."""
+        with self._reach(configured=True):
+            spans = self._spans
+            if spans is None or spans is not self._board.source:
+                raise RadioError(f"{self._label} is not counting samples")
+            yield spans, self._origin + spans.stalled_samples * spans.slips
 
     @contextmanager
     def _reach(self, configured: bool = False) -> Iterator[None]:
@@ -139,3 +249,13 @@ class SimRadio:
             if configured and self._configured_boot != self._board.boots:
                 raise RadioError(f"{self._label} has rebooted; calibrate again")
             yield
+
+
+def _span(dac: Array, first: int, end: float, origin: int) -> Span:
+    samples, sounding = complex_samples(dac), np.asarray(dac.any(axis=(1, 2)))
+    return Span(first, end, origin, lambda: samples, sounding, repeats=end == math.inf)
+
+
+def _full_scale(codes: Array) -> Array:
+    codes.view(np.float32)[:] *= 1 / 2048
+    return codes

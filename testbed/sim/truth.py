@@ -12,9 +12,8 @@ from numpy.typing import ArrayLike
 from scipy import fft
 
 from testbed.base.arrays import Array, db, power
-from testbed.radio.protocol import MUTED_DB
 from testbed.sim.air import Air
-from testbed.sim.coupling import turn
+from testbed.sim.signals import add_phase_noise, frequencies, turn
 
 _BATCH = 64  # antennas judged at a time, which bounds the memory
 
@@ -134,7 +133,8 @@ class Truth:
 
     def __init__(self, air: Air) -> None:
         self._air = air
-        self._places = [(board, c) for board in air.boards for c in range(len(board.antennas))]
+        self._boards = air.boards[: len(air.config.board)]  # the users' radios follow these
+        self._places = [(board, c) for board in self._boards for c in range(len(board.antennas))]
 
     def radiate(self, dac: Array) -> Array:
         """(M, N) → (M, N): what each antenna sends for cyclic DAC samples, without its delay."""
@@ -151,12 +151,21 @@ class Truth:
                 one, temperature_c = np.array([m]), board.temperature_c(air.time_s)
                 gain = air.chains.receive_gain(one, board.rx_gain_db[[channel]], temperature_c)
                 gain = (
-                    gain * air.faults.rx_gain(one) * np.exp(-1j * air.lo(board, "rx", channel)[1])
+                    gain
+                    * air.faults.now.rx_gain(one)
+                    * np.exp(-1j * air.lo(board, "rx", channel)[1])
                 )
                 widths = frequency * board.sample_rate_hz / board.bandwidth_hz
                 shape = air.chains.rx.ripple(one, frequency) * air.chains.rx.filter(one, widths)
                 rows.append(gain * np.ravel(shape) * np.ones(len(frequency)))
         return np.array(rows)
+
+    def user_channels(self, offsets_hz: ArrayLike = (0.0,)) -> Array:
+        """(K, M, F) the propagation between each user and each antenna now, the room included."""
+        air, antennas = self._air, np.arange(len(self._places))
+        offsets_hz = np.atleast_1d(offsets_hz)
+        users = [board.antennas[0] for board in air.boards[len(self._boards) :]]
+        return np.array([air.coupling.response(antennas, u, offsets_hz, air.time_s) for u in users])
 
     def radiating(self) -> list[int]:
         """Antennas whose DAC is sending anything but zeros."""
@@ -166,11 +175,7 @@ class Truth:
         """Antennas whose attenuator is open and whose LO runs: they leak a carrier at the least."""
         with self._air.lock:
             self._air.update()
-            return [
-                m
-                for m, (board, c) in enumerate(self._places)
-                if board.tx_gain_db[c] > MUTED_DB and board.lo_on["tx"][board.chips[c]]
-            ]
+            return [int(m) for board in self._air.boards for m in board.antennas[board.unmuted]]
 
     def judge(
         self,
@@ -186,7 +191,7 @@ class Truth:
         occupancy: the signal's share of the sample rate; by default `pilot.occupancy`.
         time_base: whether delays between boards count; by default `calibration.common_trigger`.
         """
-        air, rng = self._air, np.random.default_rng([seed, 9])
+        air, sim, rng = self._air, self._air.config.sim, np.random.default_rng([seed, 9])
         count, occupancy = len(self._places), occupancy or air.config.pilot.occupancy
         x = ofdm(rng, occupancy=occupancy) * (peak or calibration.max_amplitude)
         fit = _LinearFit(x, occupancy)
@@ -198,13 +203,14 @@ class Truth:
             for rows, spectra in self._radiated(dac):
                 y = fft.ifft(spectra)
                 t[rows], rest, carrier, image = fit(spectra)
-                jitter = air.phase_noise(rng, len(y), len(x), air.boards[0])
                 found["nmse_db"][rows], found["image_dbc"][rows] = db(rest), db(image)
                 found["carrier_dbc"][rows] = db(carrier)
                 found["nmse_with_carrier_db"][rows] = db(rest + carrier)
-                found["evm_db"][rows] = db(fit(fft.fft(y * jitter))[1])
                 found["aclr_db"][rows] = _aclr_db(spectra, occupancy)
                 found["backoff_db"][rows] = list(map(self._backoff_db, rows, y))
+                width = sim.phase_noise_width_hz / air.config.rf.sample_rate_hz
+                add_phase_noise(y, rows, sim.phase_noise_deg, width, rng)
+                found["evm_db"][rows] = db(fit(fft.fft(y))[1])
             used = ~np.isin(np.arange(count), calibration.excluded)
             c = t / r
             for group in calibration.coherent_groups:
@@ -213,7 +219,7 @@ class Truth:
                 found["reciprocity_delay_error_db"][group] = counted
             found["magnitude_error_db"][:] = db(power(np.abs(c / c[used.argmax()]) - 1))
             # A chain that is dead, or cabled to another antenna, is wholly wrong unless excluded.
-            crossed = np.array([air.faults.port(m) != m for m in range(count)])
+            crossed = np.array([air.faults.now.port(m) != m for m in range(count)])
         broken = crossed | ~t.any(axis=1) | ~r.any(axis=1)
         for name, figures in found.items():
             if name not in ("aclr_db", "backoff_db"):
@@ -224,17 +230,25 @@ class Truth:
     def _radiated(self, dac: Array) -> Iterator[tuple[Array, Array]]:
         """Antennas and the spectra that they send, a batch at a time."""
         air = self._air
-        for board in air.boards:
+        for board in self._boards:
             gains_db = np.array(air.config.tx_gains(board.index))
             bandwidth = board.bandwidth_hz / board.sample_rate_hz
             for first in range(0, len(board.antennas), _BATCH):
                 channels = np.arange(len(board.antennas))[first : first + _BATCH]
                 rows, temperature_c = board.antennas[channels], board.temperature_c(air.time_s)
-                _, spectra = air.chains.transmit(
-                    rows, dac[rows], gains_db[channels], temperature_c, bandwidth
+                fed = air.chains.feed(
+                    rows,
+                    dac[rows],
+                    gains_db[channels],
+                    temperature_c,
+                    bandwidth,
+                    board.trim[channels],
                 )
+                spectra = fft.fft(air.chains.amplify(rows, fed))
+                spectra *= air.chains.tx.gain(rows, temperature_c)[:, None]
+                spectra *= air.chains.after_amplifier(rows, frequencies(dac.shape[1]))
                 gain = np.exp(1j * air.lo(board, "tx", channels)[1])
-                yield rows, spectra * (gain * [air.faults.tx_gain(m) for m in rows])[:, None]
+                yield rows, spectra * (gain * [air.faults.now.tx_gain(m) for m in rows])[:, None]
 
     def _reciprocity(
         self, c: Array, group: list[int], frequency: Array, time_base: bool | None

@@ -21,7 +21,7 @@ QUIET = {
 
 
 def power_db(x):
-    return 10 * np.log10(np.mean(np.abs(x) ** 2, axis=-1))
+    return 10 * np.log10(np.mean(np.abs(x) ** 2, axis=-1) + 1e-30)
 
 
 def level_db(x):
@@ -89,3 +89,15 @@ class Rig:
         """t / r over antenna 0's: the coupling cancels between the two directions of a link."""
         y = self.links()
         return y[0] / y[:, 0]
+
+
+def words(x):
+    """(channels, N) complex samples as DAC words."""
+    return np.rint(32768 * np.stack([x.real, x.imag], axis=-1)).astype(np.int16)
+
+
+def noise_like(rng, rows, length=N, occupancy=0.2, rms=0.15):
+    """Cyclic Gaussian signals that fill a share of the band."""
+    spectra = rng.standard_normal((rows, 2 * length)).view(complex)
+    x = np.fft.ifft(spectra * (np.abs(np.fft.fftfreq(length)) < occupancy / 2))
+    return x * rms / np.sqrt(np.mean(np.abs(x) ** 2))

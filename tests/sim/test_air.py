@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from testbed.sim.chains import quantise
+from testbed.sim.signals import quantise
 from tests.sim.rig import CARRIER_HZ, RATE_HZ, N, Rig, frequency_hz, level_db, line, power_db, tone
 
 

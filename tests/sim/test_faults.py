@@ -81,10 +81,11 @@ def test_dropped_samples_are_one_gap_in_all_of_a_boards_channels(rig):
     whole = rig.hear(0, 0.5 * np.exp(2j * np.pi * rng.random(N)), 2 * N)
     rig.inject("dropped_samples", board=1, probability=1)
     y = rig.capture()
-    np.testing.assert_array_equal(y[:2], whole[:2, :N])
-    start = np.argmax((y != whole[:, :N]).any(axis=0))
+    step = 1.5 / 2048  # captures of different lengths may round differently
+    np.testing.assert_allclose(y[:2], whole[:2, :N], atol=step)
+    start = np.argmax((abs(y - whole[:, :N]) > step).any(axis=0))
     rest = y[2:, start:]
-    gaps = [g for g in range(1001) if np.array_equal(rest, whole[2:, start + g : N + g])]
+    gaps = [g for g in range(1001) if abs(rest - whole[2:, start + g : N + g]).max() < step]
     assert len(gaps) == 1
     assert gaps[0] > 0
 

@@ -46,7 +46,7 @@ class EmulatedBoard:
             self._boot()
         lost = bool(self.air.faults.on("lost_board", self._board.index))
         # A loss that began and ended since the last call shows only as a stopped DAC.
-        if lost != self.lost or (self.dac.sending and not self._board.playing):
+        if lost != self.lost or (self.dac.sending and self._board.source is None):
             if not (lost and self.hangs):
                 self.drop_clients()
             self.dac.close()

@@ -9,7 +9,7 @@ from scipy import signal
 
 from testbed.base.arrays import Array
 from testbed.sim.air import Air
-from testbed.sim.board import SimBoard, Waveform
+from testbed.sim.board import SimBoard
 from testbed.sim.iiod.core import Core, fixed_point
 from testbed.sim.iiod.phy import Phy
 from testbed.sim.iiod.tree import Attribute, Channel, Device, Rejected, integer, number
@@ -98,10 +98,13 @@ class Dac(Core):
             for channel in phy.channels
         }
         playing = {c: row for c, row in rows.items() if row is not None and row.any()}
-        start = 0.0
-        if playing and not self._air.config.sim.common_trigger:
-            start = self._board.rng.uniform(0, max(map(len, playing.values())))
-        self._board.playing = {c: Waveform(row, start) for c, row in playing.items()}
+        samples = None
+        if playing:
+            length = max(map(len, playing.values()))
+            samples = np.zeros((self.lanes // 2, length), np.complex64)
+            for channel, row in playing.items():
+                samples[channel] = np.resize(row, length)
+        self._board.play(samples)
         self.sending = bool(playing)
 
     def _output(self, channel: int) -> Array | None:

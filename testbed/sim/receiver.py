@@ -1,0 +1,151 @@
+"""A board's receivers: from what reaches the antennas to ADC codes."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from testbed.base.arrays import Array, amplitude
+from testbed.sim.board import SimBoard
+from testbed.sim.chains import NOMINAL_RX_DB, Side
+from testbed.sim.scene import Group, Scene, Window
+from testbed.sim.signals import (
+    add_noise,
+    add_phase_noise,
+    advance,
+    frequencies,
+    level,
+    quantise,
+    resample,
+    tone,
+    turn,
+)
+from testbed.sim.timeline import Loop, SampleClock
+
+_WIFI_S = (50e-6, 1e-3)
+
+
+class Tuning:
+    """A board's receivers, frozen at one moment. Each array has one value for each channel."""
+
+    def __init__(self, board: SimBoard, half_duplex: bool) -> None:
+        self.key = self.key_of(board)
+        self.clock: SampleClock = board.clock
+        self.offset_hz = board.lo_offset_hz("rx")[board.chips]
+        self.phase, self.on = board.phase["rx"][board.chips], board.lo_on["rx"][board.chips]
+        self.gain_db, self.trim, self.deaf = board.rx_gain_db.copy(), board.trim, board.deaf.copy()
+        self.bandwidth_hz = board.bandwidth_hz
+        self.switched = half_duplex  # whether a channel is off its antenna while it sends
+        if half_duplex and isinstance(board.source, Loop):
+            self.deaf |= board.source.sounding
+
+    @staticmethod
+    def key_of(board: SimBoard) -> object:
+        """A value that stays equal for as long as the board's receivers do not change."""
+        return board.changes, board.rx_gain_db.tobytes(), board.deaf.tobytes()
+
+
+@dataclass(frozen=True, eq=False)
+class Take:
+    """A capture that has happened, but whose samples are computed only if someone reads them.
+
+    share: the part of a whole capture that it is, which scales the chance of a burst or a loss.
+    """
+
+    scene: Scene
+    tuning: Tuning
+    window: Window
+    seed: int
+    share: float = 1.0
+
+    def render(self) -> Array:
+        """(channels, samples) complex ADC codes, −2048 to 2047. This needs no lock."""
+        scene, tuning, window, board = self.scene, self.tuning, self.window, self.window.board
+        chains, sim, rx = scene.world.chains, scene.world.sim, board.antennas
+        rng = np.random.default_rng(self.seed)
+        lost = scene.condition.dropped_samples(board, window.samples, rng, self.share)
+        if len(lost):
+            window = replace(window, samples=window.samples + len(lost), past=False)
+        gain = chains.receive_gain(rx, tuning.gain_db, board.temperature_c(window.time_s))
+        health = scene.condition.rx_gain(rx) * tuning.on
+        y = np.zeros((len(rx), window.samples), np.complex64)
+        for group in scene.groups:
+            self._add_group(y, group, window, gain * health, rng)
+        if scene.groups:
+            width = sim.phase_noise_width_hz / window.rate_hz
+            add_phase_noise(y, board.chips, sim.phase_noise_deg, width, rng)
+        if tuning.switched and (own := window.streams.get(board.index)):
+            sent, keyed = own.read(round(tuning.clock.index(window.stream_time_s)), window.samples)
+            y *= ~(sent.any(axis=1, keepdims=True) if keyed is None else keyed)
+        if rng.random() < sim.wifi_probability * self.share:
+            gain = health * amplitude(tuning.gain_db - NOMINAL_RX_DB) * ~tuning.deaf
+            _add_wifi(y, level(sim.wifi_dbfs) * gain, window.rate_hz, rng)
+        scene.condition.disturb(board, y, rng, self.share)
+        if chains.spur[0]:
+            step = scene.world.spur_hz / window.rate_hz
+            cycles = scene.world.spur_hz * window.time_s + step * (window.shift or 0)
+            y += tone(chains.spur[rx] * np.exp(2j * np.pi * (cycles % 1)), step, window.samples)
+        mirrored = y.conj()
+        mirrored *= chains.rx.image[rx, None]
+        y += mirrored
+        y += (chains.rx.dc[rx] + tuning.trim["rx_dc"])[:, None]
+        add_noise(y, chains.noise_rms(tuning.gain_db), rng)
+        if (tuning.trim["rx_gain"] != 1).any():  # the ADC clips ahead of the digital filter
+            y = quantise(y) * (tuning.trim["rx_gain"][:, None] / 2048)
+        return quantise(np.delete(y, lost, axis=1) if len(lost) else y)
+
+    def _add_group(
+        self, y: Array, group: Group, window: Window, gain: Array, rng: np.random.Generator
+    ) -> None:
+        tuning, rx, side = self.tuning, window.board.antennas, self.scene.world.chains.rx
+        offset_hz = group.offset_hz - tuning.offset_hz
+        gain = gain * (np.abs(offset_hz) < window.rate_hz / 2)
+        if not gain.any():
+            return
+        step = group.clock.rate_hz / window.rate_hz
+        start_s = window.stream_time_s if group.streams else window.time_s
+        shape = (
+            tuple(rx.tolist()),
+            group.clock.rate_hz / tuning.bandwidth_hz,
+            tuple((offset_hz / tuning.bandwidth_hz).tolist()),
+        )
+        for first, end, position, spectra, leakage in group.arrivals(window, rng):
+            first_s, length = start_s + first / window.rate_hz, spectra.shape[1]
+            middle_s = first_s + (end - first) / 2 / window.rate_hz
+            wander = self.scene.wander("rx", rx, middle_s, window.history)
+            phase = 2 * np.pi * (offset_hz * first_s % 1) - tuning.phase - wander
+            spectra[tuning.deaf] = 0
+            if leakage is not None:
+                spectra += leakage
+            spectra *= advance(gain * np.exp(1j * phase), position - side.delay_samples[rx], length)
+            remembered = self.scene.world.antennas * length <= 2**19
+            response = (_remembered if remembered else _response)(side, *shape, length)
+            if not isinstance(response, float):
+                spectra *= response
+            heard = resample(spectra, step, end - first)
+            if offset_hz.any():
+                heard *= tone(1, offset_hz / window.rate_hz, end - first)
+            y[:, first:end] += heard
+
+
+def _response(
+    side: Side, antennas: tuple[int, ...], rate: float, offsets: tuple[float, ...], length: int
+) -> Array | float:
+    """The receivers' ripple and filters; `rate` and `offsets` are in RF bandwidths."""
+    rx, frequency = np.array(antennas), frequencies(length)
+    widths = frequency * np.float32(rate)
+    if any(offsets):
+        widths = widths + np.array(offsets, np.float32)[:, None]
+    ripple, passed = side.ripple(rx, frequency), side.filter(rx, widths)
+    return passed if isinstance(ripple, float) else ripple * passed
+
+
+_remembered = lru_cache(maxsize=64)(_response)
+
+
+def _add_wifi(y: Array, rms: Array, rate_hz: float, rng: np.random.Generator) -> None:
+    """One burst, which reaches each antenna with a phase of its own."""
+    length = min(round(rng.uniform(*_WIFI_S) * rate_hz), y.shape[1])
+    first = rng.integers(y.shape[1] - length + 1)
+    burst = rng.standard_normal(2 * length, np.float32).view(np.complex64)
+    y[:, first : first + length] += (turn(rng.random(len(y))) * rms / 2**0.5)[:, None] * burst

@@ -1,0 +1,125 @@
+"""Single-precision building blocks: phasors, converters, noise and resampling."""
+
+from functools import cache, lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import fft, signal
+
+from testbed.base.arrays import Array, amplitude
+from testbed.config.simulator import OFF_DB
+
+_POOL = 2**19  # samples of noise that are drawn once; every use combines two random stretches
+_STRETCH = _POOL // 4
+_RUN = 128
+
+
+def level(level_db: float) -> float:
+    """The amplitude of a level in decibels; exactly 0 for one that is off."""
+    return 0.0 if level_db <= OFF_DB else float(amplitude(level_db))
+
+
+def phasor(radians: Array) -> Array:
+    """exp(j radians) in single precision, which is several times faster than `np.exp`."""
+    angle = np.asarray(radians, np.float32)
+    out = np.empty(angle.shape, np.complex64)
+    out.real, out.imag = np.cos(angle), np.sin(angle)
+    return out
+
+
+def turn(cycles: Array) -> Array:
+    """exp(2πj cycles) in single precision, however many whole cycles there are."""
+    return phasor((cycles - np.rint(cycles)) * (2 * np.pi))
+
+
+def tone(gain: ArrayLike, step: ArrayLike, samples: int) -> Array:
+    """(rows, samples) gain · exp(2πj step n), for one multiplication a sample."""
+    steps = np.reshape(step, (-1, 1))
+    coarse = turn(steps * np.arange(0, samples, _RUN)) * np.reshape(gain, (-1, 1))
+    both = coarse.astype(np.complex64)[:, :, None] * turn(steps * np.arange(_RUN))[:, None]
+    return np.asarray(both.reshape(len(both), -1)[:, :samples])
+
+
+def advance(gain: ArrayLike, samples: Array, length: int) -> Array:
+    """(rows, length) factors that scale spectra by `gain` and move them `samples` earlier."""
+    factors = tone(gain, samples / length, length)
+    factors[:, (length + 1) // 2 :] *= turn(-samples)[:, None]
+    return factors
+
+
+@lru_cache(maxsize=16)
+def frequencies(length: int) -> Array:
+    """The FFT's bins in cycles per sample. Do not write to it."""
+    return np.asarray(fft.fftfreq(length), np.float32)
+
+
+def quantise(x: Array) -> Array:
+    """The codes, −2048 to 2047, of a 12-bit converter that clips. Full scale is 1."""
+    parts = np.ascontiguousarray(x, np.complex64).view(np.float32) * 2048
+    return np.rint(parts, out=parts).clip(-2048, 2047, out=parts).view(np.complex64)
+
+
+def add_noise(y: Array, rms: Array, rng: np.random.Generator) -> None:
+    """Add white Gaussian noise to (rows, N) samples, with an rms for each row."""
+    pool = _white()
+    for first in range(0, y.shape[1], _STRETCH):
+        weights = turn(rng.random((len(y), 2))) * (rms[:, None] / 2**0.5).astype(np.float32)
+        for row, (u, v), (a, b) in zip(y, weights, _places(rng, len(y)), strict=True):
+            part = row[first : first + _STRETCH]
+            part += u * pool[a : a + len(part)]
+            part += v * pool[b : b + len(part)]
+
+
+def add_phase_noise(
+    y: Array, plls: Array, rms_deg: float, width: float, rng: np.random.Generator
+) -> None:
+    """Turn (rows, N) samples by Gaussian phase noise; rows with equal `plls` share theirs.
+
+    It is flat out to `width` cycles per sample, and falls 20 dB a decade beyond.
+    """
+    if not rms_deg:
+        return
+    pool = _jitter(rms_deg, round(width, 6))
+    distinct, which = np.unique(plls, return_inverse=True)
+    for first in range(0, y.shape[1], _STRETCH):
+        for row, (a, b) in zip(y, _places(rng, len(distinct))[which], strict=True):
+            part = row[first : first + _STRETCH]
+            part *= pool[a : a + len(part)]
+            part *= pool[b : b + len(part)]
+
+
+def resample(spectrum: Array, step: float, samples: int) -> Array:
+    """Periodic band-limited signals at times 0, step, 2 step, …, exactly. Spoils `spectrum`."""
+    length = spectrum.shape[1]
+    if step == 1:
+        period = fft.ifft(spectrum, overwrite_x=True)
+        laps = -(-samples // length)
+        return np.asarray((np.tile(period, laps) if laps > 1 else period)[:, :samples])
+    # Bluestein's identity, kn = (k² + n² − (n − k)²) / 2, turns the sum into a convolution.
+    rate = step / length / 2
+    k, n = np.arange(length) - length // 2, np.arange(samples)
+    lags = np.arange(-k[-1], samples - k[0])
+    size = fft.next_fast_len(len(lags))
+    weighted = fft.fft(fft.fftshift(spectrum, 1) * (turn(rate * k**2) / length), size)
+    weighted *= fft.fft(turn(-rate * lags**2), size)
+    swept = fft.ifft(weighted, overwrite_x=True)[:, length - 1 : length - 1 + samples]
+    return np.asarray(swept * turn(rate * n**2))
+
+
+def _places(rng: np.random.Generator, count: int) -> Array:
+    """Where two stretches start, one in each half of a pool, so that they never overlap."""
+    return rng.integers(_POOL // 2 - _STRETCH, size=(count, 2)) + np.array([0, _POOL // 2])
+
+
+@cache
+def _white() -> Array:
+    parts = np.random.default_rng(0).standard_normal(2 * _POOL, np.float32)
+    return (parts * np.float32(0.5**0.5)).view(np.complex64)
+
+
+@lru_cache(maxsize=4)
+def _jitter(rms_deg: float, width: float) -> Array:
+    """exp(jφ), with half of the variance."""
+    phase = signal.lfilter([1], [1, -np.exp(-2 * np.pi * width)], _white().real)
+    phase -= phase.mean()
+    return phasor(phase * (np.radians(rms_deg) / 2**0.5 / phase.std()))
