@@ -1,55 +1,82 @@
-"""The compiled loops of one antenna's TX path.
+"""The compiled loops of the TX path.
 
 A signal is taken in chunks that stay in the first-level cache, and each chunk in a few passes over
 separate real and imaginary rows. Rows are padded to whole vectors, so every sample meets the same
-instructions wherever a block starts or ends: that is what makes streams bit-identical.
-`chain.py` lays out and checks the arguments.
+arithmetic wherever a block starts or ends: that is what makes streams bit-identical. Stored
+calibrations must keep giving the same bits too, so the order of that arithmetic is fixed.
+`plan.py` lays out and checks the arguments.
 """
 
+import threading
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
 import numpy as np
+from numba import types
 
 from testbed.base.arrays import Array
 from testbed.calibration import simd
 from testbed.calibration.simd import LANES, load, muladd, negative, splat, store, where_below
 
-CHUNK = 256  # samples
-BANK_ROW = 2 * LANES  # floats in one entry of a bank's table: real parts, then imaginary
+CHUNK = 128  # samples
 
-# Rows of the workspace. Interleaved samples fill two rows; a complex signal has two, real first.
-_RAW, _X, _V, _U, _FRACTION, INDEX_ROW, ROWS = 0, 2, 4, 6, 8, 9, 10
+# Columns of `Plan.levels`. `TO_I` and `TO_Q` each start three: from I, from Q, and a constant.
+_BOUND, _SPAN, _STEPS, _CEILING, _CLEAR, _CORRECTED, TO_I, TO_Q, LEVELS = *range(7), 9, 12
+# Of `Plan.chains`: output n depends on the inputs from n − behind to n + ahead.
+BEHIND, AHEAD, FIRST_BANK, END_BANK, CHAIN = range(5)
+# Of `Plan.banks`. `_ROOM` is the lanes of the diagonal, or 0 for a memoryless table. The others are
+# places in v of a chunk's first output: where the sums start, and where they have all that it
+# needs; the diagonal's envelope, and how far from that its signal is; and both of the cross terms.
+_ROOM, _CROSS, _START, _READY, _DIAGONAL_AT, _SKEW, _CROSS_AT, _SIGNAL_AT, _TABLE_AT, BANK = range(
+    10
+)
+# Rows of the workspace. A complex signal has two, real first.
+_X, _V, _U, _SUM, _FRACTION, _INDEX, ROWS = 0, 2, 4, 6, 8, 9, 10
+
+# Where an entry of a bank's table has the real and the imaginary part of each envelope delay.
+# Odd delays follow even ones, so that moving every sum on by one delay shifts only half of them.
+_DELAYS, _PARTS = np.arange(LANES), np.arange(2)[:, None]
+WIDE_LANES = LANES * _PARTS + _DELAYS % 2 * 8 + _DELAYS // 2
+SHORT_LANES = (8 * _PARTS + _DELAYS % 2 * 4 + _DELAYS // 2)[:, :8]
+CROSS_LANES = (4 * _PARTS + _DELAYS % 2 * 8 + _DELAYS // 2)[:, :8]
+_advance_wide = simd.mover(WIDE_LANES[0, 1:], WIDE_LANES[0, :-1])
+_advance = simd.mover(CROSS_LANES[:, 1:], CROSS_LANES[:, :-1])
+_as_cross = simd.mover(SHORT_LANES, CROSS_LANES)
+_reals, _imaginaries = (simd.mover(SHORT_LANES[[part, part]], SHORT_LANES) for part in (0, 1))
+
+_YES, _NO = np.True_, np.False_  # unlike literals, both have one type, which is compiled once
 
 # Passes never allocate, so they can do without reference counts.
-_pass = numba.njit(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
+_OPTIONS = {"_nrt": False, "no_cfunc_wrapper": True, "error_model": "numpy"}
+_pass = numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
 
 
-def _kernel(function: Callable[..., None]) -> Callable[..., None]:
+class _Kernel:
     """Compiles on first use, and keeps the result on disk if there is anywhere to keep it."""
-    options = {"nogil": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
-    try:
-        compiled = numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no folder can be written
-        compiled = numba.njit(**options)(function)
 
-    def call(*arguments: Any) -> None:
+    def __init__(self, function: Callable[..., None], signature: tuple[Any, ...]) -> None:
         try:
-            compiled(*arguments)
-        except OSError:  # compiled, but the disk had no room for it
-            compiled(*arguments)
+            self.compiled = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+        except RuntimeError:  # no folder can be written
+            self.compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+        self._signature, self._ready, self._lock = signature, False, threading.Lock()
 
-    call.compiled = compiled  # type: ignore[attr-defined]
-    return call
+    def __call__(self, *arguments: Any) -> None:
+        if not self._ready:
+            with self._lock:
+                with suppress(OSError):  # compiled, but the disk had no room for it
+                    self.compiled.signatures or self.compiled.compile(self._signature)
+                self.compiled.disable_compile()  # other layouts of array convert to this one
+                self._ready = True
+        self.compiled(*arguments)
 
 
 @_pass
 def _tame(real: Any, imag: Any, bound: Any) -> Any:
     """Zeroes samples that are not finite, and scales down those with a part beyond `bound`."""
     a, b = simd.absolute(real), simd.absolute(imag)
-    if simd.all_below(a, bound) and simd.all_below(b, bound):
-        return real, imag
     zero, infinity = splat(0.0), splat(np.inf)
     peak = where_below(a, b, b, a)
     finite = where_below(b, infinity, peak, infinity)  # NaN or infinite unless both parts are good
@@ -59,13 +86,10 @@ def _tame(real: Any, imag: Any, bound: Any) -> Any:
 
 
 @_pass
-def _limit(real: Any, imag: Any, limit: Any) -> Any:
-    """The samples with their magnitude limited, and their power before that."""
-    power = muladd(real, real, imag * imag)
-    if simd.all_below(power, limit * limit):
-        return real, imag, power
+def _limit(real: Any, imag: Any, power: Any, limit: Any) -> Any:
+    """Samples of this power, with their magnitude limited."""
     scale = where_below(power, limit * limit, splat(1.0), limit / simd.sqrt(power))
-    return real * scale, imag * scale, power
+    return real * scale, imag * scale
 
 
 @_pass
@@ -75,95 +99,77 @@ def _multiply(a: Any, b: Any, c: Any, d: Any) -> Any:
 
 
 @_pass
-def _store_words(raw: Array, at: int, real: Any, imag: Any) -> None:
+def _fit_words(real: Any, imag: Any) -> Any:
+    """Any samples, brought into the range of DAC words."""
     real, imag = _tame(real, imag, splat(1.0))
-    scale, top = splat(32768.0), splat(32767.0)
-    real, imag = real * scale, imag * scale
-    real, imag = where_below(real, top, real, top), where_below(imag, top, imag, top)
-    simd.store_int16_pairs(raw, at, real, imag)
+    top = splat(32767 / 32768)
+    return where_below(real, top, real, top), where_below(imag, top, imag, top)
 
 
 @_pass
-def _gather(raw: Array, signal: Any, start: int, count: int) -> None:
-    """Copies `count` samples from `start` in the parts of `signal`, laid end to end."""
-    at = -2 * start
+def _split(signal: Any, m: int, start: int, count: int, work: Array, bound: Any) -> None:
+    """x = `count` samples from `start` in antenna m's parts of `signal`, laid end to end; tamed."""
+    x_real, x_imag, at = work[_X], work[_X + 1], -start
+    power = splat(0.0)  # a sum that no wild sample can hide in
     for part in signal:
-        first, last = max(at, 0), min(at + len(part), 2 * count)
-        if first < last:
-            simd.copy(raw, first, part, first - at, last - first)
-        at += len(part)
-
-
-@_pass
-def _place(work: Array, index: Array, n: int, real: Any, imag: Any, span: Any, steps: Any) -> None:
-    """Stores v, limited to the span, and the place of |v|² in the tables."""
-    real, imag, power = _limit(real, imag, span)
-    store(work[_V], n, real)
-    store(work[_V + 1], n, imag)
-    place = power * (steps / (span * span))
-    place = where_below(place, steps, place, steps)
-    store(work[_FRACTION], n, simd.store_whole(index, n, place))
-
-
-@_pass
-def _filter(
-    signal: Any, start: int, count: int, work: Array, index: Array, fir: Array, levels: Any
-) -> None:
-    """Filters and places `count` samples of a head, a body and a tail, in the body if it can."""
-    at = 2 * start - len(signal[0])
-    source = signal[1][at:]
-    if at < 0 or len(source) < 2 * (count + -count % LANES):
-        source = work[_RAW]
-        _gather(work[_RAW], signal, start, count)
-    bound, span, steps, zero = splat(levels[0]), splat(levels[1]), splat(levels[2]), splat(0.0)
-    x_real, x_imag, length = work[_X], work[_X + 1], len(fir) // 2
-    a, b = splat(fir[0]), splat(fir[1])
-    for n in range(0, count, LANES):
-        real, imag = simd.load_pairs(source, 2 * n)
-        real, imag = _tame(real, imag, bound)
-        if length == 1:
-            real, imag = _multiply(real, imag, a, b)
-            _place(work, index, n, real, imag, span, steps)
-        else:
+        n, end, row = max(at, 0), min(at + part.shape[1], count), part[m]
+        while n < end and n + LANES <= at + len(row):
+            if row.strides[0] == 8:
+                simd.prefetch(row, n - at + CHUNK)
+                simd.prefetch(row, n - at + CHUNK + LANES // 2)
+                real, imag = simd.load_pairs(row, n - at)
+            else:
+                real, imag = simd.load_spaced(row, n - at, row.strides[0])
+            power = power + muladd(real, real, imag * imag)
             store(x_real, n, real)
             store(x_imag, n, imag)
-    if length == 1:
-        return
+            n += LANES
+        while n < end:  # each store is overwritten by the next, but for its first lane
+            real, imag = simd.load_one(row, n - at, row.strides[0])
+            power = power + muladd(real, real, imag * imag)
+            store(x_real, n, real)
+            store(x_imag, n, imag)
+            n += 1
+        at += part.shape[1]
+    if not simd.all_below(power, bound * bound * splat(0.5)):
+        for n in range(0, count, LANES):
+            real, imag = _tame(load(x_real, n), load(x_imag, n), bound)
+            store(x_real, n, real)
+            store(x_imag, n, imag)
+
+
+@_pass
+def _filter(work: Array, count: int, fir: Array, levels: Array) -> None:
+    """v = the filtered x, limited to the span, and the place of |v|² in the tables."""
+    span, steps, zero = splat(levels[_SPAN]), splat(levels[_STEPS]), splat(0.0)
+    x_real, x_imag, length = work[_X], work[_X + 1], len(fir) // 2
     for n in range(0, count - length + 1, LANES):
-        rr, ii, ri, ir = zero, zero, zero, zero  # four sums, so that none waits for another
-        for k in range(length):
-            a, b = splat(fir[2 * k]), splat(fir[2 * k + 1])
-            c, d = load(x_real, n + k), load(x_imag, n + k)
-            rr, ii, ri, ir = muladd(a, c, rr), muladd(b, d, ii), muladd(a, d, ri), muladd(b, c, ir)
-        _place(work, index, n, rr - ii, ri + ir, span, steps)
-
-
-@_pass
-def _emit(work: Array, count: int, out: Array, levels: Any, int16: bool) -> None:
-    """Writes u, limited and corrected. A last, partial vector goes by way of the workspace."""
-    ceiling, ii, iq, i0 = splat(levels[3]), splat(levels[4]), splat(levels[5]), splat(levels[6])
-    qi, qq, q0 = splat(levels[7]), splat(levels[8]), splat(levels[9])
-    corrected = levels[4] != 1 or levels[5] != 0 or levels[6] != 0 or levels[9] != 0
-    u_real, u_imag = work[_U], work[_U + 1]
-    target = work[_RAW] if count % LANES else out
-    for n in range(0, count, LANES):
-        real, imag, _ = _limit(load(u_real, n), load(u_imag, n), ceiling)
-        if corrected:
-            i, q = muladd(ii, real, muladd(iq, imag, i0)), muladd(qi, real, muladd(qq, imag, q0))
-            real, imag = _tame(i, q, splat(32767 / 32768))
-        if int16:
-            _store_words(target, n, real, imag)
+        a, b, c, d = simd.repeat(fir, 0), simd.repeat(fir, 1), load(x_real, n), load(x_imag, n)
+        if length == 1:
+            real, imag = _multiply(c, d, a, b)
         else:
-            simd.store_pairs(target, 2 * n, real, imag)
-    if count % LANES:
-        simd.copy(out, 0, target, 0, count if int16 else 2 * count)
+            rr, ii, ri, ir = zero, zero, zero, zero  # four sums, so that none waits for another
+            for k in range(length):
+                a, b = simd.repeat(fir, 2 * k), simd.repeat(fir, 2 * k + 1)
+                c, d = load(x_real, n + k), load(x_imag, n + k)
+                rr, ii = muladd(a, c, rr), muladd(b, d, ii)
+                ri, ir = muladd(a, d, ri), muladd(b, c, ir)
+            real, imag = rr - ii, ri + ir
+        power = muladd(real, real, imag * imag)
+        if not simd.all_below(power, span * span):
+            real, imag = _limit(real, imag, power, span)
+        store(work[_V], n, real)
+        store(work[_V + 1], n, imag)
+        place = power * (steps / (span * span))
+        place = where_below(place, steps, place, steps)
+        store(work[_FRACTION], n, simd.store_whole(work[_INDEX], n, place))
 
 
 @_pass
-def _run_table(work: Array, index: Array, count: int, table: Array) -> None:
-    """u = v · L(|v|²), 16 samples at a time."""
+def _run_table(work: Array, count: int, table: Array) -> None:
+    """u = v · L(|v|²), from rows of four floats: an entry, and the step to the next."""
     for n in range(0, count, LANES):
-        a, b, slope_a, slope_b = simd.load_rows(table, index, n)
+        a, b, slope_a, slope_b = simd.load_rows(table, work[_INDEX], n)
         part = load(work[_FRACTION], n)
         a, b = muladd(slope_a, part, a), muladd(slope_b, part, b)
         real, imag = _multiply(a, b, load(work[_V], n), load(work[_V + 1], n))
@@ -172,80 +178,170 @@ def _run_table(work: Array, index: Array, count: int, table: Array) -> None:
 
 
 @_pass
-def _run_bank(work: Array, index: Array, count: int, bank: Array, table: Array) -> None:
-    """Adds up to 16 taps to u, one tap in each lane.
+def _sum_taps(work: Array, count: int, bank: Array, table: Array, wide: bool, cross: bool) -> None:
+    """Sums a bank's diagonal into x, and its cross terms' gains into the rows of sums.
 
     The lanes hold consecutive envelope delays, so one look-up gives a sample's gains for all of
-    them, and they are summed as in a transposed FIR filter: add, take the first lane, shift.
-    Taps that share a signal delay are multiplied by the signal after the sum. Those on a diagonal,
-    whose signal delay goes up with the envelope delay, are multiplied by it before.
+    them, and they are summed as in a transposed FIR filter: move on, add, take the first lane.
     """
-    v_real, v_imag, fraction = work[_V], work[_V + 1], work[_FRACTION]
-    sum_real, sum_imag, u_real, u_imag = work[_X], work[_X + 1], work[_U], work[_U + 1]
-    diagonal, width, envelope_at, signal_at = bank[0], bank[1], bank[2], bank[3]
-    zero = splat(0.0)
-    real, imag = zero, zero
-    for n in range(1 - width, count):
-        m = np.uint64(envelope_at + n)
-        at, part = BANK_ROW * index[m], splat(fraction[m])
-        a, b = load(table, at), load(table, at + LANES)
-        a = muladd(load(table, at + BANK_ROW) - a, part, a)
-        b = muladd(load(table, at + BANK_ROW + LANES) - b, part, b)
-        if diagonal:
-            m = np.uint64(signal_at + n)
-            a, b = _multiply(a, b, splat(v_real[m]), splat(v_imag[m]))
-        real, imag = simd.shift(real) + a, simd.shift(imag) + b
-        simd.store_first(sum_real, n + LANES, real)
-        simd.store_first(sum_imag, n + LANES, imag)
+    v_real, v_imag, skew = work[_V], work[_V + 1], bank[_SKEW]
+    size = 4 * LANES if wide else 2 * LANES
+    real, imag, gains = splat(0.0), splat(0.0), splat(0.0)
+    for n in range(bank[_START], bank[_READY] + count):
+        at = (size + 2 * LANES * cross) * simd.whole(work[_INDEX], n)
+        part = simd.repeat(work[_FRACTION], n)
+        c, d = simd.repeat(v_real, n + skew), simd.repeat(v_imag, n + skew)
+        a = muladd(load(table, at + size // 2), part, load(table, at))
+        if wide:
+            b = muladd(load(table, at + 3 * LANES), part, load(table, at + LANES))
+            a, b = _multiply(a, b, c, d)
+            real, imag = _advance_wide(real) + a, _advance_wide(imag) + b
+            simd.store_first(work[_X], n, real)
+            simd.store_first(work[_X + 1], n, imag)
+        else:  # both parts fit one vector
+            a, b = _multiply(_reals(a), _imaginaries(a), c, d)
+            real = _advance(real) + _as_cross(simd.halves(a, b))
+            simd.store_quarters(work[_X], work[_X + 1], n, real)
+        if cross:
+            a = muladd(load(table, at + size + LANES), part, load(table, at + size))
+            gains = _advance(gains) + a
+            simd.store_quarters(work[_SUM], work[_SUM + 1], n, gains)
+
+
+@_pass
+def _run_bank(work: Array, count: int, bank: Array, table: Array, first: bool) -> None:
+    """Adds a bank's taps to u, or if it is the `first`, starts u with them."""
+    wide, cross = bank[_ROOM] == LANES, bank[_CROSS] != 0
+    # Constant arguments give each case a loop of its own, with no branch in it.
+    if wide and cross:
+        _sum_taps(work, count, bank, table, _YES, _YES)
+    elif wide:
+        _sum_taps(work, count, bank, table, _YES, _NO)
+    elif cross:
+        _sum_taps(work, count, bank, table, _NO, _YES)
+    else:
+        _sum_taps(work, count, bank, table, _NO, _NO)
+    diagonal_at, cross_at, signal_at = bank[_DIAGONAL_AT], bank[_CROSS_AT], bank[_SIGNAL_AT]
     for n in range(0, count, LANES):
-        a, b = load(sum_real, n + LANES), load(sum_imag, n + LANES)
-        if not diagonal:
-            a, b = _multiply(a, b, load(v_real, signal_at + n), load(v_imag, signal_at + n))
-        store(u_real, n, load(u_real, n) + a)
-        store(u_imag, n, load(u_imag, n) + b)
+        real, imag = splat(0.0), splat(0.0)
+        if not first:
+            real, imag = load(work[_U], n), load(work[_U + 1], n)
+        real, imag = (
+            real + load(work[_X], diagonal_at + n),
+            imag + load(work[_X + 1], diagonal_at + n),
+        )
+        if cross:
+            a, b = load(work[_SUM], cross_at + n), load(work[_SUM + 1], cross_at + n)
+            a, b = _multiply(a, b, load(work[_V], signal_at + n), load(work[_V + 1], signal_at + n))
+            real, imag = real + a, imag + b
+        store(work[_U], n, real)
+        store(work[_U + 1], n, imag)
 
 
-@_kernel
-def memoryless(
-    signal: Any, start: int, out: Array, int16: bool, work: Array, index: Array, plan: Any
+@_pass
+def _emit(work: Array, count: int, out: Array, at: int, levels: Array, int16: bool) -> None:
+    """Writes u, limited and IQ-corrected. A last, partial vector goes by way of the workspace."""
+    ceiling, clear = splat(levels[_CEILING]), splat(levels[_CLEAR])
+    ii, iq, i0 = splat(levels[TO_I]), splat(levels[TO_I + 1]), splat(levels[TO_I + 2])
+    qi, qq, q0 = splat(levels[TO_Q]), splat(levels[TO_Q + 1]), splat(levels[TO_Q + 2])
+    corrected, size = levels[_CORRECTED] != 0, 1 if int16 else 2
+    target, to = (work[_X], 0) if count % LANES else (out, size * at)
+    for n in range(0, count, LANES):
+        real, imag = load(work[_U], n), load(work[_U + 1], n)
+        power = muladd(real, real, imag * imag)
+        loud = not simd.all_below(power, clear * clear)
+        if loud:
+            real, imag = _limit(real, imag, power, ceiling)
+        if corrected:
+            real, imag = (
+                muladd(ii, real, muladd(iq, imag, i0)),
+                muladd(qi, real, muladd(qq, imag, q0)),
+            )
+        if loud and corrected:
+            real, imag = _tame(real, imag, splat(32767 / 32768))
+        if not int16:
+            simd.store_pairs(target, to + 2 * n, real, imag)
+            continue
+        if loud:
+            real, imag = _fit_words(real, imag)
+        simd.store_words(target, to + n, real, imag)
+    if count % LANES:
+        simd.copy(out, size * at, target, 0, size * count)
+
+
+def _transmit(
+    head: Array,
+    body: Array,
+    tail: Array,
+    start: int,
+    out: Array,
+    at: int,
+    int16: bool,
+    antennas: tuple[int, int],
+    tile: int,
+    work: Array,
+    firs: Array,
+    levels: Array,
+    chains: Array,
+    banks: Array,
+    tables: Array,
 ) -> None:
-    """Fills `out` from `signal`, whose sample `start` is the first that out[0] depends on."""
-    fir, levels, table = plan
-    size, reach = 1 if int16 else 2, len(fir) // 2 - 1
-    for done in range(0, len(out) // size, CHUNK):
-        count = min(CHUNK, len(out) // size - done)
-        _filter(signal, start + done, count + reach, work, index, fir, levels)
-        _run_table(work, index, count, table)
-        _emit(work, count, out[size * done :], levels, int16)
+    """Fills `out` from sample `at` on, with as many outputs as the body has samples.
+
+    head, body, tail: (M, …) parts of a signal. The first output is for its sample `start`.
+    antennas: the first, and the one after the last. They take turns at `tile` samples.
+    An antenna with no bank gets zeros.
+    """
+    signal, length, size = (head, body, tail), body.shape[1], 1 if int16 else 2
+    for begin in range(0, length, tile):
+        end = min(begin + tile, length)
+        for m in range(antennas[0], antennas[1]):
+            behind, first, last = chains[m, BEHIND], chains[m, FIRST_BANK], chains[m, END_BANK]
+            if first == last:
+                simd.clear(out[m], size * (at + begin), size * (end - begin))
+                continue
+            for done in range(begin, end, CHUNK):
+                count = min(CHUNK, end - done)
+                needed = behind + count + chains[m, AHEAD]
+                _split(signal, m, start + done - behind, needed, work, splat(levels[m, _BOUND]))
+                _filter(work, needed, firs[m], levels[m])
+                for k in range(first, last):
+                    table = tables[banks[k, _TABLE_AT] :]
+                    if banks[k, _ROOM]:
+                        _run_bank(work, count, banks[k], table, k == first)
+                    else:
+                        _run_table(work, count, table)
+                _emit(work, count, out[m], at + done, levels[m], int16)
 
 
-@_kernel
-def memory(
-    signal: Any, start: int, out: Array, int16: bool, work: Array, index: Array, plan: Any
-) -> None:
-    """As `memoryless`, for taps in banks."""
-    fir, levels, tables, banks, reach = plan
-    size, u_real, u_imag = 1 if int16 else 2, work[_U], work[_U + 1]
-    for done in range(0, len(out) // size, CHUNK):
-        count = min(CHUNK, len(out) // size - done)
-        _filter(signal, start + done, count + reach, work, index, fir, levels)
-        for n in range(0, count, LANES):
-            store(u_real, n, splat(0.0))
-            store(u_imag, n, splat(0.0))
-        for k in range(len(banks)):
-            _run_bank(work, index, count, banks[k], tables[k])
-        _emit(work, count, out[size * done :], levels, int16)
+def _words(samples: Array, out: Array) -> None:
+    """Whole vectors of samples to DAC words."""
+    for n in range(0, len(samples), LANES):
+        real, imag = simd.load_pairs(samples, n)
+        real, imag = _fit_words(real, imag)
+        simd.store_words(out, n, real, imag)
 
 
-@_kernel
-def words(samples: Array, out: Array) -> None:
-    """Interleaved samples to DAC words."""
-    whole = len(out) - len(out) % LANES
-    for n in range(0, whole, LANES):
-        real, imag = simd.load_pairs(samples, 2 * n)
-        _store_words(out, n, real, imag)
-    last = np.zeros(2 * LANES, np.float32)
-    simd.copy(last, 0, samples, 2 * whole, len(samples) - 2 * whole)
-    real, imag = simd.load_pairs(last, 0)
-    _store_words(last, 0, real, imag)
-    simd.copy(out, whole, last, 0, len(out) - whole)
+_INT, _ROW, _ROWS, _TABLE = (
+    types.int64,
+    types.float32[::1],
+    types.float32[:, ::1],
+    types.int64[:, ::1],
+)
+_SIGNAL = types.Array(types.complex64, 2, "A", readonly=True)
+_PLAN = (_ROWS, _ROWS, _TABLE, _TABLE, _ROW)
+transmit = _Kernel(
+    _transmit,
+    (
+        *[_SIGNAL] * 3,
+        _INT,
+        _ROWS,
+        _INT,
+        types.boolean,
+        types.UniTuple(_INT, 2),
+        _INT,
+        _ROWS,
+        *_PLAN,
+    ),
+)
+words = _Kernel(_words, (types.complex64[::1], _ROW))

@@ -176,7 +176,8 @@ class Calibration:
         reference, gains = self.reference, self.lut_gains
         if reference in gone and groups:
             known = np.nan_to_num(error, nan=0.0)
-            reference = min(max(groups, key=len), key=lambda m: known[m])
+            largest = max(groups, key=len)
+            reference = largest[known[largest].argmin()]
             c, gains = c / c[reference], gains / c[reference]
             error = np.hypot(error, known[reference])
             c[reference], error[reference] = 1, 0

@@ -1,7 +1,8 @@
 """Vectors of 16 floats for Numba kernels.
 
 LLVM lowers them to whatever the processor has, so the same source serves AVX-512, AVX2 and NEON.
-`+ - * /` work lane by lane. Nothing here checks bounds, and arrays are flat and contiguous.
+`+ - * /` work lane by lane. Nothing here checks bounds, and arrays have one dimension.
+They are contiguous, unless an operation takes their stride.
 """
 
 import operator
@@ -13,10 +14,13 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from testbed.base.arrays import Array
+
 LANES = 16
 
-_FLOAT, _INT = ir.FloatType(), ir.IntType(32)
+_FLOAT, _INT, _LONG = ir.FloatType(), ir.IntType(32), ir.IntType(64)
 _FLOATS, _INTS = ir.VectorType(_FLOAT, LANES), ir.VectorType(_INT, LANES)
+_PAIRS = ir.VectorType(_FLOAT, 2 * LANES)
 
 
 class _Vector(types.Type):
@@ -85,6 +89,21 @@ def _shuffle(builder: Any, a: Any, b: Any, order: Iterable[int]) -> Any:
     return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INT, len(lanes)), lanes))
 
 
+def _broadcast(builder: Any, value: Any) -> Any:
+    vector = builder.insert_element(_FLOATS(None), value, _INT(0))
+    return _shuffle(builder, vector, vector, [0] * LANES)
+
+
+def _spaced(builder: Any, array: Any, at: Any, stride: Any, kind: Any) -> Any:
+    """Loads the item at `at` from an array whose items are `stride` bytes apart."""
+    start = builder.bitcast(array, ir.IntType(8).as_pointer())
+    return builder.load(_pointer(builder, start, builder.mul(at, stride), kind), align=4)
+
+
+def _parts(builder: Any, samples: Any) -> list[Any]:
+    return [_shuffle(builder, samples, samples, range(part, 2 * LANES, 2)) for part in (0, 1)]
+
+
 def _interleave(builder: Any, a: Any, b: Any) -> Any:
     return _shuffle(builder, a, b, (n // 2 + n % 2 * LANES for n in range(2 * LANES)))
 
@@ -98,41 +117,74 @@ def _llvm(builder: Any, name: str, *operands: Any) -> Any:
 @_operation(_VECTOR)
 def splat(builder: Any, value: Any) -> Any:
     """A float in every lane."""
-    single = value if value.type == _FLOAT else builder.fptrunc(value, _FLOAT)
-    vector = builder.insert_element(_FLOATS(None), single, _INT(0))
-    return _shuffle(builder, vector, vector, [0] * LANES)
+    return _broadcast(builder, value if value.type == _FLOAT else builder.fptrunc(value, _FLOAT))
+
+
+@_operation(_VECTOR)
+def repeat(builder: Any, array: Any, at: Any) -> Any:
+    """array[at] in every lane."""
+    return _broadcast(builder, builder.load(builder.gep(array, [at])))
+
+
+@_operation(types.int64)
+def whole(builder: Any, array: Any, at: Any) -> Any:
+    """The integer that `store_whole` put at array[at]."""
+    return builder.zext(builder.load(_pointer(builder, array, at, _INT)), _LONG)
 
 
 @_operation(_VECTOR)
 def load(builder: Any, array: Any, at: Any) -> Any:
+    """array[at : at + 16]."""
     return builder.load(_pointer(builder, array, at, _FLOATS), align=4)
 
 
 @_operation(types.void)
 def store(builder: Any, array: Any, at: Any, vector: Any) -> None:
+    """array[at : at + 16] = vector."""
     builder.store(vector, _pointer(builder, array, at, _FLOATS), align=4)
 
 
 @_operation(types.UniTuple(_VECTOR, 2))
 def load_pairs(builder: Any, array: Any, at: Any) -> Any:
-    """The real and the imaginary parts of 16 interleaved samples."""
-    both = builder.load(_pointer(builder, array, at, ir.VectorType(_FLOAT, 2 * LANES)), align=4)
-    return [_shuffle(builder, both, both, range(part, 2 * LANES, 2)) for part in (0, 1)]
+    """The real and the imaginary parts of 16 complex samples."""
+    return _parts(builder, builder.load(_pointer(builder, array, at, _PAIRS), align=4))
+
+
+@_operation(types.UniTuple(_VECTOR, 2))
+def load_spaced(builder: Any, array: Any, at: Any, stride: Any) -> Any:
+    """As `load_pairs`, for samples that are `stride` bytes apart."""
+    samples = ir.VectorType(ir.DoubleType(), LANES)(None)
+    for n in range(LANES):
+        sample = _spaced(builder, array, builder.add(at, _LONG(n)), stride, ir.DoubleType())
+        samples = builder.insert_element(samples, sample, _INT(n))
+    return _parts(builder, builder.bitcast(samples, _PAIRS))
+
+
+@_operation(types.UniTuple(_VECTOR, 2))
+def load_one(builder: Any, array: Any, at: Any, stride: Any) -> Any:
+    """As `load_spaced`, with one sample in every lane."""
+    sample = _spaced(builder, array, at, stride, ir.VectorType(_FLOAT, 2))
+    return [_shuffle(builder, sample, sample, [part] * LANES) for part in (0, 1)]
 
 
 @_operation(types.void)
 def store_pairs(builder: Any, array: Any, at: Any, real: Any, imag: Any) -> None:
-    both = _interleave(builder, real, imag)
-    builder.store(both, _pointer(builder, array, at, both.type), align=4)
+    """Stores 16 complex samples in an array of floats."""
+    builder.store(_interleave(builder, real, imag), _pointer(builder, array, at, _PAIRS), align=4)
 
 
 @_operation(types.void)
-def store_int16_pairs(builder: Any, array: Any, at: Any, real: Any, imag: Any) -> None:
-    """Rounds parts that fit int16 to nearest even, and interleaves them."""
-    shorts = ir.VectorType(ir.IntType(16), LANES)
-    parts = [builder.fptosi(_llvm(builder, "rint", part), _INTS) for part in (real, imag)]
-    both = _interleave(builder, *(builder.trunc(part, shorts) for part in parts))
-    builder.store(both, _pointer(builder, array, at, both.type), align=4)
+def store_words(builder: Any, array: Any, at: Any, real: Any, imag: Any) -> None:
+    """Stores parts from −1 to 32767/32768 as int16 pairs, rounded to nearest even.
+
+    Floats near 384 are 2⁻¹⁵ apart, so adding that rounds a part, and leaves it in the low bits.
+    """
+    low, high = (
+        builder.bitcast(builder.fadd(part, _FLOATS([384.0] * LANES)), _INTS)
+        for part in (real, imag)
+    )
+    low, high = builder.and_(low, _INTS([0xFFFF] * LANES)), builder.shl(high, _INTS([16] * LANES))
+    builder.store(builder.or_(low, high), _pointer(builder, array, at, _INTS), align=4)
 
 
 @_operation(_VECTOR)
@@ -147,9 +199,9 @@ def store_whole(builder: Any, array: Any, at: Any, vector: Any) -> Any:
 def load_rows(builder: Any, table: Any, rows: Any, at: Any) -> Any:
     """The four columns of `table[rows[at : at + 16]]`, for a table four floats wide.
 
-    Whole rows are loaded and then transposed, which is quicker than four gathers.
+    `store_whole` wrote `rows`. Whole rows are loaded and transposed, which beats four gathers.
     """
-    first = builder.gep(rows, [at])
+    first = _pointer(builder, rows, at, _INT)
     quads = builder.bitcast(table, ir.VectorType(_FLOAT, 4).as_pointer())
     loaded = [
         builder.load(builder.gep(quads, [builder.load(builder.gep(first, [_INT(n)]))]), align=4)
@@ -177,16 +229,19 @@ def muladd(builder: Any, a: Any, b: Any, c: Any) -> Any:
 
 @_operation(_VECTOR)
 def negative(builder: Any, vector: Any) -> Any:
+    """−vector."""
     return builder.fneg(vector)
 
 
 @_operation(_VECTOR)
 def absolute(builder: Any, vector: Any) -> Any:
+    """|vector|."""
     return _llvm(builder, "fabs", vector)
 
 
 @_operation(_VECTOR)
 def sqrt(builder: Any, vector: Any) -> Any:
+    """√vector."""
     return _llvm(builder, "sqrt", vector)
 
 
@@ -205,16 +260,52 @@ def all_below(builder: Any, a: Any, b: Any) -> Any:
 
 @_operation(types.void)
 def store_first(builder: Any, array: Any, at: Any, vector: Any) -> None:
+    """array[at] = the first lane."""
     builder.store(builder.extract_element(vector, _INT(0)), builder.gep(array, [at]))
 
 
+@_operation(types.void)
+def store_quarters(builder: Any, first: Any, second: Any, at: Any, vector: Any) -> None:
+    """first[at : at + 4] = lanes 0 to 3, and second[at : at + 4] = lanes 4 to 7."""
+    for array, lanes in ((first, range(4)), (second, range(4, 8))):
+        quarter = _shuffle(builder, vector, vector, lanes)
+        builder.store(quarter, _pointer(builder, array, at, quarter.type), align=4)
+
+
 @_operation(_VECTOR)
-def shift(builder: Any, vector: Any) -> Any:
-    """Drops the first lane, moves the others down, and puts zero in the last."""
-    return _shuffle(builder, vector, _FLOATS(None), range(1, LANES + 1))
+def halves(builder: Any, a: Any, b: Any) -> Any:
+    """The first half of `a`, then the second half of `b`."""
+    return _shuffle(builder, a, b, (n + LANES * (2 * n >= LANES) for n in range(LANES)))
+
+
+def mover(sources: Array, targets: Array) -> Any:
+    """An operation that moves a vector's lanes from `sources` to `targets`, and zeroes the rest."""
+    order = [LANES] * LANES
+    for source, target in zip(sources.flat, targets.flat, strict=True):
+        order[target] = int(source)
+
+    def move(builder: Any, vector: Any) -> Any:
+        return _shuffle(builder, vector, _FLOATS(None), order)
+
+    return _operation(_VECTOR)(move)
+
+
+@_operation(types.void)
+def prefetch(builder: Any, array: Any, at: Any) -> None:
+    """Asks for array[at] to be cached. It may lie beyond the array."""
+    pointer = _pointer(builder, array, at, ir.IntType(8))
+    kind = ir.FunctionType(ir.VoidType(), [pointer.type, _INT, _INT, _INT])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [pointer, _INT(0), _INT(3), _INT(1)])  # to read, keep close, data
 
 
 @_operation(types.void)
 def copy(builder: Any, target: Any, to: Any, source: Any, at: Any, count: Any) -> None:
     """target[to : to + count] = source[at : at + count], for items of four bytes."""
     cgutils.raw_memcpy(builder, builder.gep(target, [to]), builder.gep(source, [at]), count, 4)
+
+
+@_operation(types.void)
+def clear(builder: Any, array: Any, at: Any, count: Any) -> None:
+    """array[at : at + count] = 0, for items of four bytes."""
+    cgutils.memset(builder, builder.gep(array, [at]), builder.mul(count, _LONG(4)), 0)

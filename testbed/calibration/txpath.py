@@ -1,17 +1,26 @@
 """The TX path: a filter, a predistorter, then image and carrier correction, for each antenna."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from numbers import Number
 
+import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
 from testbed.base.arrays import Array
 from testbed.base.errors import InputError
 from testbed.calibration import kernels
-from testbed.calibration.chain import Chain, Workspace
+from testbed.calibration.plan import lay_out, workspace
+from testbed.calibration.simd import LANES
 from testbed.dsp.predistorter import Predistorter
+
+_THREAD_SAMPLES = 2**18  # the least work that repays starting a thread
+_TILE_SAMPLES = 2**14  # of all antennas together; they stay in the second-level cache
+
+# A (M, N) body, with the samples before and after it that its outputs depend on.
+_Signal = tuple[Array, Array, Array]
 
 
 class TxPath:
@@ -40,21 +49,31 @@ class TxPath:
             )
         if not {np.shape(image), np.shape(carrier)} <= {(), (len(filters),)}:
             raise InputError(f"image and carrier must be scalars or have shape ({len(filters)},)")
-        iq = (np.broadcast_to(term, len(filters)).tolist() for term in (image, carrier))
-        self._chains = [Chain(*parts) for parts in zip(filters, predistorters, *iq, strict=True)]
-        self._behind = max((chain.behind for chain in self._chains), default=0)
-        ahead = max((chain.ahead for chain in self._chains), default=0)
+        iq = (np.broadcast_to(term, len(filters)) for term in (image, carrier))
+        self._plan = lay_out(filters, predistorters, *iq)
+        self._behind = int(self._plan.chains[:, kernels.BEHIND].max(initial=0))
+        ahead = int(self._plan.chains[:, kernels.AHEAD].max(initial=0))
         if delay is not None and delay < ahead:
             raise InputError(f"this path needs a delay of at least {ahead} samples, not {delay}")
         self.delay = ahead if delay is None else int(delay)
 
+    @property
+    def antennas(self) -> int:
+        """M."""
+        return len(self._plan.chains)
+
+    @property
+    def cancels_carrier(self) -> bool:
+        """Whether zeros come out as something other than zeros on any antenna."""
+        return self._plan.cancels_carrier
+
     def select(self, antennas: Sequence[int]) -> "TxPath":
         """The path of some antennas, with the delay of the whole array."""
         for antenna in antennas:
-            if not 0 <= antenna < len(self._chains):
-                raise InputError(f"there is no antenna {antenna} among {len(self._chains)}")
+            if not 0 <= antenna < self.antennas:
+                raise InputError(f"there is no antenna {antenna} among {self.antennas}")
         part = copy.copy(self)
-        part._chains = [self._chains[antenna] for antenna in antennas]
+        part._plan = self._plan.select(list(antennas))
         return part
 
     def run(self, x: ArrayLike, *, cyclic: bool = False, int16: bool = False) -> Array:
@@ -69,47 +88,94 @@ class TxPath:
         else:
             edges = np.zeros((len(body), len(around)), np.complex64)
         head, tail = edges[:, : self._behind], edges[:, self._behind :]
-        return self._process(head, body, tail, int16, Workspace(len(around)))
+        return self._process([(head, body, tail)], int16)
 
-    def stream(self, *, int16: bool = False) -> "Stream":
-        """A fresh stream through this path, of complex64 or with `int16` of DAC words."""
-        return Stream(self, int16)
+    def stream(self, *, int16: bool = False, past: ArrayLike | None = None) -> "Stream":
+        """A stream through this path, of complex64 or with `int16` of DAC words.
+
+        It goes on from the (M, N) samples `past`, or starts from silence.
+        """
+        return Stream(self, int16, past)
 
     def _accept(self, x: ArrayLike) -> Array:
         samples = _complex64(x)
-        if samples.ndim != 2 or len(samples) != len(self._chains):
-            raise InputError(
-                f"samples must have shape ({len(self._chains)}, N), not {samples.shape}"
-            )
+        if samples.ndim != 2 or len(samples) != self.antennas:
+            raise InputError(f"samples must have shape ({self.antennas}, N), not {samples.shape}")
         return samples
 
-    def _process(
-        self, head: Array, body: Array, tail: Array, int16: bool, work: Workspace
-    ) -> Array:
-        """As many outputs as `body` has samples; `head` and `tail` add what the edges need."""
-        count, length = body.shape
+    def _process(self, signals: Sequence[_Signal], int16: bool) -> Array:
+        """The outputs for the bodies of `signals`, end to end. Threads share out the antennas."""
+        count, length = self.antennas, sum(body.shape[1] for _, body, _ in signals)
         out = np.empty((count, length * (1 if int16 else 2)), np.float32)
-        parts = zip(_floats(head), _floats(body), _floats(tail), strict=True)
-        for chain, signal, row in zip(self._chains, parts, out, strict=True):
-            chain(signal, self._behind, row, bool(int16), work)
+        cores = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+        threads = max(min(cores, count, count * length // _THREAD_SAMPLES), 1)
+
+        def share(number: int) -> None:
+            antennas = count * number // threads, count * (number + 1) // threads
+            work, at = workspace(self._behind + self.delay), 0
+            for head, body, tail in signals:
+                # Antennas that are interleaved in memory take turns, while their samples are cached.
+                turn = max(_TILE_SAMPLES // max(count, 1) // kernels.CHUNK, 1) * kernels.CHUNK
+                tile = turn if body.strides[1] != 8 else max(body.shape[1], 1)
+                kernels.transmit(
+                    head,
+                    body,
+                    tail,
+                    self._behind,
+                    out,
+                    at,
+                    bool(int16),
+                    antennas,
+                    tile,
+                    work,
+                    *self._plan,
+                )
+                at += body.shape[1]
+
+        _in_parallel(share, threads)
         return out.view(np.int16).reshape(count, length, 2) if int16 else out.view(np.complex64)
 
 
 class Stream:
     """Corrects consecutive (M, N) blocks, `delay` samples late. It serves one thread at a time."""
 
-    def __init__(self, path: TxPath, int16: bool) -> None:
+    def __init__(self, path: TxPath, int16: bool, past: ArrayLike | None = None) -> None:
         self._path, self._int16 = path, int16
-        self._history = np.zeros((len(path._chains), path._behind + path.delay), np.complex64)
-        self._work = Workspace(self._history.shape[1])
+        self._history = np.zeros((path.antennas, path._behind + path.delay), np.complex64)
+        if past is not None:
+            self._remember(path._accept(past))
 
     def __call__(self, x: ArrayLike) -> Array:
-        block, history = self._path._accept(x), self._history
-        out = self._path._process(history, block, history[:, :0], self._int16, self._work)
-        fresh = min(block.shape[1], history.shape[1])
-        if fresh:
+        return self.join([x])
+
+    def join(self, blocks: Sequence[ArrayLike]) -> Array:
+        """The output for several blocks as if they were one, without copying them together."""
+        accepted = [self._path._accept(block) for block in blocks]
+        signals = [(self._remember(block), block, block[:, :0]) for block in accepted]
+        return self._path._process(signals, self._int16)
+
+    def _remember(self, block: Array) -> Array:
+        """Moves the history on by `block`, and returns what it was."""
+        history = self._history
+        if fresh := min(block.shape[1], history.shape[1]):
             self._history = np.concatenate([history[:, fresh:], block[:, -fresh:]], axis=1)
-        return out
+        return history
+
+
+def _in_parallel(job: Callable[[int], None], count: int) -> None:
+    """Runs job(0) to job(count − 1). Threads last for one call, so a fork inherits no dead pool."""
+    if count == 1:
+        return job(0)
+    with ThreadPoolExecutor(count - 1, "tx-path") as pool:
+        others = []
+        for number in range(1, count):
+            try:
+                others.append(pool.submit(job, number))
+            except RuntimeError:  # Python is exiting, or has no thread to spare
+                job(number)
+        job(0)
+    for other in others:
+        other.result()
 
 
 def to_int16(x: ArrayLike) -> Array:
@@ -119,13 +185,14 @@ def to_int16(x: ArrayLike) -> Array:
     samples give 0.
     """
     samples = _complex64(x)
-    out = np.empty(samples.size, np.float32)
-    kernels.words(_floats(samples.ravel()), out)
-    return out.view(np.int16).reshape(*samples.shape, 2)
+    padded = np.append(samples, np.zeros(-samples.size % LANES, np.complex64))
+    out = np.empty(len(padded), np.float32)
+    kernels.words(padded, out)
+    return out[: samples.size].view(np.int16).reshape(*samples.shape, 2)
 
 
 def _complex64(x: ArrayLike) -> Array:
-    """Any numbers as aligned complex64, contiguous along time; copies only if it must."""
+    """Any numbers as aligned complex64; copies only if it must."""
     try:
         given = np.asarray(x)
         if given.dtype == object and all(isinstance(item, Number) for item in given.flat):
@@ -134,7 +201,7 @@ def _complex64(x: ArrayLike) -> Array:
         raise InputError("samples must be numbers, in rows of equal length") from None
     if given.dtype.kind not in "biufc":
         raise InputError(f"samples must be numbers, not {given.dtype.name}")
-    if given.dtype == np.complex64 and given.flags.aligned and given.strides[-1:] == (8,):
+    if given.dtype == np.complex64 and given.flags.aligned:
         return given
     try:
         with np.errstate(over="raise", under="ignore", invalid="ignore"):
@@ -143,10 +210,3 @@ def _complex64(x: ArrayLike) -> Array:
         with np.errstate(all="ignore"):
             peak = np.maximum(np.abs(given.real), np.abs(given.imag))
             return np.asarray(given / np.maximum(peak / 1e38, 1), np.complex64, order="C")
-
-
-def _floats(samples: Array) -> Array:
-    """Always read-only, so that each kernel is compiled for one type of input."""
-    view = samples.view(np.float32)
-    view.flags.writeable = False
-    return view

@@ -93,7 +93,8 @@ def _csv(files: Files, manifest: dict[str, Any]) -> _Words:
 
 
 def _header(files: Files, manifest: dict[str, Any]) -> _Words:
-    found = re.findall(rb"(?m)^TESTBED_DATA \w+ testbed_(\w+)\S* = ([^;]*);", *files.values())
+    (text,) = files.values()
+    found = re.findall(rb"(?m)^TESTBED_DATA \w+ testbed_(\w+)\S* = ([^;]*);", text)
     return {name.decode(): np.array(re.findall(rb"-?\d+", body), np.int64) for name, body in found}
 
 
