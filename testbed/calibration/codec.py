@@ -1,7 +1,7 @@
 """The stored form of a calibration: an NPZ archive of plain arrays and one JSON header.
 
-Version 2 adds the images, carriers and receivers' terms, `reciprocal`, and more about each board.
-A calibration with none of that is written as version 1, so its checksum is the same in any release.
+Version 2 adds the images, carriers and receivers' terms, `reciprocal`, `survey`, and more about each
+board. A calibration with none of that is written as version 1, so it keeps its checksum.
 """
 
 import hashlib
@@ -32,6 +32,7 @@ _SCALARS = (
     "occupancy",
     "created",
 )
+_SURVEY = "survey."
 _BOARD_SINCE_2 = {f.name: f.default for f in fields(BoardRecord) if f.default is not MISSING}
 
 
@@ -81,6 +82,8 @@ def _digest(arrays: dict[str, Array]) -> str:
     for name, array in sorted(arrays.items()):
         digest.update(f"{name}{array.shape}".encode())
         digest.update(np.ascontiguousarray(array).data)
+        if name.startswith(_SURVEY):  # the others have fixed types
+            digest.update(array.dtype.str.encode())
     return digest.hexdigest()
 
 
@@ -95,6 +98,7 @@ def _flatten(calibration: Calibration) -> dict[str, Array]:
     impairments = {name: getattr(calibration, name).astype("<c16") for name in IMPAIRMENTS}
     if (
         calibration.reciprocal
+        and not calibration.survey
         and not any(values.any() for values in impairments.values())
         and all(board.items() >= _BOARD_SINCE_2.items() for board in boards)
     ):
@@ -104,6 +108,10 @@ def _flatten(calibration: Calibration) -> dict[str, Array]:
         header |= {"version": 2, "boards": boards, "reciprocal": bool(calibration.reciprocal)}
     return {
         **impairments,
+        **{
+            _SURVEY + name: values.astype(values.dtype.newbyteorder("<"), order="C")
+            for name, values in calibration.survey.items()
+        },
         "header": _text(json.dumps(header, sort_keys=True)),
         "reciprocity": calibration.reciprocity.astype("<c16"),
         "reciprocity_error": calibration.reciprocity_error.astype("<f8"),
@@ -128,6 +136,7 @@ def _assemble(header: dict, arrays: dict[str, Array]) -> Calibration:
         **{name: header[name] for name in _SCALARS},
         **{name: arrays[name] for name in _ARRAYS},  # type: ignore[arg-type]
         **{name: arrays[name] for name in IMPAIRMENTS if name in arrays},  # type: ignore[arg-type]
+        survey={k.removeprefix(_SURVEY): v for k, v in arrays.items() if k.startswith(_SURVEY)},
         reciprocal=header.get("reciprocal", True),
         predistorters=tuple(
             Predistorter(tap, table.reshape(shape), *levels.tolist())

@@ -1,6 +1,7 @@
 """A calibration: what to do to each antenna's samples, and the hardware that it holds for."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -72,7 +73,8 @@ class Calibration:
 
     The other fields are internal. `lut_gains` scale the input of each predistorter, and are 1
     except with the paper's method or after `without` has moved the reference. `equalisers` are
-    (M, L) centred filters, L odd, with gain 1 at band centre.
+    (M, L) centred filters, L odd, with gain 1 at band centre. `survey` holds named arrays of
+    numbers that the controller keeps for its later checks.
     """
 
     reciprocity: Array
@@ -97,6 +99,7 @@ class Calibration:
     rx_dc: Array = field(default_factory=_not_given)
     rx_compression: Array = field(default_factory=_not_given)
     reciprocal: bool = True
+    survey: Mapping[str, Array] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for name in IMPAIRMENTS:
@@ -107,6 +110,11 @@ class Calibration:
                 raise InputError(f"{name} must have shape ({self.antennas},), not {values.shape}")
             values.setflags(write=False)
             object.__setattr__(self, name, values)
+        object.__setattr__(self, "survey", {k: np.array(v) for k, v in self.survey.items()})
+        for name, values in self.survey.items():
+            if not re.fullmatch("[a-z_]+", name) or values.dtype.kind not in "biufc":
+                raise InputError(f"survey entry {name!r} must be numbers with a name of a-z and _")
+            values.setflags(write=False)
         own = [self.reciprocity, self.reciprocity_error, self.lut_gains, self.equalisers]
         for array in own + [a for p in self.predistorters for a in (p.taps, p.tables)]:
             array.setflags(write=False)

@@ -114,7 +114,7 @@ class TxPath:
             antennas = count * number // threads, count * (number + 1) // threads
             work, at = workspace(self._behind + self.delay), 0
             for head, body, tail in signals:
-                # Antennas that are interleaved in memory take turns, while their samples are cached.
+                # Antennas that are interleaved in memory take turns while they are cached.
                 turn = max(_TILE_SAMPLES // max(count, 1) // kernels.CHUNK, 1) * kernels.CHUNK
                 tile = turn if body.strides[1] != 8 else max(body.shape[1], 1)
                 kernels.transmit(

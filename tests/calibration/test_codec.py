@@ -14,7 +14,8 @@ from testbed.calibration import codec
 from testbed.dsp.predistorter import Predistorter
 from tests.calibration.samples import BOARD, IMPAIRED, calibration
 
-ORIGINAL = calibration(memory=True, equaliser=5, paper=True, **IMPAIRED)
+SURVEY = {"links": np.arange(6).reshape(2, 3).T, "floor": 0.5, "none": np.zeros((0, 2), "c8")}
+ORIGINAL = calibration(memory=True, equaliser=5, paper=True, survey=SURVEY, **IMPAIRED)
 ENCODED = codec.encode(ORIGINAL)
 
 
@@ -42,7 +43,12 @@ def test_everything_survives_a_round_trip():
 
 def test_what_is_read_back_is_immutable():
     back = codec.decode(ENCODED, "file")
-    for array in (back.reciprocity, back.equalisers, back.predistorters[1].tables):
+    for array in (
+        back.reciprocity,
+        back.equalisers,
+        back.survey["links"],
+        back.predistorters[1].tables,
+    ):
         with pytest.raises(ValueError, match="read-only"):
             array[0] = 0
 
@@ -127,7 +133,7 @@ def test_unusable_tables_are_refused_even_with_a_good_checksum(change):
 @pytest.mark.parametrize(
     "change",
     [{name: values} for name, values in IMPAIRED.items()]
-    + [{"reciprocal": False}]
+    + [{"reciprocal": False}, {"survey": SURVEY}]
     + [{"boards": (replace(BOARD, **new),)} for new in ({"fir": "off"}, {"reachable": False})],
 )
 def test_each_addition_of_version_2_is_stored_and_checksummed(change):
