@@ -68,7 +68,7 @@ def configure(cluster: Cluster, auto_gain_db: float | None) -> tuple[BoardRecord
         for problem in status.ranges.violations(wanted[index]):
             if problem.startswith("carrier_hz"):  # the other ranges depend on how it is tuned
                 raise InputError(f"{config.label(index)}: {problem}")
-    return records(config, cluster.configure(wanted))
+    return records(config, [s for s in cluster.configure(wanted) if isinstance(s, Status)])
 
 
 def records(config: Config, statuses: Sequence[Status]) -> tuple[BoardRecord, ...]:

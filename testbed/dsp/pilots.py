@@ -8,7 +8,7 @@ from scipy import fft
 
 from testbed.base.arrays import Array
 
-SHAPE_TERMS = 14  # enough for about three cycles of ripple across the band
+SHAPE_TERMS = 14  # for a narrow band: enough for about three cycles of ripple across it
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +18,11 @@ class Band:
     length: int
     bins: Array
 
+    @property
+    def terms(self) -> int:
+        """How many polynomials describe a response: more for a wide band, fewer for few tones."""
+        return min(max(SHAPE_TERMS, round(44 * len(self.bins) / self.length)), len(self.bins) // 4)
+
     @cached_property
     def frequency(self) -> Array:
         """In cycles per sample."""
@@ -25,7 +30,7 @@ class Band:
 
     @cached_property
     def basis(self) -> Array:
-        """(tones, SHAPE_TERMS) orthogonal polynomials of unit mean square; the first is 1."""
+        """(tones, terms) orthogonal polynomials of unit mean square; the first is 1."""
         return self.basis_at(self.frequency)
 
     @cached_property
@@ -34,10 +39,11 @@ class Band:
         return self.basis_at(np.clip(fft.fftfreq(self.length), *self.frequency[[0, -1]]))
 
     def basis_at(self, frequency: Array) -> Array:
+        """(F, terms): the basis at frequencies in cycles per sample."""
         return self._legendre(frequency) @ self._orthogonaliser
 
     def _legendre(self, frequency: Array) -> Array:
-        return np.polynomial.legendre.legvander(frequency / self.frequency[-1], SHAPE_TERMS - 1)
+        return np.polynomial.legendre.legvander(frequency / self.frequency[-1], self.terms - 1)
 
     @cached_property
     def _orthogonaliser(self) -> Array:
@@ -46,7 +52,15 @@ class Band:
 
 
 @cache
+def band_grid(occupancy: float) -> Array:
+    """(F,) evenly spaced frequencies across the band, in cycles per sample, for responses."""
+    points = 32 if occupancy <= 0.35 else 96
+    return ((np.arange(points) + 0.5) / points - 0.5) * occupancy
+
+
+@cache
 def make_band(length: int, occupancy: float) -> Band:
+    """The tones of a pilot of `length` samples that covers `occupancy` of the sample rate."""
     edge = int(length * occupancy / 2)
     return Band(length, np.r_[-edge:0, 1 : edge + 1])
 

@@ -15,6 +15,7 @@ from testbed.calibration.txpath import TxPath, to_int16
 from testbed.config import Config
 from testbed.dsp.align import Aligner, capture_length
 from testbed.node import messages as m
+from testbed.node import pilots
 from testbed.node.boards import Boards, OpenRadio, describe
 from testbed.node.lease import Lease
 from testbed.node.stream import UserStream
@@ -43,7 +44,8 @@ class Agent:
         self._context, self._stream_settings = context, settings
         self._stream: UserStream | None = None
         self._lease: Lease | None = None
-        self._watched_s = self._ordered_s = time.monotonic()
+        self._watched_s = self._ordered_s = self._visited_s = time.monotonic()
+        self._polled_s = self._watched_s
         self._last: tuple[int, list[bytes]] = (-1, [])
         self._piloting = self._closed = False
         self._paths: dict[str, TxPath] = {}
@@ -55,8 +57,8 @@ class Agent:
         self._boards.live.update(self._boards.indices)
         try:
             self._boards.mute()
-        except TestbedError as error:
-            log.warning("%s; it will be muted when it answers", error)
+            for error in self._boards.lost.values():
+                log.warning("%s; it will be muted when it answers", error)
         finally:
             self._boards.disconnect(mute=False)
 
@@ -78,7 +80,10 @@ class Agent:
         return reply, holds
 
     def watch(self, connected: Callable[[], bool]) -> None:
-        """Mute if the controller has fallen silent, or has left a pilot playing."""
+        """Mute if the controller has fallen silent, or has left a pilot playing.
+
+        A board that could not be muted is tried again every `_RETRY_S`, until it is.
+        """
         now_s = time.monotonic()
         elapsed_s, self._watched_s = now_s - self._watched_s, now_s
         if self._lease and self._lease.lapses(elapsed_s, connected):
@@ -86,6 +91,9 @@ class Agent:
             self._release()
         elif self._piloting and now_s - self._ordered_s > self._config.network.timeout_s:
             self._quieten()
+        elif self._lease and now_s - self._visited_s > _RETRY_S:
+            self._visited_s = now_s
+            self._boards.look_after()
         elif not self._lease and self._boards.live and now_s - self._ordered_s > _RETRY_S:
             with suppress(TestbedError):  # a board was lost before it could be muted
                 self._boards.claim()
@@ -93,6 +101,7 @@ class Agent:
             self._ordered_s = time.monotonic()
 
     def close(self) -> None:
+        """Stop the stream, mute, and let go of the boards."""
         if self._closed:
             return
         self._closed = True
@@ -110,12 +119,13 @@ class Agent:
 
     def _serve(self, request: m.Request, frame: bytes, holds: bool) -> list[bytes]:
         names: dict[str, Any] = {"session": request.session, "id": request.id}
-        before = self._spent()
+        before, began = self._spent(), time.perf_counter()
         try:
             fields, data = self._dispatch(request, frame, holds)
             fields = dict(fields)
             fields["radio_s"], fields["aligning_s"] = np.subtract(self._spent(), before)
-            return m.pack(m.Reply(**names, **fields), data)
+            fields["serving_s"] = time.perf_counter() - began
+            return m.pack(m.Reply(**names, **fields, **self._condition(holds)), data)
         except Exception as error:
             if not isinstance(error, TestbedError):
                 log.exception("request %s failed", request.body.op)
@@ -124,6 +134,10 @@ class Agent:
             if holds:
                 self._quieten()
             return m.pack(m.Reply(**names, failure=_failure(error)))
+
+    def _condition(self, holds: bool) -> dict[str, Any]:
+        lost = {board: _failure(error) for board, error in list(self._boards.lost.items())}
+        return {"lost": lost, "live": list(self._boards.live)} if holds else {}
 
     def _dispatch(self, request: m.Request, frame: bytes, holds: bool) -> Answer:
         body = request.body
@@ -140,6 +154,12 @@ class Agent:
                 return self._play(body, frame)
             case m.Capture():
                 return self._capture(body, frame)
+            case m.Sound():
+                return self._sound(body, frame)
+            case m.Measure():
+                self._own([listener.antenna for listener in body.listeners])
+                heard = pilots.measure(self._boards, body, frame)
+                return {"sizes": heard.sizes}, heard.frame
             case m.Stage():
                 return self._stage(frame)
             case m.Use():
@@ -149,7 +169,9 @@ class Agent:
                 parts = self._boards.each(
                     lambda _, r: r.capture(body.samples), self._boards.indices
                 )
-                return {}, m.to_frame(np.vstack(parts))
+                sizes = {b: self._config.board[b].size for b in self._boards.indices}
+                rows = [parts.get(b, np.zeros((n, body.samples))) for b, n in sizes.items()]
+                return {}, m.to_frame(np.vstack(rows))
         return self._obey(body)
 
     def _inspect(self) -> Answer:
@@ -160,15 +182,16 @@ class Agent:
         return {"boards": boards, "checksum": self._active or None}, b""
 
     def _acquire(self, session: str, body: m.Acquire) -> Answer:
+        if self._lease and self._lease.session == session:
+            return _DONE
         if self._lease:
-            raise NodeError(
-                f"the array is held by {self._lease.holder}; stop that controller first"
-            )
+            raise NodeError(f"the array {m.HELD} {self._lease.holder}; stop that controller first")
         if body.boards != describe(self._config, self._name):
             raise InputError(
                 "its boards differ from the controller's; give both the same configuration"
             )
         self._boards.claim()
+        self._boards.lost.clear()
         self._lease = Lease(session, body.holder, body.lease_s, self._config.network.timeout_s)
         if self._name:
             log.info("held by %s", body.holder)
@@ -176,11 +199,19 @@ class Agent:
 
     def _configure(self, body: m.Configure) -> Answer:
         sizes = {b: {len(s.tx_gain_db), len(s.rx_gain_db)} for b, s in body.settings.items()}
-        if sizes != {b: {self._config.board[b].size} for b in self._boards.indices}:
+        own = {b: {self._config.board[b].size} for b in self._boards.indices}
+        if not sizes or any(own.get(board) != size for board, size in sizes.items()):
             raise NodeError("settings must cover exactly this node's boards and channels")
         self._mute()
-        found = self._boards.each(lambda b, r: r.configure(body.settings[b]), self._boards.indices)
-        return {"boards": dict(zip(self._boards.indices, found, strict=True))}, b""
+        for board in own:
+            if board in sizes:
+                self._boards.lost.pop(board, None)
+            else:
+                absent = RadioError(f"{self._config.label(board)} was not set up")
+                self._boards.lost.setdefault(board, absent)
+        found = self._boards.each(lambda b, r: r.configure(body.settings[b]), sizes)
+        self._boards.live.difference_update(found)
+        return {"boards": found}, b""
 
     def _play(self, body: m.Play, frame: bytes) -> Answer:
         self._own([body.antenna])
@@ -196,6 +227,15 @@ class Agent:
             self._stream.pause()
         self._piloting = True
         self._boards.play_one(body.antenna, to_int16(x)[0])
+        return _DONE
+
+    def _sound(self, body: m.Sound, frame: bytes) -> Answer:
+        self._own([voice.antenna for voice in body.voices])
+        path = self._path(body.checksum) if any(v.through for v in body.voices) else None
+        if self._stream:
+            self._stream.pause()
+        self._piloting = True
+        pilots.play(self._boards, body, frame, path, self._config.pilot.max_peak)
         return _DONE
 
     def _capture(self, body: m.Capture, frame: bytes) -> Answer:
@@ -241,20 +281,28 @@ class Agent:
 
     def _obey(self, body: m.Order) -> Answer:
         if body.op == "poll":
+            if time.monotonic() - self._polled_s > _RETRY_S:
+                self._polled_s = time.monotonic()
+                self._boards.look_after(set(self._boards.indices) - self._boards.live)
             return {"traffic": self._stream.traffic if self._stream else None}, b""
         if body.op == "release":
             try:
-                self._mute()
+                if self._stream:
+                    self._stream.pause()
             finally:
                 self._release()
             return _DONE
         self._mute()
         if body.op == "listen":
             return {"hearings": self._boards.listen()}, b""
+        if body.op == "silence":
+            return {}, pilots.listen(self._boards).tobytes()
         if body.op == "discard":
             self._discard()
         elif body.op == "off":
+            self._boards.lost.clear()
             self._boards.each(_power_down, self._boards.indices)
+            self._boards.live.update(self._boards.lost)  # nothing shows that they are off
         return _DONE
 
     def _mute(self, finish: bool = True) -> None:

@@ -1,21 +1,18 @@
 """A node's boards, each with its own worker so that they capture in parallel."""
 
-import hashlib
-import tempfile
+import socket
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
-from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
-from filelock import FileLock, Timeout
 
 from testbed.base.arrays import Array, power
 from testbed.base.errors import NodeError, RadioError, TestbedError
 from testbed.config import Config
 from testbed.dsp.align import Aligned, Aligner, Trouble, is_clipped
+from testbed.node.claim import claim
 from testbed.node.messages import Hearing
 from testbed.radio.protocol import Radio
 
@@ -31,7 +28,10 @@ def describe(config: Config, node: str | None) -> dict[int, str]:
 
 
 class Boards:
-    """Radios open on first use, and again after a failure, so a board that returns is found."""
+    """Radios open on first use, and again after a failure, so a board that returns is found.
+
+    A board that fails is `lost`, and `each` passes over it until it is configured again.
+    """
 
     def __init__(self, config: Config, node: str | None, open_radio: OpenRadio) -> None:
         self._config, self._open = config, open_radio
@@ -39,26 +39,33 @@ class Boards:
         self.board_of = {m: b for b in self.indices for m in config.antennas_of(b)}
         self.antennas = list(self.board_of)
         self.live: set[int] = set()  # boards that may be transmitting
+        self.lost: dict[int, RadioError] = {}
         self.radio_s = dict.fromkeys(self.indices, 0.0)
         self.aligning_s = dict.fromkeys(self.indices, 0.0)
         self._radios: dict[int, Radio] = {}
         self._dc = {b: np.zeros((config.board[b].size, 1), np.complex64) for b in self.indices}
         self._workers = {b: ThreadPoolExecutor(1, f"board-{b}") for b in self.indices}
-        self._locks: list[FileLock] = []
+        self._locks: list[socket.socket] = []
+        self._errands: dict[int, Future[None]] = {}
+
+    def antennas_of(self, board: int) -> range:
+        """The antennas that a board drives."""
+        return self._config.antennas_of(board)
 
     def claim(self) -> None:
         """Keep other processes on this host off these boards."""
-        for board in [] if self._config.simulated else self.indices:
-            name = hashlib.sha256(self._config.board[board].uri.encode()).hexdigest()[:16]
-            path = Path(tempfile.gettempdir()) / f"testbed-board-{name}.lock"
-            lock = FileLock(path, timeout=0, mode=0o666, thread_local=False)
-            try:
-                lock.acquire()
-            except (Timeout, PermissionError):
-                self.disconnect(mute=False)
-                label = self._config.label(board)
-                raise NodeError(f"{label} is held by another testbed ({path}); stop it") from None
-            self._locks.append(lock)
+        try:
+            for board in [] if self._config.simulated or self._locks else self.indices:
+                held = claim(self._config.board[board].uri, self._config.label(board))
+                self._locks += [held] if held else []
+        except NodeError:
+            self.disconnect(mute=False)
+            raise
+
+    def count_reducing(self, board: int, seconds: float) -> None:
+        """Book processor time of a board's worker as signal processing, and not as the radio's."""
+        self.aligning_s[board] += seconds
+        self.radio_s[board] -= seconds
 
     def attempt(
         self, job: Callable[[int, Radio], Result], boards: Iterable[int]
@@ -67,21 +74,46 @@ class Boards:
         futures = {board: self._submit(board, job) for board in boards}
         return {board: future.result() for board, future in futures.items()}
 
-    def each(self, job: Callable[[int, Radio], Result], boards: Iterable[int]) -> list[Result]:
-        """As `attempt`, but raises the first failure."""
-        results = []
-        for result in self.attempt(job, boards).values():
-            if isinstance(result, TestbedError):
+    def each(self, job: Callable[[int, Radio], Result], boards: Iterable[int]) -> dict[int, Result]:
+        """As `attempt`, on the boards that are not lost. Any error but a board's own is raised."""
+        results = {}
+        for board, result in self.attempt(job, [b for b in boards if b not in self.lost]).items():
+            if isinstance(result, RadioError):
+                self.lost[board] = result
+            elif isinstance(result, TestbedError):
                 raise result
-            results.append(result)
+            else:
+                results[board] = result
         return results
 
     def mute(self, keep: int | None = None) -> None:
-        def job(board: int, radio: Radio) -> None:
-            radio.mute()
-            self.live.discard(board)
+        """Mute every board that may be transmitting. `look_after` goes on with those that fail."""
+        self.each(self._mute, self.live - {keep})
 
-        self.each(job, self.live - {keep})
+    def play(self, words: Callable[[int], Array], boards: set[int]) -> None:
+        """Repeat `words(board)`, (channels, N, 2), on some boards, and mute the rest meanwhile."""
+
+        def job(board: int, radio: Radio) -> None:
+            radio.play(words(board)) if board in boards else self._mute(board, radio)
+
+        self.live.update(boards - set(self.lost))
+        self.each(job, list(self.live))
+
+    def look_after(self, boards: Iterable[int] = ()) -> None:
+        """Without waiting: try again to mute lost boards, and see that `boards` still answer."""
+
+        def visit(board: int, radio: Radio) -> None:
+            if board in self.lost:
+                return self._mute(board, radio) if board in self.live else None
+            try:
+                radio.status()
+            except RadioError as error:
+                self.lost[board] = error
+                raise
+
+        for board in (self.live & set(self.lost)) | (set(boards) - set(self.lost)):
+            if board not in self._errands or self._errands[board].done():
+                self._errands[board] = self._submit(board, visit)  # type: ignore[assignment]
 
     def play_one(self, antenna: int, dac: Array) -> None:
         """Silence the rest, and repeat (N, 2) DAC words on one antenna."""
@@ -102,8 +134,11 @@ class Boards:
                 radio.play(words)
             return not cyclic and radio.write(words)
 
-        self.live.update(self.indices)
-        return any(self.each(job, self.indices))
+        self.live.update(set(self.indices) - set(self.lost))
+        late = self.each(job, self.indices)
+        if not late:
+            raise next(iter(self.lost.values()))
+        return any(late.values())
 
     def listen(self) -> list[Hearing]:
         """Measure each silent receiver's noise, and remember its DC.
@@ -123,7 +158,7 @@ class Boards:
                 for m, row, level in zip(self._config.antennas_of(board), y, noise, strict=True)
             ]
 
-        return [hearing for part in self.each(job, self.indices) for hearing in part]
+        return [hearing for part in self.each(job, self.indices).values() for hearing in part]
 
     def capture(
         self, antennas: list[int], aligner: Aligner, samples: int
@@ -144,23 +179,27 @@ class Boards:
             return result
 
         parts = self.each(job, sorted({self.board_of[m] for m in wanted}))
-        return [pair for part in parts for pair in part]
+        return [pair for part in parts.values() for pair in part]
 
     def disconnect(self, mute: bool = True) -> None:
         """Mute what can be reached, close every radio and let others have the boards."""
         try:
             if mute:
-                with suppress(TestbedError):
-                    self.mute()
+                self.attempt(self._mute, list(self.live))
         finally:
             self.attempt(lambda board, _: self._radios.pop(board).close(), list(self._radios))
             while self._locks:
-                self._locks.pop().release()
+                self._locks.pop().close()
 
     def close(self) -> None:
+        """Disconnect, and stop the workers."""
         self.disconnect()
         for worker in self._workers.values():
             worker.shutdown()
+
+    def _mute(self, board: int, radio: Radio) -> None:
+        radio.mute()
+        self.live.discard(board)
 
     def _submit(
         self, board: int, job: Callable[[int, Radio], Result]

@@ -1,14 +1,13 @@
 """All of an array's nodes, as one."""
 
-import logging
 import os
 import secrets
 import socket
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import astuple, dataclass
+from typing import Any, Self, cast
 
 import numpy as np
 import zmq
@@ -19,55 +18,67 @@ from testbed.calibration import Calibration
 from testbed.calibration.codec import checksum, encode
 from testbed.config import Config
 from testbed.config.models import address_host, is_loopback
+from testbed.dsp.combs import Combs
+from testbed.dsp.separate import RECEIVER
 from testbed.node import messages as m
 from testbed.node.boards import OpenRadio, describe
 from testbed.node.client import Client, Endpoint
 from testbed.node.keys import key_pair, public_key
+from testbed.node.pilots import Heard
 from testbed.node.server import OWN_ADDRESS, NodeServer
 from testbed.node.warmup import warm_up_path, warm_up_pilots
 from testbed.radio.protocol import Settings, Status
 
-log = logging.getLogger(__name__)
+_TRANSMITTING = ("play", "sound", "transmit", "resume")
 Name = str | None
 Replies = dict[Name, tuple[m.Reply, bytes]]
 
 
 @dataclass
 class Spent:
-    """Seconds: waiting for replies, and the processor time that nodes reported for them."""
+    """Seconds: waiting for replies, and within that what the nodes reported for their work."""
 
     waiting_s: float = 0.0
+    serving_s: float = 0.0
     radio_s: float = 0.0
     aligning_s: float = 0.0
 
     def split(self, earlier: "Spent", total_s: float) -> dict[str, float]:
-        """The time since `earlier`. Solving includes alignment; transport is the rest of waiting.
+        """The time since `earlier`, as radio, transport and solving.
 
-        Boards work in parallel, so their processor time is scaled to fit in the time waited.
+        Transport is each round trip less the time for which the slowest node worked on it. The
+        nodes' work goes to solving as far as they spent it on reducing captures.
         """
-        waiting = self.waiting_s - earlier.waiting_s
-        radio, aligning = self.radio_s - earlier.radio_s, self.aligning_s - earlier.aligning_s
-        scale = min(1.0, waiting / max(radio + aligning, 1e-9))
+        waiting, serving, radio, reducing = np.subtract(astuple(self), astuple(earlier))
+        reducing *= min(1.0, serving / max(radio + reducing, 1e-9))
         seconds = {
             "total": total_s,
-            "radio": radio * scale,
-            "transport": waiting - (radio + aligning) * scale,
-            "solving": total_s - waiting + aligning * scale,
+            "radio": serving - reducing,
+            "transport": waiting - serving,
+            "solving": total_s - waiting + reducing,
         }
-        return {name: round(value, 3) for name, value in seconds.items()}
+        return {name: round(float(value), 3) for name, value in seconds.items()}
 
 
 class Cluster:
-    """Starts a node in this process for the boards that name none. Closing mutes everything."""
+    """Starts a node in this process for the boards that name none. Closing mutes everything.
+
+    whole: any board's failure is raised. Otherwise a board or a node that fails is noted in
+        `lost` and passed over, until `configure` finds it again; only losing all is an error.
+    lost: by board, why it is out.
+    """
 
     def __init__(self, config: Config, open_radio: OpenRadio) -> None:
         self.config = config
         self.spent = Spent()
+        self.whole = True
+        self.lost: dict[int, TestbedError] = {}
         self._node_of = [board.node for board in config.board for _ in range(board.size)]
         self._names = list(dict.fromkeys(self._node_of))
         self._clients: dict[Name, Client] = {}
         self._held: list[Name] = []
-        self._playing: list[Name] = []
+        self._dropped: set[Name] = set()  # nodes that may still count us as their holder
+        self._live: dict[Name, set[int]] = {name: set() for name in self._names}
         with ExitStack() as stack:
             self._context = stack.enter_context(zmq.Context())
             self._endpoints = [self._endpoint(name) for name in self._names if name]
@@ -86,12 +97,32 @@ class Cluster:
 
     @property
     def held(self) -> bool:
-        return len(self._held) == len(self._names)
+        """Whether this controller holds the array: every node, or any if it need not be whole."""
+        return len(self._held) >= (len(self._names) if self.whole else 1)
+
+    @property
+    def nodes(self) -> list[Name]:
+        """The nodes that are held now."""
+        return list(self._held)
+
+    @property
+    def unmuted(self) -> dict[int, str]:
+        """By board: why it may be transmitting, although it has been told to stop."""
+        doubtful = [
+            board
+            for name, boards in self._live.items()
+            for board in boards
+            if board in self.lost or name not in self._held
+        ]
+        return {b: str(self.lost.get(b, "its muting was not confirmed")) for b in sorted(doubtful)}
 
     def acquire(self) -> None:
+        """Take the lease of every node that is not held yet."""
         # One at a time and in one order, so that of two controllers one gets every node.
         for name in self._names:
-            self._acquire(name)
+            if name not in self._held:
+                self._acquire(name)
+        self._require()
 
     def release(self) -> None:
         """Mute, give up the lease, and start a new session. Never raises."""
@@ -99,10 +130,11 @@ class Cluster:
         self._dial()
 
     def close(self) -> None:
+        """Mute, and stop this process's node. `unmuted` then tells where muting failed."""
         self._stack.close()
 
     def traffic(self) -> list[m.Traffic]:
-        """The counters of users' streams. Raises if a node has let go."""
+        """The counters of users' streams. It also brings `lost` up to date."""
         replies = self._tell(m.Order(op="poll"))
         return [reply.traffic for reply, _ in replies.values() if reply.traffic]
 
@@ -116,14 +148,23 @@ class Cluster:
             error = self._clients[name].endpoint.error
             for board, found in result[0].boards.items():
                 boards[board] = error(found) if isinstance(found, m.Failure) else found
-        return self._in_order(boards)
+        if set(boards) != set(range(len(self.config.board))):
+            raise InputError("a node has other boards; give every node the same configuration")
+        return [boards[index] for index in sorted(boards)]
 
-    def configure(self, settings: Sequence[Settings]) -> list[Status]:
-        def body(name: Name) -> m.Configure:
-            return m.Configure(settings={b: settings[b] for b in self.config.boards_of(name)})
-
-        replies = self._ask({name: (body(name), b"") for name in self._names})
-        return self._in_order({b: s for r, _ in replies.values() for b, s in r.boards.items()})
+    def configure(self, settings: Sequence[Settings | TestbedError]) -> list[Status | TestbedError]:
+        """Set each board up and read it back. One with an error for settings is left out."""
+        requests = {}
+        for name in self.nodes:
+            own = {b: settings[b] for b in self.config.boards_of(name)}
+            wanted = {b: each for b, each in own.items() if isinstance(each, Settings)}
+            for board, each in own.items():
+                self.lost.pop(board, None)
+                self.lost.update({board: each} if isinstance(each, TestbedError) else {})
+            if wanted:
+                requests[name] = m.Configure(settings=wanted), b""
+        found = {b: s for r, _ in self._ask(requests).values() for b, s in r.boards.items()}
+        return [self.lost.get(b) or cast(Status, found[b]) for b in range(len(settings))]
 
     def listen(self) -> list[m.Hearing]:
         self.mute()
@@ -133,10 +174,40 @@ class Cluster:
     def play(self, antenna: int, x: Array, through: str | None = None) -> None:
         node = self._node_of[antenna]
         self._ask({name: (m.Order(op="mute"), b"") for name in self._playing if name != node})
-        self._playing = [node]
         if node is None:
             warm_up_pilots()
         self._ask({node: (m.Play(antenna=antenna, through=through), m.to_frame(x))})
+
+    def silence(self) -> Array:
+        """Mute, and measure every receiver's noise and DC: rows of `RECEIVER`."""
+        self.mute()
+        frames = [frame for _, frame in self._tell(m.Order(op="silence")).values()]
+        if any(len(frame) % RECEIVER.itemsize for frame in frames):
+            raise NodeError("a node sent captures that were not asked for")
+        return np.frombuffer(b"".join(frames), RECEIVER)
+
+    def sound(self, combs: Combs, voices: Sequence[m.Voice], x: Array, checksum: str = "") -> None:
+        """Repeat the rows of (S, N) samples on these voices, and mute every other antenna."""
+        requests: dict[Name, tuple[Any, bytes]] = dict.fromkeys(
+            self._playing, (m.Order(op="mute"), b"")
+        )
+        for name, rows in self._by_node([voice.antenna for voice in voices]).items():
+            body = m.Sound(combs=combs, voices=[voices[row] for row in rows], checksum=checksum)
+            requests[name] = body, m.to_frame(x[rows])
+        if None in requests:
+            warm_up_pilots()
+        self._ask(requests)
+
+    def measure(
+        self, combs: Combs, speakers: list[int], pilots: Array, listeners: Sequence[m.Listener]
+    ) -> Heard:
+        """What the listeners hear of (S, N) pilots. Those on a lost board are missing from it."""
+        frame, requests = m.to_frame(pilots), {}
+        for name, rows in self._by_node([listener.antenna for listener in listeners]).items():
+            own = [listeners[row] for row in rows]
+            requests[name] = m.Measure(combs=combs, speakers=speakers, listeners=own), frame
+        replies = self._ask(requests).values()
+        return Heard.join([Heard.read(data, reply.sizes, combs) for reply, data in replies], combs)
 
     def capture(
         self, antennas: Sequence[int], pilot: Array, periods: int
@@ -161,8 +232,8 @@ class Cluster:
         return found
 
     def mute(self) -> None:
+        """Silence every transmitter, and leave the LOs running."""
         self._tell(m.Order(op="mute"))
-        self._playing = []
 
     def power_down(self) -> None:
         """Every board that can be reached goes down, whichever others cannot. Then it raises."""
@@ -173,7 +244,9 @@ class Cluster:
                 self._ask({name: (m.Order(op="off"), b"")})
             except TestbedError as error:
                 failure = failure or error
-        if failure:
+                if name not in self._held:
+                    self._live[name].update(self.config.boards_of(name))
+        if failure := failure or next(iter(self.lost.values()), None):
             raise failure
 
     def stage(self, calibration: Calibration) -> str:
@@ -185,6 +258,7 @@ class Cluster:
         return name
 
     def discard(self) -> None:
+        """Mute, and drop what is staged but not active."""
         self._tell(m.Order(op="discard"))
 
     def activate(self, name: str) -> None:
@@ -193,27 +267,59 @@ class Cluster:
         self._agree(self._tell(m.Use(op="activate", checksum=name)), name)
 
     def transmit(self, name: str, x: Array) -> None:
+        """Repeat (M, N) samples through the active calibration, which has this checksum."""
         body = m.Use(op="transmit", checksum=name)
-        self._playing = list(self._names)
         self._ask({node: (body, m.to_frame(x[self._rows(node)])) for node in self._names})
 
     def resume(self, name: str) -> None:
-        self._playing = list(self._names)
+        """Let users' streams flow through the active calibration, which has this checksum."""
         self._tell(m.Use(op="resume", checksum=name))
 
     def receive(self, samples: int) -> Array:
-        y = np.empty((self.config.antennas, samples), np.complex64)
+        """(M, samples) raw complex64, ADC full scale 1; zeros for the antennas of a lost board."""
+        y = np.zeros((self.config.antennas, samples), np.complex64)
         for name, (_, frame) in self._tell(m.Receive(samples=samples)).items():
             y[self._rows(name)] = m.from_frame(frame, len(self._rows(name)))
         return y
+
+    @property
+    def _playing(self) -> list[Name]:
+        return [name for name in self._held if self._live[name]]
 
     def _acquire(self, name: Name) -> None:
         holder = f"process {os.getpid()} on {socket.gethostname()}"
         lease_s = self.config.network.lease_s
         body = m.Acquire(holder=holder, lease_s=lease_s, boards=describe(self.config, name))
-        self._ask({name: (body, b"")})
-        self._held.append(name)
-        self._clients[name].keep_lease()
+        result = self._gather({name: (body, b"")})[name]
+        if not isinstance(result, TestbedError):
+            self._held.append(name)
+            self._dropped.discard(name)
+            self._clients[name].keep_lease()
+            return
+        rival = m.HELD in str(result) and name not in self._dropped
+        if self.whole or rival or isinstance(result, InputError):
+            raise result
+        self.lost.update(dict.fromkeys(self.config.boards_of(name), result))
+
+    def _drop(self, name: Name, error: TestbedError) -> None:
+        """Go on without a node. It hears no more pings, so it mutes when its lease lapses."""
+        self.lost.update(dict.fromkeys(self.config.boards_of(name), error))
+        self._held.remove(name)
+        self._dropped.add(name)
+        old = self._clients[name]
+        old.close()
+        self._clients[name] = Client(old.endpoint, self.config.network, secrets.token_hex(16))
+
+    def _require(self) -> None:
+        if self.lost and (self.whole or len(self.lost) == len(self.config.board)):
+            raise next(iter(self.lost.values()))
+
+    def _by_node(self, antennas: Sequence[int]) -> dict[Name, list[int]]:
+        """The places in `antennas` of each node's own."""
+        places: dict[Name, list[int]] = {}
+        for place, antenna in enumerate(antennas):
+            places.setdefault(self._node_of[antenna], []).append(place)
+        return places
 
     def _endpoint(self, name: str) -> Endpoint:
         node = next(node for node in self.config.node if node.name == name)
@@ -229,27 +335,20 @@ class Cluster:
 
     def _dial(self) -> None:
         session = secrets.token_hex(16)
+        self.lost = {}
         for endpoint in self._endpoints:
             self._clients[endpoint.name] = Client(endpoint, self.config.network, session)
 
     def _hang_up(self) -> None:
-        held, self._held, self._playing = self._held, [], []
+        held, self._held = self._held, []
         try:
-            results = self._gather(dict.fromkeys(held, (m.Order(op="release"), b"")))
-            for result in results.values():
-                if isinstance(result, TestbedError):
-                    log.info("could not confirm muting: %s", result)
+            self._gather(dict.fromkeys(held, (m.Order(op="release"), b"")))
         finally:
             while self._clients:
                 self._clients.popitem()[1].close()
 
     def _rows(self, name: Name) -> list[int]:
         return [antenna for antenna, node in enumerate(self._node_of) if node == name]
-
-    def _in_order(self, boards: dict[int, Any]) -> list[Any]:
-        if set(boards) != set(range(len(self.config.board))):
-            raise InputError("a node has other boards; give every node the same configuration")
-        return [boards[index] for index in sorted(boards)]
 
     @staticmethod
     def _agree(replies: Replies, name: str) -> None:
@@ -261,11 +360,18 @@ class Cluster:
         return self._ask(dict.fromkeys(self._names, (body, frame)))
 
     def _ask(self, requests: dict[Name, tuple[Any, bytes]]) -> Replies:
+        """The replies of the nodes that answer. A node that fails is dropped, or raises."""
+        if not self.whole:
+            requests = {name: request for name, request in requests.items() if name in self._held}
         replies = {}
         for name, result in self._gather(requests).items():
-            if isinstance(result, TestbedError):
+            if not isinstance(result, TestbedError):
+                replies[name] = result
+            elif self.whole or name is None or isinstance(result, InputError):
                 raise result
-            replies[name] = result
+            else:
+                self._drop(name, result)
+        self._require()
         return replies
 
     def _gather(
@@ -274,10 +380,26 @@ class Cluster:
         """Send everything before waiting for anything, so that nodes work in parallel."""
         began = time.perf_counter()
         for name, (body, frame) in requests.items():
+            if body.op in _TRANSMITTING:  # until a reply says otherwise
+                self._live[name].update(set(self.config.boards_of(name)) - set(self.lost))
             self._clients[name].send(body, frame)
         results = {name: self._settle(self._clients[name].receive) for name in requests}
         self.spent.waiting_s += time.perf_counter() - began
+        replies = {n: r[0] for n, r in results.items() if not isinstance(r, TestbedError)}
+        self.spent.serving_s += max((reply.serving_s for reply in replies.values()), default=0)
+        for name, reply in replies.items():
+            self._note(name, requests[name][0].op, reply)
         return results
+
+    def _note(self, name: Name, op: str, reply: m.Reply) -> None:
+        """Follow which of a node's boards are lost, and which may be transmitting."""
+        if op in ("inspect", "acquire"):
+            return
+        for board, failure in reply.lost.items():
+            self.lost.setdefault(board, self._clients[name].endpoint.error(failure))
+        if op != "poll":  # a stream that is resumed starts whenever its sender does
+            streaming = set(self.config.boards_of(name)) - set(self.lost) if op == "resume" else ()
+            self._live[name] = {*reply.live, *streaming}
 
     def _settle(
         self, receive: Callable[[], tuple[m.Reply, bytes]]

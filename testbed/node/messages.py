@@ -13,14 +13,19 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from testbed.base.arrays import Array
 from testbed.base.errors import NodeError
+from testbed.dsp.combs import Combs
 from testbed.radio.protocol import MAX_SAMPLES, Settings, Status
 
-VERSION = 1
+VERSION = 2
 MAX_HEADER_BYTES = 2**21
 MAX_FRAME_BYTES = 2**28
+HELD = "is held by"  # in every refusal that another controller causes
+Pair = tuple[float, float]  # a complex number
 
 
 class Message(BaseModel):
+    """Any header, or part of one. Unknown fields are refused."""
+
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
@@ -40,12 +45,14 @@ class Acquire(Message):
 
 
 class Order(Message):
-    """ping gets no reply. poll touches no board. listen measures noise and DC. off stops LOs."""
+    """ping gets no reply. poll waits for no board. silence measures noise and DC. off stops LOs."""
 
-    op: Literal["ping", "poll", "release", "mute", "listen", "discard", "off"]
+    op: Literal["ping", "poll", "release", "mute", "listen", "silence", "discard", "off"]
 
 
 class Configure(Message):
+    """Set these boards up, and count them as reachable again. The node's others are left out."""
+
     op: Literal["configure"] = "configure"
     settings: dict[int, Settings]
 
@@ -64,6 +71,47 @@ class Capture(Message):
     op: Literal["capture"] = "capture"
     antennas: list[int]
     periods: int = Field(ge=2, le=32, multiple_of=2)
+
+
+class Voice(Message):
+    """One antenna's part in a slot: its place in the tone plan, and its pilot's rms amplitude.
+
+    Its samples pass the slot's calibration if `through`, and otherwise this correction.
+    """
+
+    antenna: int
+    place: int = Field(ge=0)
+    rms: float = Field(ge=0, le=4)
+    through: bool = False
+    image: Pair = (0, 0)
+    carrier: Pair = (0, 0)
+
+
+class Sound(Message):
+    """Repeat a row of the frame on each voice, and mute the rest."""
+
+    op: Literal["sound"] = "sound"
+    combs: Combs
+    voices: list[Voice] = Field(min_length=1)
+    checksum: str = Field("", max_length=64)
+
+
+class Listener(Message):
+    """A receiver, its DC and image as far as known, and the places whose spectra are wanted."""
+
+    antenna: int
+    dc: Pair = (0, 0)
+    image: Pair = (0, 0)
+    watched: list[int] = []
+
+
+class Measure(Message):
+    """Capture, and separate the speakers' pilots in the frame. The reply is a `pilots.Heard`."""
+
+    op: Literal["measure"] = "measure"
+    combs: Combs
+    speakers: list[int] = Field(min_length=1)
+    listeners: list[Listener]
 
 
 class Stage(Message):
@@ -86,10 +134,14 @@ class Receive(Message):
     samples: int = Field(ge=1, le=MAX_SAMPLES)
 
 
-Body = Inspect | Acquire | Order | Configure | Play | Capture | Stage | Use | Receive
+Body = (
+    Inspect | Acquire | Order | Configure | Play | Capture | Sound | Measure | Stage | Use | Receive
+)
 
 
 class Request(Message):
+    """The header of what a controller sends."""
+
     version: int = VERSION
     session: str = Field(min_length=1, max_length=64)
     id: int = Field(ge=0)
@@ -119,11 +171,15 @@ class Traffic(Message):
 
 
 class Failure(Message):
+    """Why a request or a board failed."""
+
     kind: Literal["input", "radio", "node"]
     message: str
 
 
 class Reply(Message):
+    """The header of a node's answer. `lost` and `live` come with every answer to its holder."""
+
     version: int = VERSION
     session: str = ""
     id: int = 0
@@ -132,6 +188,10 @@ class Reply(Message):
     hearings: list[Hearing] = []
     checksum: str | None = None
     traffic: Traffic | None = None
+    sizes: tuple[int, int, int] = (0, 0, 0)  # of the arrays in the frame
+    lost: dict[int, Failure] = {}  # boards that have failed since they were configured
+    live: list[int] = []  # boards that may be transmitting
+    serving_s: float = 0.0  # for how long the node worked on this request
     radio_s: float = 0.0  # processor time that this request took
     aligning_s: float = 0.0
 
@@ -140,16 +200,19 @@ Kind = TypeVar("Kind", Request, Reply)
 
 
 def check_size(frame_bytes: int) -> None:
+    """Refuse a frame of more than `MAX_FRAME_BYTES`."""
     if frame_bytes > MAX_FRAME_BYTES:
         raise NodeError(f"a message may carry at most {MAX_FRAME_BYTES // 2**20} MiB of samples")
 
 
 def pack(header: Request | Reply, frame: bytes = b"") -> list[bytes]:
+    """The two ZMQ frames of a message."""
     check_size(len(frame))
     return [header.model_dump_json().encode(), frame]
 
 
 def unpack(kind: type[Kind], frames: Sequence[bytes]) -> tuple[Kind, bytes]:
+    """The header and the binary frame of a message. Raises `NodeError` if it is malformed."""
     if len(frames) != 2 or len(frames[0]) > MAX_HEADER_BYTES:
         raise NodeError("a message is a header of at most 2 MiB and one binary frame")
     try:
@@ -168,6 +231,7 @@ def unpack(kind: type[Kind], frames: Sequence[bytes]) -> tuple[Kind, bytes]:
 
 
 def to_frame(samples: Array) -> bytes:
+    """Samples as little-endian complex64, row after row."""
     return np.asarray(samples, "<c8").tobytes()
 
 

@@ -11,7 +11,7 @@ from testbed.node import messages as m
 
 
 def header(**changes):
-    request = {"version": 1, "session": "s", "id": 1, "body": {"op": "poll"}}
+    request = {"version": m.VERSION, "session": "s", "id": 1, "body": {"op": "poll"}}
     return json.dumps(request | changes).encode()
 
 
@@ -35,7 +35,7 @@ def test_samples_are_little_endian_complex64_row_after_row():
         ([header()], "one binary frame"),
         ([header(), b"", b""], "one binary frame"),
         ([header() + b" " * m.MAX_HEADER_BYTES, b""], "at most 2 MiB"),
-        ([header(version=2), b""], "version 2 met version 1; install the same testbed"),
+        ([header(version=1), b""], "version 1 met version 2; install the same testbed"),
         ([b"{}", b""], "not a versioned JSON object"),
         ([b"[1]", b""], "not a versioned JSON object"),
         ([b"\x80\x04\x95", b""], "not a versioned JSON object"),

@@ -1,0 +1,58 @@
+"""Removes a board's carrier and sample-clock offsets from a capture of a cyclic signal."""
+
+import numpy as np
+from scipy import fft
+
+from testbed.base.arrays import Array
+from testbed.dsp.combs import turn
+
+GUARD = 64  # samples captured on each side of the period
+
+
+def period_spectrum(y: Array, offset: float, stretch: float) -> Array:
+    """(L,) orthonormal FFT of one period, from L + 2 GUARD samples.
+
+    The signal's tone k lies at bin k (1 + `stretch`) + `offset` of the capture. It is read there
+    by a chirp-z transform, through a window whose ends add up to one a period apart. The phase
+    that is left is that of the capture's middle.
+    """
+    length = len(y) - 2 * GUARD
+    n = np.arange(len(y), dtype=float) - GUARD
+    if not stretch:
+        middle = (n[GUARD:-GUARD] - (length - 1) / 2) * (offset / length)
+        return fft.fft(y[GUARD:-GUARD] * turn(-middle) if offset else y[GUARD:-GUARD], norm="ortho")
+    inside = np.minimum(n + 0.5, length / (1 + stretch) - 0.5 - n) / GUARD
+    window = (1 + np.sin(np.pi * np.clip(inside, -0.5, 0.5))) / (2 * np.sqrt(length))
+    rate, k = (1 + stretch) / length / 2, np.arange(length) - length // 2
+    weighted = y * window.astype(np.float32)
+    weighted *= turn(-(n - (length - 1) / 2) * offset / length - rate * n**2)
+    lags = np.arange(k[0] - n[-1], k[-1] - n[0] + 1)
+    size = fft.next_fast_len(len(lags))
+    swept = fft.ifft(fft.fft(weighted, size) * fft.fft(turn(rate * lags**2), size))
+    return fft.ifftshift(swept[len(y) - 1 : len(y) - 1 + length] * turn(-rate * k**2.0))
+
+
+def coarse_offset(spectrum: Array, templates: Array, spacing: int) -> int:
+    """The whole bins, up to a quarter of all, by which combs of known tones have moved.
+
+    Products of tones `spacing` bins apart turn the unknown delay into one constant phase.
+
+    spectrum: (L,). templates: (S, L), from `offset_template`.
+    """
+    size = np.abs(spectrum)
+    bounded = spectrum / np.maximum(size, 4 * np.sqrt(np.mean(size**2)) + 1e-20)
+    products = fft.fft(np.roll(bounded, -spacing) * bounded.conj())
+    score = (np.abs(fft.ifft(products * templates)) ** 2).sum(axis=0)
+    shifts = np.rint(fft.fftfreq(len(spectrum)) * len(spectrum)).astype(int)
+    return int(shifts[(score * (np.abs(shifts) <= len(spectrum) // 4)).argmax()])
+
+
+def offset_template(tones: Array, spacing: int) -> Array:
+    """What `coarse_offset` looks for, from (S, L) spectra as they were sent."""
+    return fft.fft(np.roll(tones, -spacing, axis=1) * tones.conj()).conj()
+
+
+def fine_offset(below: Array, above: Array) -> Array:
+    """A tone's offset δ in bins, from its neighbours over itself: δ / (δ + 1) and δ / (δ − 1)."""
+    pull = (1 - below).conj() * below - (1 - above).conj() * above
+    return pull.real / (np.abs(1 - below) ** 2 + np.abs(1 - above) ** 2)

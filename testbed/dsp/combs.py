@@ -1,0 +1,92 @@
+"""Many pilots in one slot, each on a comb of tones of its own.
+
+A pilot of N samples is repeated K times and shifted by an odd number s of bins of that long
+period. It then occupies every K-th bin, comb s, and so does all of its odd-order distortion. Its
+IQ image falls on comb K − s, every carrier on bin 0, and the even combs hold only noise.
+
+A comb repeats every N samples but for a phase, so its delay is ambiguous by N, and with it its
+phase. A few faint marker tones on the even combs resolve that.
+"""
+
+from dataclasses import dataclass
+from functools import cache, cached_property, lru_cache
+
+import numpy as np
+
+from testbed.base.arrays import Array
+from testbed.dsp.pilots import Band, make_band
+
+MARKERS = 8
+FEWEST_TONES = 3 * MARKERS  # markers lie at least two of the pilot's tones apart
+
+
+def turn(cycles: Array) -> Array:
+    """exp(2πj cycles) in single precision, which is several times faster than `np.exp`."""
+    angle = ((cycles - np.rint(cycles)) * (2 * np.pi)).astype(np.float32)
+    out = np.empty(angle.shape, np.complex64)
+    out.real, out.imag = np.cos(angle), np.sin(angle)
+    return out
+
+
+@dataclass(frozen=True)
+class Combs:
+    """The tone plan of one slot. Speaker n has comb 2n + 1.
+
+    length: N, of a pilot. count: K, at least four for each speaker.
+    occupancy: the share of the sample rate that a pilot covers.
+    marker: the markers' rms amplitude, all together, over the pilot's.
+    """
+
+    length: int
+    count: int
+    occupancy: float
+    marker: float
+
+    @property
+    def period(self) -> int:
+        """L = N K, the samples in a transmitter's buffer."""
+        return self.length * self.count
+
+    @property
+    def band(self) -> Band:
+        """The tones of a pilot before it is shifted."""
+        return make_band(self.length, self.occupancy)
+
+    @cached_property
+    def marker_bins(self) -> Array:
+        """(R, MARKERS) odd distances from a comb to its markers, in bins of the period.
+
+        Speaker n uses row n mod R, so that neighbouring speakers' markers lie apart.
+        """
+        apart = (len(self.band.bins) // 2 - 1) // (MARKERS // 2)
+        tones = 1 + apart * np.arange(MARKERS // 2)
+        rows = np.arange(0, max(apart - 1, 1), max(apart // 5, 1))[:4]
+        tones = np.r_[-apart - tones[::-1], tones] + rows[:, None]
+        return tones * self.count + _marker_combs(self.count)
+
+    @cached_property
+    def marker_phases(self) -> Array:
+        """(MARKERS,) unit phasors that keep the markers' sum from peaking."""
+        return np.exp(1j * np.pi * np.arange(MARKERS) ** 2 / MARKERS)
+
+    def spread(self, x: Array, speaker: int, rms: float) -> Array:
+        """(L,) complex64: (N,) samples on a speaker's comb, with markers for a pilot of `rms`."""
+        waveform = np.tile(x.astype(np.complex64), self.count)
+        waveform += np.float32(rms) * _markers(self, speaker % len(self.marker_bins))
+        return waveform * turn((2 * speaker + 1) / self.period * np.arange(self.period))
+
+
+@cache
+def _marker_combs(count: int) -> Array:
+    """Odd distances in combs, drawn so that no two delays turn the markers alike."""
+    draws = 2 * np.random.default_rng(count).integers(count // 2, size=(200, MARKERS)) + 1
+    spectra = np.zeros((len(draws), count))
+    np.add.at(spectra, (np.arange(len(draws))[:, None], draws), 1)
+    return draws[np.fft.rfft(spectra).real[:, 1:].max(axis=1).argmin()]
+
+
+@lru_cache(maxsize=32)
+def _markers(combs: Combs, row: int) -> Array:
+    spectrum = np.zeros(combs.period, complex)
+    spectrum[combs.marker_bins[row]] = combs.marker_phases * combs.marker / np.sqrt(MARKERS)
+    return np.fft.ifft(spectrum, norm="forward").astype(np.complex64)

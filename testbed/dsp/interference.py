@@ -1,0 +1,110 @@
+"""Takes spurs and bursts out of a capture, before anything is averaged.
+
+Pilots lie on odd bins of the period, so the second half of a capture is the first one negated.
+The even bins then show a spur on its own, and either half can stand in for the other.
+"""
+
+import numpy as np
+from scipy import fft, ndimage
+
+from testbed.base.arrays import Array, power
+from testbed.dsp.combs import turn
+
+LSB = 1 / 2048  # of the ADC
+_BLOCK = 64
+_SPUR = 40.0  # a bin over its neighbours' mean; noise never gets there
+_BURST = 12.0  # a block over a quiet one
+_MOST_SPURS = 4
+
+
+def find_spurs(spectrum: Array, ignored: Array) -> list[tuple[float, complex]]:
+    """Steady tones, as (frequency in bins, amplitude), from the even bins of an orthonormal FFT.
+
+    A tone at k₀ leaves C / (k₀ − k) in the bins around it, which is linear in k₀ and C.
+
+    spectrum: (L,). ignored: even bins that hold something else.
+    """
+    length = len(spectrum)
+    even = spectrum[::2].copy()
+    even[ignored // 2] = 0
+    found = []
+    for _ in range(_MOST_SPURS):
+        size = even.real**2 + even.imag**2
+        peak = int(size.argmax())
+        near = np.arange(peak - 128, peak + 129)
+        around = size.take(near, mode="wrap")
+        if around[128] < _SPUR * (np.partition(around, 160)[160] + 1e-3 * LSB**2):
+            break
+        steps = 2.0 * np.arange(-128, 129)
+        values = even.take(near, mode="wrap").astype(complex)
+        weights = (values != 0) / (1 + steps**2)
+        centred = values - weights @ values / weights.sum()
+        place = (weights * centred.conj() @ (steps * values)).real / (weights @ abs(centred) ** 2)
+        if not abs(place) < 2:
+            break
+        apart = place - steps
+        kernel = np.sinc(apart) * np.exp(1j * np.pi * apart * (1 - 1 / length)) * (values != 0)
+        energy = np.vdot(kernel, kernel).real
+        if energy < 1e-3:  # all but on an odd bin, which alone is spoilt and is dropped later
+            break
+        height = np.vdot(kernel, values) / energy
+        even[near % len(even)] = values - height * kernel
+        found.append((2 * peak + float(place), complex(height / np.sqrt(length))))
+    return found
+
+
+def without_spurs(y: Array, spurs: list[tuple[float, complex]]) -> Array:
+    """(L,) samples less the tones from `find_spurs`."""
+    for place, height in spurs:
+        y = y - np.complex64(height) * turn(place / len(y) * np.arange(len(y)))
+    return y
+
+
+def repair_bursts(y: Array, marker: float, lines: Array) -> tuple[Array, float, bool]:
+    """Replaces each burst with the same stretch of the capture's other half.
+
+    Returns the samples, the share of each half's stretches that now count twice, and whether the
+    halves differ anywhere by far more than elsewhere. Envelopes are compared, since phase noise
+    leaves them alone. `marker` is the markers' amplitude over the pilots'. `lines` are the even
+    bins that hold markers and carriers, which are the same in both halves and not negated.
+    """
+    halves = y.reshape(2, -1, _BLOCK)
+    envelope = np.abs(halves)
+    change = power(envelope[0] - envelope[1])
+    quiet = np.partition(change, len(change) // 10)[len(change) // 10]
+    level = float(power(envelope[:, ::8].ravel()))
+    spoilt = change > _BURST * (quiet + LSB**2 / 6 + (2e-5 + marker**2 / 2) * level)
+    if not spoilt.any():
+        return y, 0.0, False
+    halves, replaced = halves.copy(), np.zeros(halves.shape, bool)
+    for (run,) in ndimage.find_objects(ndimage.label(ndimage.maximum_filter1d(spoilt, 5))[0]):
+        first, second = halves[0, run].ravel(), halves[1, run].ravel()
+        excess, difference = power(first) - power(second), power(first + second)
+        chance = 3 * np.sqrt(2 * min(power(first), power(second)) * difference / len(first))
+        if abs(excess) > max(difference / 2, chance):  # lost samples add no power to either half
+            halves[int(excess < 0), run] = -halves[int(excess > 0), run]
+            replaced[int(excess < 0), run] = True
+    halves, replaced = halves.reshape(2, -1), replaced.reshape(2, -1)
+    gaps = replaced.any(axis=0)
+    if not (share := float(gaps.mean())):
+        return y, 0.0, True
+    # The halves' sum is now 0 in the gaps. Fill them with the lines that fit the rest of it.
+    both, tones = halves.sum(axis=0), np.zeros(len(gaps), np.complex64)
+    filled = tones.copy()
+    for _ in range(4):
+        tones[lines // 2] += fft.fft((both - filled) * ~gaps)[lines // 2] / max(1 - share, 0.6)
+        filled = fft.ifft(tones)
+    return (halves + replaced * filled).ravel(), share, True
+
+
+def measure_silence(y: Array) -> tuple[complex, float, float]:
+    """A silent receiver's DC, its noise power without bursts, and the variance of that DC."""
+    blocks = y.reshape(-1, 4 * _BLOCK)
+    levels = power(blocks - blocks.mean(axis=1, keepdims=True))
+    noise = float(np.quantile(levels, 0.25)) * 1.04 + LSB**2 / 1000
+    # Smooth weights, so that a spur does not leak into the mean.
+    clean = ndimage.minimum_filter1d((levels < 2 * noise) * 1.0, 5, mode="constant")
+    weights = np.repeat(ndimage.uniform_filter1d(clean, 3) + 1e-9, 4 * _BLOCK)
+    weights = ndimage.uniform_filter1d(weights, 4 * _BLOCK) * np.hanning(len(y))
+    weights /= weights.sum()
+    return complex(weights @ y), noise, noise * float(weights @ weights)

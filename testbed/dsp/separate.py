@@ -1,0 +1,347 @@
+"""Splits one capture into the links from each of a slot's speakers.
+
+Model, with the pilots xᵢ on the combs of `dsp.combs`:
+
+    y[n] = Σᵢ aᵢ (hᵢ ∗ xᵢ)(n (1 + ε) − τᵢ) · exp(2πj f n) + images + carriers + noise
+
+The speakers of a slot share a clock, so one carrier offset f and one stretch ε serve them all.
+"""
+
+from dataclasses import dataclass
+from enum import IntFlag
+from functools import cache, cached_property
+
+import numpy as np
+from scipy import fft
+
+from testbed.base.arrays import Array, power
+from testbed.dsp import clocks
+from testbed.dsp.clocks import GUARD
+from testbed.dsp.combs import MARKERS, Combs, turn
+from testbed.dsp.interference import LSB, find_spurs, repair_bursts, without_spurs
+from testbed.dsp.pilots import band_grid
+
+MOST_LINKS = 16  # of one receiver in one slot; weaker ones add almost nothing
+_DETECTION = 26.0  # a gain's power over its variance; noise passes about once in 10⁶ links
+_RESOLVED = 20.0  # log-likelihood ratio of the best delay to the next
+_SMEAR = 1e-3  # bins of offset; the next comb then gets 66 dB less than a speaker's own
+_MAX_STRETCH = 3e-4
+
+
+class Trouble(IntFlag):
+    """What was wrong with a capture."""
+
+    NONE = 0
+    UNHEARD = 1
+    CLIPPED = 2
+    SLIPPED = 4  # its halves do not line up: samples were lost
+    BURST = 8  # part of it was far noisier than the rest
+
+
+# One row for each receiver. Levels are relative to ADC full scale.
+RECEIVER = np.dtype(
+    [
+        ("antenna", "<i4"),
+        ("trouble", "<i4"),
+        ("peak", "<f4"),
+        ("power", "<f4"),
+        ("noise", "<f4"),  # power of the white noise, as seen beside the band
+        ("dc", "<c8"),  # the sum of the carriers heard, or with no speaker the receiver's own DC
+        ("dc_variance", "<f4"),
+        ("image", "<c8"),  # its own, where a carrier offset parts it from the speakers'
+        ("image_variance", "<f4"),  # 0 if it was not measured
+    ]
+)
+
+
+@cache
+def link_type(occupancy: float) -> np.dtype:
+    """One row for each link. Gains are from DAC to ADC full scale, with the delay removed."""
+    return np.dtype(
+        [
+            ("rx", "<i4"),
+            ("tx", "<i4"),
+            ("gain", "<c8"),  # the mean across the band
+            ("variance", "<f4"),  # of that gain, from all that is not the pilot
+            ("phased", "<i4"),  # 1 if the markers settled the delay, and so the phase
+            ("delay", "<f8"),  # samples, modulo the period
+            ("offset", "<f4"),  # of the carrier, in cycles per sample
+            ("offset_variance", "<f4"),
+            ("snr", "<f4"),  # per captured sample
+            ("cubed", "<c8"),  # what y |y|² would add to the gain
+            ("mirror", "<c8"),  # the gain of the pilot's conjugate
+            ("mirror_variance", "<f4"),
+            ("overlap", "<f4"),  # the share of the receiver's own image that `mirror` holds
+            ("response", "<c8", len(band_grid(occupancy))),
+        ]
+    )
+
+
+@dataclass(frozen=True)
+class Separated:
+    """One capture, reduced.
+
+    receiver: a row of `RECEIVER`. links: rows of `link_type`, with `tx` the speaker's place.
+    spectra: (W, 3, N) for each watched link that was heard, in the order of `links`: the
+        orthonormal FFT of one period of the pilot as heard, noise as strong, and y |y|².
+    """
+
+    receiver: Array
+    links: Array
+    spectra: Array
+
+
+@dataclass(frozen=True)
+class _Lock:
+    """The speakers that were heard: their places, delays modulo N, and matched filters."""
+
+    speakers: Array
+    delay: Array
+    matched: Array
+    ratio: Array
+    shape: Array
+    variance: Array
+
+
+class Separator:
+    """Reduces captures of one slot. `pilots` is (S, N), and several threads may call it at once."""
+
+    def __init__(self, combs: Combs, pilots: Array) -> None:
+        self._combs, self._band = combs, combs.band
+        self._shifts = 2 * np.arange(len(pilots)) + 1
+        self._spectra = fft.fft(pilots.astype(np.complex64), norm="ortho")
+        self._inverse = 1 / self._spectra[:, self._band.bins]
+        self._power = power(pilots)
+        self._basis = self._band.basis.astype(np.complex64)
+        self._radians = (2 * np.pi * self._band.frequency).astype(np.float32)
+        self._markers = self._shifts[:, None] + np.resize(combs.marker_bins, (len(pilots), MARKERS))
+        self._taken = np.r_[0, self._markers.ravel(), -self._markers.ravel()] % combs.period
+        self._lags = fft.next_fast_len(3 * len(self._band.bins))
+        self._turns = turn(np.outer(combs.marker_bins[0], np.arange(combs.count)) / combs.count)
+        self._beside = np.abs(fft.fftfreq(combs.length)) > max(
+            0.25, 0.5 - (1 - combs.occupancy) / 3
+        )
+
+    def __call__(self, raw: Array, dc: complex, image: complex, watched: Array) -> Separated:
+        """`raw` has L + 2 GUARD samples. `dc` and `image` are the receiver's, as far as known.
+
+        `watched` lists the places of the speakers whose spectra are wanted.
+        """
+        combs = self._combs
+        y = raw - np.complex64(dc)
+        if image:
+            y -= np.complex64(image) * y.conj()
+        offset = stretch = 0.0
+        searched = False
+        for _ in range(7):
+            spectrum, samples, repaired, uneven = self._clean(y, offset, stretch)
+            markers, carriers = spectrum[self._markers], spectrum[0]
+            spectrum[self._taken] = 0
+            grid = spectrum.reshape(combs.length, combs.count)
+            lock = self._lock(grid, watched)
+            left, variance, step, slope = self._offsets(grid, lock)
+            if not searched and (not len(lock.speakers) or abs(step) > 0.6):
+                searched = True
+                if shift := clocks.coarse_offset(spectrum, self._templates, combs.count):
+                    offset += shift
+                    continue
+            if not step and not slope:
+                break
+            offset += step
+            stretch = float(np.clip(stretch + slope, -_MAX_STRETCH, _MAX_STRETCH))
+
+        receiver = np.zeros((), RECEIVER)
+        size = samples.real**2 + samples.imag**2
+        receiver["peak"], receiver["power"] = np.sqrt(size.max()), size.mean()
+        cubed = fft.fft(samples * size, norm="ortho", overwrite_x=True).reshape(grid.shape)
+        receiver["dc"] = carriers / np.sqrt(combs.period)
+        parted = abs(offset) > 2 and len(lock.speakers) > 0
+        if parted:
+            receiver["image"], receiver["image_variance"] = self._remove_image(grid, offset)
+
+        # Noise that was copied from one half to the other is on the pilots' combs alone.
+        copied = (1 + repaired) / (1 - min(repaired, 0.9))
+        nulls = grid[:, self._shifts[:4] + 1]
+        inside, beside = (
+            copied * power(nulls[at].ravel()) for at in (self._band.bins, self._beside)
+        )
+        receiver["noise"], receiver["dc_variance"] = beside, inside * copied / combs.period
+        trouble = Trouble.NONE if len(lock.speakers) else Trouble.UNHEARD
+        if _is_clipped(samples + np.complex64(dc) if repaired else raw):
+            trouble |= Trouble.CLIPPED
+        mismatch = (inside - 2 * beside) * combs.occupancy / max(float(receiver["power"]), 1e-20)
+        if len(lock.speakers) and mismatch > (2e-3 if uneven else 0.04):
+            trouble |= Trouble.SLIPPED
+        elif uneven:
+            trouble |= Trouble.BURST
+        receiver["trouble"] = trouble
+
+        links = self._links(grid, cubed, markers[lock.speakers], lock, copied)
+        links["offset"] = (offset + left) / combs.period
+        links["offset_variance"] = variance / combs.period**2
+        links["overlap"] = 0 if parted else np.sinc(2 * offset)
+        rows = np.flatnonzero(np.isin(lock.speakers, watched))
+        shifts = self._shifts[lock.speakers[rows]]
+        spectra = np.stack([grid.T[shifts], grid.T[shifts + 1] * copied**0.5, cubed.T[shifts]], 1)
+        ramp = turn(lock.delay[rows, None] * fft.fftfreq(combs.length)) / np.float32(
+            combs.count**0.5
+        )
+        return Separated(receiver, links, spectra * ramp[:, None])
+
+    def _clean(self, y: Array, offset: float, stretch: float) -> tuple[Array, Array, float, bool]:
+        """One period's spectrum and samples, then what `repair_bursts` tells."""
+        spectrum = clocks.period_spectrum(y, offset, stretch)
+        plain = fft.ifft(spectrum, norm="ortho") if offset or stretch else y[GUARD:-GUARD]
+        samples = without_spurs(plain, find_spurs(spectrum, self._taken))
+        samples, repaired, uneven = repair_bursts(samples, self._combs.marker, self._taken)
+        if samples is not plain:
+            spectrum = fft.fft(samples, norm="ortho")
+        return spectrum, samples, repaired, uneven
+
+    def _tones(self, grid: Array, combs: Array) -> Array:
+        """(len(combs), tones) in the band, on the scale of a pilot's own FFT."""
+        return grid[self._band.bins, combs[:, None]] / np.float32(self._combs.count**0.5)
+
+    def _lock(self, grid: Array, watched: Array) -> _Lock:
+        """Find each speaker's delay by correlation, and fit a smooth response to its tones."""
+        band, speakers = self._band, np.arange(len(self._shifts))
+        tones = self._tones(grid, self._shifts) * self._inverse
+        if len(speakers) > MOST_LINKS:
+            speakers = np.union1d(np.argsort(-power(tones))[:MOST_LINKS], watched).astype(int)
+            tones = tones[speakers]
+        padded = np.zeros((len(speakers), self._lags), np.complex64)
+        padded[:, band.bins] = tones
+        profile = np.abs(fft.ifft(padded, overwrite_x=True))
+        lag = profile.argmax(axis=1)
+        around = (lag[:, None] + [-1, 0, 1]) % self._lags
+        before, peak, after = np.log(np.take_along_axis(profile, around, 1) + 1e-30).T
+        delay = lag + 0.5 * (before - after) / np.minimum(before - 2 * peak + after, -1e-9)
+        delay *= band.length / self._lags
+        ratio = tones * turn(delay[:, None] * band.frequency)
+        mean = ratio.mean(axis=1)
+        tilt = (ratio @ self._radians * mean.conj()).imag / (np.abs(mean) ** 2 + 1e-30)
+        delay -= np.clip(tilt / (self._radians @ self._radians), -1, 1)
+        ramp = turn(delay[:, None] * band.frequency)
+        ratio, count = tones * ramp, len(band.bins)
+        for _ in range(5):
+            shape = ratio @ self._basis / count
+            smooth = shape @ self._basis.T
+            misfit = np.abs(ratio - smooth) ** 2
+            odd = misfit > min(20, count / 3) * misfit.mean(axis=1, keepdims=True)
+            if not odd.any():
+                break
+            ratio = np.where(odd, smooth, ratio)  # a spur that sits right on a tone
+        variance = misfit.mean(axis=1) / (count - shape.shape[1])
+        variance += 1e-11 * np.abs(shape[:, 0]) ** 2 + 1e-30
+        heard = np.abs(shape[:, 0]) ** 2 > _DETECTION * (1 + 16 / count) * variance
+        matched = self._inverse[speakers] * ramp
+        return _Lock(*(part[heard] for part in (speakers, delay, matched, ratio, shape, variance)))
+
+    def _offsets(self, grid: Array, lock: _Lock) -> tuple[Array, Array, float, float]:
+        """Each link's offset in bins and its variance; then the common offset and stretch.
+
+        The last two are 0 where they are too small to matter, or to be believed.
+        """
+        if not len(lock.speakers):
+            return np.zeros(0), np.zeros(0), 0.0, 0.0
+        shifts = self._shifts[lock.speakers]
+        halves = [
+            (tones * lock.matched).reshape(len(shifts), 2, -1).mean(axis=2)
+            for tones in (self._tones(grid, shifts + step) for step in (-1, 0, 1))
+        ]
+        own = halves[1] + 1e-20
+        offsets = clocks.fine_offset(halves[0] / own, halves[2] / own)
+        weights = 4 * np.abs(lock.shape[:, 0]) ** 2 / lock.variance
+        lower, upper = weights @ offsets / weights.sum()
+        # Phase noise crowds round each tone, so it moves the offset more than white noise does.
+        doubt = max(_SMEAR, 4 / np.sqrt(weights.sum()))
+        step, apart = float(lower + upper) / 2, float(upper - lower)
+        slope = apart / (len(self._band.bins) / 2 * self._combs.count)
+        moves = abs(step) > doubt, abs(apart) > doubt
+        return offsets.mean(axis=1), 8 / weights, step * any(moves), slope * moves[1]
+
+    def _remove_image(self, grid: Array, offset: float) -> tuple[complex, float]:
+        """With a carrier offset the receiver's image lies apart; fit it, and take it out."""
+        length, count = self._combs.period, self._combs.count
+        spoken = np.isin(np.arange(count), self._shifts)
+        heard = fft.ifft((grid * spoken).ravel(), norm="ortho").conj()
+        heard *= turn(-2 * offset / length * (np.arange(length) - (length - 1) / 2))
+        template = fft.fft(heard, norm="ortho")
+        template[self._taken] = 0
+        free, rest = template.reshape(grid.shape)[:, ~spoken], grid[:, ~spoken]
+        energy = float(np.vdot(free, free).real)
+        if energy < 0.02 * np.vdot(template, template).real:
+            return 0j, 0.0
+        image = complex(np.vdot(free, rest) / energy)
+        grid -= np.complex64(image) * template.reshape(grid.shape)
+        noise = np.vdot(*(np.abs(free * rest - image * free**2),) * 2).real
+        return image, float(noise) / energy**2 + 1e-12
+
+    def _links(
+        self, grid: Array, cubed: Array, markers: Array, lock: _Lock, copied: float
+    ) -> Array:
+        combs, band, shifts = self._combs, self._band, self._shifts[lock.speakers]
+        links = np.zeros(len(shifts), link_type(combs.occupancy))
+        noise = copied * power(self._tones(grid, shifts + 1)) + 1e-20  # on one tone
+        pilot = self._power[lock.speakers]
+
+        # With the right lap, the markers have the gain that the comb has at their frequencies.
+        rows = lock.speakers % len(combs.marker_bins)
+        at = np.einsum("lk,lmk->lm", lock.shape, self._marker_basis[rows])
+        scale = np.sqrt(pilot * combs.period / MARKERS) * combs.marker
+        expected = at * combs.marker_phases * scale[:, None]
+        seen = (
+            markers * turn(lock.delay[:, None] * combs.marker_bins[rows] / combs.period) / expected
+        )
+        seen /= np.maximum(np.abs(seen) / 1.5, 1)
+        score = (seen.astype(np.complex64) @ self._turns).real
+        lap = score.argmax(axis=1)
+        second, best = np.partition(score, -2, axis=1)[:, -2:].T
+        misfit = np.maximum(power(seen) + 1 - 2 * best / MARKERS, 1e-6)
+        misfit = np.maximum(misfit, noise * combs.count / power(expected))
+        delay = lock.delay + lap * combs.length
+        phase = turn(shifts * delay / combs.period)
+
+        gain = lock.shape[:, 0]
+        mirrored = self._tones(grid[::-1], combs.count - shifts).conj() * lock.matched
+        mirror = mirrored.mean(axis=1)
+        slope = lock.shape @ self._grid_slope.T * (shifts / combs.period)[:, None]
+        links["tx"], links["delay"] = lock.speakers, delay
+        links["phased"] = 2 * (best - second) > _RESOLVED * misfit
+        links["gain"], links["variance"] = gain * phase, lock.variance
+        links["snr"] = np.abs(gain) ** 2 * pilot / (combs.count * self._null_power(grid, shifts))
+        links["cubed"] = (self._tones(cubed, shifts) * lock.matched).mean(axis=1) * phase
+        links["mirror"] = (mirror * phase).conj()
+        links["mirror_variance"] = power(mirrored - mirror[:, None]) / len(band.bins) + 1e-30
+        links["response"] = (lock.shape @ self._grid_basis.T - slope) * phase[:, None]
+        return links
+
+    def _null_power(self, grid: Array, shifts: Array) -> Array:
+        return power(grid.T[shifts + 1]) / self._combs.count + LSB**2 * 1e-6
+
+    @cached_property
+    def _marker_basis(self) -> Array:
+        return self._band.basis_at(self._combs.marker_bins / self._combs.period)
+
+    @cached_property
+    def _grid_basis(self) -> Array:
+        return self._band.basis_at(band_grid(self._combs.occupancy))
+
+    @cached_property
+    def _grid_slope(self) -> Array:
+        above = self._band.basis_at(band_grid(self._combs.occupancy) + 1e-6)
+        return (above - self._grid_basis) / 1e-6
+
+    @cached_property
+    def _templates(self) -> Array:
+        few = min(len(self._shifts), 4)
+        tones = np.zeros((few, self._combs.length, self._combs.count), np.complex64)
+        tones[np.arange(few), :, self._shifts[:few]] = self._spectra[:few]
+        tones /= np.sqrt(self._power[:few, None, None]).astype(np.float32)
+        return clocks.offset_template(tones.reshape(few, -1), self._combs.count)
+
+
+def _is_clipped(y: Array) -> bool:
+    """A sample or two on the rails of a long capture do no harm."""
+    rails = np.abs(np.ascontiguousarray(y).view(np.float32)) >= 1 - 1.5 * LSB
+    return bool(np.count_nonzero(rails) > len(y) // 8192)

@@ -1,0 +1,175 @@
+"""A node's part in a slot: it plays the pilots, and reduces each capture to a few numbers."""
+
+import os
+import threading
+import time
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from testbed.base.arrays import Array
+from testbed.base.errors import NodeError
+from testbed.calibration.txpath import TxPath, to_int16
+from testbed.dsp.clocks import GUARD
+from testbed.dsp.combs import FEWEST_TONES, Combs
+from testbed.dsp.interference import LSB, measure_silence
+from testbed.dsp.predistorter import correct_iq, limit_magnitude
+from testbed.dsp.separate import RECEIVER, Separated, Separator, Trouble, link_type
+from testbed.node import messages as m
+from testbed.node.boards import Boards
+from testbed.radio.protocol import MAX_SAMPLES, Radio
+
+_SILENCE = 16384  # samples
+_CORES = threading.Semaphore(os.cpu_count() or 1)  # more threads than this only evict each other
+
+
+@dataclass(frozen=True)
+class Heard:
+    """What receivers made of one slot.
+
+    receivers: rows of `RECEIVER`. links: rows of `link_type`, by receiver.
+    watched: (W,) the rows of `links` that have spectra. spectra: (W, 3, N), as in `Separated`.
+    """
+
+    receivers: Array
+    links: Array
+    watched: Array
+    spectra: Array
+
+    @classmethod
+    def join(cls, parts: list[Self], combs: Combs) -> Self:
+        """Several receivers' results as one."""
+        parts = [cls.read(b"", (0, 0, 0), combs), *parts]
+        starts = np.cumsum([0, *(len(part.links) for part in parts)])
+        return cls(
+            np.concatenate([part.receivers for part in parts]),
+            np.concatenate([part.links for part in parts]),
+            np.concatenate([p.watched + start for p, start in zip(parts, starts, strict=False)]),
+            np.concatenate([part.spectra for part in parts]),
+        )
+
+    @classmethod
+    def read(cls, frame: bytes, sizes: tuple[int, int, int], combs: Combs) -> Self:
+        """The inverse of `frame`, given the counts of receivers, links and watched links."""
+        spectra = np.dtype(("<c8", (3, combs.length)))
+        kinds = [RECEIVER, link_type(combs.occupancy), np.dtype("<i8"), spectra]
+        counts = (*sizes, sizes[2])
+        ends = np.cumsum([kind.itemsize * n for kind, n in zip(kinds, counts, strict=True)])
+        if len(frame) != ends[-1]:
+            raise NodeError("a node sent captures that were not asked for")
+        view = memoryview(frame)
+        spans = zip(kinds, (0, *ends), ends, strict=False)
+        return cls(*(np.frombuffer(view[first:last], kind) for kind, first, last in spans))
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        """The counts that `read` needs."""
+        return len(self.receivers), len(self.links), len(self.watched)
+
+    @property
+    def frame(self) -> bytes:
+        """The four arrays end to end, little-endian."""
+        parts = self.receivers, self.links, self.watched.astype("<i8"), self.spectra.astype("<c8")
+        return b"".join(part.tobytes() for part in parts)
+
+    def only(self, antennas: Array) -> Self:
+        """What some of the receivers heard."""
+        kept = np.isin(self.links["rx"], antennas)
+        watched = kept[self.watched]
+        return type(self)(
+            self.receivers[np.isin(self.receivers["antenna"], antennas)],
+            self.links[kept],
+            (np.cumsum(kept) - 1)[self.watched[watched]],
+            self.spectra[watched],
+        )
+
+
+def play(boards: Boards, body: m.Sound, frame: bytes, path: TxPath | None, ceiling: float) -> None:
+    """Silence the rest, and repeat each voice on its comb, no higher than `ceiling`."""
+    combs = _checked(body.combs, max(voice.place for voice in body.voices) + 1)
+    rows = m.from_frame(frame, len(body.voices))
+    if rows.shape[1] != combs.length:
+        raise NodeError(f"a pilot of this slot has {combs.length} samples")
+    voices = {voice.antenna: (voice, x) for voice, x in zip(body.voices, rows, strict=True)}
+    if any(np.abs(x).max() > 1.001 * ceiling for v, x in voices.values() if not v.through):
+        raise NodeError(f"the pilot exceeds its pilot.max_peak of {ceiling}")
+
+    def words(antenna: int) -> Array:
+        if antenna not in voices:
+            return np.zeros((combs.period, 2), np.int16)
+        voice, x = voices[antenna]
+        u = combs.spread(x, voice.place, voice.rms)
+        if voice.through and path:
+            u = path.select([boards.antennas.index(antenna)]).run(u[None], cyclic=True)[0]
+        elif any(voice.image + voice.carrier):
+            u = correct_iq(u, *np.array([voice.image, voice.carrier], "f4").view("c8")[:, 0])
+        return to_int16(limit_magnitude(u, ceiling))
+
+    playing = {boards.board_of[antenna] for antenna in voices}
+    boards.play(lambda board: np.array([words(a) for a in boards.antennas_of(board)]), playing)
+
+
+def measure(boards: Boards, body: m.Measure, frame: bytes) -> Heard:
+    """Capture on the listeners' boards at once, and split each capture into its links."""
+    combs = _checked(body.combs, len(body.speakers))
+    pilots = m.from_frame(frame, len(body.speakers))
+    if pilots.shape[1] != combs.length or not pilots.any(axis=1).all():
+        raise NodeError(f"a pilot of this slot has {combs.length} samples, not all zero")
+    separator, speakers = Separator(combs, pilots), np.array(body.speakers)
+    listeners = {listener.antenna: listener for listener in body.listeners}
+
+    def reduce(listener: m.Listener, y: Array) -> Heard:
+        watched = np.array(listener.watched, int)
+        found: Separated = separator(y, complex(*listener.dc), complex(*listener.image), watched)
+        rows = np.flatnonzero(np.isin(found.links["tx"], watched))
+        found.receiver["antenna"] = found.links["rx"] = listener.antenna
+        found.links["tx"] = speakers[found.links["tx"]]
+        return Heard(found.receiver[None], found.links, rows, found.spectra)
+
+    def job(board: int, radio: Radio) -> list[Heard]:
+        rows = zip(boards.antennas_of(board), radio.capture(combs.period + 2 * GUARD), strict=True)
+        with _CORES:
+            began = time.thread_time()
+            heard = [reduce(listeners[a], y) for a, y in rows if a in listeners]
+            boards.count_reducing(board, time.thread_time() - began)
+        # A board's channels share one buffer, so they lose the same samples.
+        if any(part.receivers["trouble"][0] & Trouble.SLIPPED for part in heard):
+            for part in heard:
+                part.receivers["trouble"] |= Trouble.SLIPPED
+        return heard
+
+    parts = boards.each(job, sorted({boards.board_of[antenna] for antenna in listeners}))
+    return Heard.join([heard for part in parts.values() for heard in part], combs)
+
+
+def listen(boards: Boards) -> Array:
+    """Rows of `RECEIVER` with each silent receiver's DC and noise.
+
+    DC cannot be taken from a pilot's capture, where carriers add to it.
+    """
+
+    def job(board: int, radio: Radio) -> Array:
+        found = np.zeros(radio.channels, RECEIVER)
+        found["antenna"] = boards.antennas_of(board)
+        for row, y in zip(found, radio.capture(_SILENCE), strict=True):
+            row["dc"], row["noise"], row["dc_variance"] = measure_silence(y)
+            row["peak"], row["power"] = np.abs(y).max(), np.var(y)
+            rails = np.abs(y.real).max() >= 1 - 1.5 * LSB
+            row["trouble"] = Trouble.CLIPPED if rails else Trouble.NONE
+        return found
+
+    return np.concatenate([np.zeros(0, RECEIVER), *boards.each(job, boards.indices).values()])
+
+
+def _checked(combs: Combs, speakers: int) -> Combs:
+    if not (
+        0.05 <= combs.occupancy <= 0.9
+        and 0 < combs.marker < 1
+        and combs.length % 32 == combs.count % 4 == 0
+        and 4 * speakers <= combs.count
+        and 1024 <= combs.period <= MAX_SAMPLES - 2 * GUARD
+        and len(combs.band.bins) >= FEWEST_TONES
+    ):
+        raise NodeError(f"{speakers} speaker(s) cannot share {combs}")
+    return combs
