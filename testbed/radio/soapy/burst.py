@@ -20,7 +20,7 @@ _PATIENT_US, _PATIENT_WRITES = 500_000, 6
 _BREAKS = (binding.TIME_ERROR, binding.UNDERFLOW, binding.CORRUPTION, binding.STREAM_ERROR)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class TxStream:
     """An open TX stream and the channels that it carries."""
 
@@ -45,7 +45,7 @@ class Burst:
         self._sent = [start] * len(streams)
         self._block, self._block_at = np.zeros((0, 0), np.complex64), start
         # Streams share one USB queue, in which a packet that waits holds up those behind it.
-        self._piece = device("getStreamMTU", streams[0].handle) if len(streams) > 1 else 2**20
+        self._piece = device("getStreamMTU", streams[0].handle) if len(streams) > 1 else 2**16
 
     @property
     def end(self) -> int:

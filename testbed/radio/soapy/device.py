@@ -46,6 +46,7 @@ class Device:
             raise
 
     def __call__(self, method: str, *arguments: Any) -> Any:
+        """What the method returns. Raises `DeviceFailed` where it throws."""
         with nullcontext() if method in _WAITING_CALLS else self._lock:
             if self._handle is None:
                 raise DeviceFailed(f"{self.label} has been closed")

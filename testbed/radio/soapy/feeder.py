@@ -47,7 +47,7 @@ class Feeder:
         self.schedule = Schedule(len(device.channels), device.label)
         self.schedule.skip_to(clock.now() + clock.notice)
         self.schedule.repeat(waveform)
-        self.underflows = self._lost = self._first = 0
+        self.underflows = self.restarts = self._lost = self._first = 0
         self.steady = False  # a burst has reached the air, and nothing is known against it
         self._open = np.zeros(len(device.channels), bool)
         self._burst: Burst | None = None
@@ -110,7 +110,8 @@ class Feeder:
         self._set_attenuators(now)
         if burst:
             burst.listen()
-            burst.broken |= not (burst.reports or burst.ended) and now > burst.end > burst.start
+            if not burst.ended and now > burst.end:
+                now = self._overtaken(burst, now)
             if burst.broken:
                 return self._recover(burst)
             self.steady = now >= self._first + self._slack
@@ -121,6 +122,18 @@ class Feeder:
                 clock.hold_back(burst.end - clock.notice)
         else:
             self._idle()
+
+    def _overtaken(self, burst: Burst, now: int) -> int:
+        """The count has passed a burst's last sample. Gives the count as it then stands."""
+        if self._clock.timed:
+            burst.broken |= not burst.reports
+            return now
+        # Without timestamps a gap only delays what follows, and starting anew mends nothing.
+        self._clock.hold_back(burst.end)
+        if not burst.reports:
+            self.underflows += 1
+            self._lost += now - burst.end
+        return burst.end
 
     def _begin(self, now: int) -> None:
         """Open a burst if one is due."""
@@ -134,12 +147,15 @@ class Feeder:
             return self._give_up_until(now + clock.notice)
         self._skip_idle(due)
         self._first = due = schedule.earliest
-        self._set_attenuators(now)
-        streams = self._needed() or self._streams
+        sounding, until = schedule.sounding(due), schedule.busy_until()
+        block = self._take(now, self._or_never(None if self._unbroken else until) - due)
+        if until == schedule.earliest:  # the whole burst, so it shows which channels are needed
+            sounding = block.any(axis=1)
+        streams = self._carrying(sounding) or self._streams
         self._burst = burst = Burst(self._device, streams, clock, due if clock.timed else now)
-        if not clock.timed:  # it starts at once, so zeros stand for the wait
-            burst.offer(np.zeros((len(self._open), due - now), np.complex64))
-            burst.push()
+        # Without timestamps it starts at once, so zeros stand for the wait.
+        burst.offer(np.pad(block, ((0, 0), (due - burst.start, 0))))
+        burst.push()
 
     def _refill(self, burst: Burst, now: int) -> bool:
         """Give the burst its next block, or end it. False if neither is due."""
@@ -147,26 +163,31 @@ class Feeder:
         horizon, until = now + _DEPTH * clock.notice, schedule.busy_until()
         if burst.end >= horizon:
             return False
-        self._set_attenuators(now)
-        needed, carried = set(self._needed()), set(burst.streams)
-        if not self._unbroken and (needed - carried or (until is None and needed != carried)):
+        if until is None or self._unbroken:
+            block = self._take(now, 2**62)
+        elif until > burst.end:
+            block = self._take(now, until - burst.end)
+        elif (following := self._or_never(schedule.next_busy())) - burst.end <= 4 * TAIL:
+            block = self._take(now, following - burst.end)  # too close for a burst of its own
+        elif following <= horizon or burst.end - now < clock.notice:
             self._finish(burst)
-            self._give_up_until(burst.end + clock.notice)
             return True
-        wanted = max(clock.samples(_BLOCK_S), 1)
-        if until is not None and not self._unbroken:
-            following = self._or_never(schedule.next_busy())
-            if until > burst.end:
-                wanted = min(wanted, until - burst.end)
-            elif following - burst.end <= 4 * TAIL:  # too close for a burst of its own
-                wanted = following - burst.end
-            elif following <= horizon or burst.end - now < clock.notice:
-                self._finish(burst)
-                return True
-            else:  # a block that touches this one may yet come
-                return False
-        burst.offer(_complex(schedule.take(wanted)))
+        else:  # a block that touches this one may yet come
+            return False
+        if len(burst.streams) < len(self._streams) and (
+            set(self._carrying(block.any(axis=1))) - set(burst.streams)
+        ):  # a stream cannot join a burst that has begun
+            self._finish(burst)
+            self._give_up_until(schedule.earliest + TAIL)
+        else:
+            burst.offer(block)
         return True
+
+    def _take(self, now: int, most: int) -> Array:
+        """The next (channels, N) complex64 samples, with their attenuators open."""
+        dac = self.schedule.take(min(most, max(self._clock.samples(_BLOCK_S), 1)))
+        self._set_attenuators(now)
+        return np.multiply(dac, np.float32(2**-15), dtype=np.float32).view(np.complex64)[..., 0]
 
     def _skip_idle(self, count: int) -> None:
         """Move `earliest` towards `count`, but not past anything that is to be sent."""
@@ -186,6 +207,7 @@ class Feeder:
     def _give_up_until(self, count: int) -> None:
         self._lost += max(count - self.schedule.earliest, 0)
         self.underflows += 1
+        self.restarts += 1
         self.schedule.skip_to(count)
 
     def _end_burst(self) -> None:
@@ -214,15 +236,9 @@ class Feeder:
             self._attenuate(wanted)
             self._open = wanted
 
-    def _needed(self) -> list[TxStream]:
-        sounding = self.schedule.sounding(self.schedule.earliest)
-        return [stream for stream in self._streams if sounding[list(stream.channels)].any()]
+    def _carrying(self, channels: Array) -> list[TxStream]:
+        return [stream for stream in self._streams if channels[list(stream.channels)].any()]
 
     @staticmethod
     def _or_never(count: int | None) -> int:
         return 2**62 if count is None else count
-
-
-def _complex(dac: Array) -> Array:
-    """(channels, N) complex64 of full scale 1, from DAC words."""
-    return np.multiply(dac, np.float32(2**-15), dtype=np.float32).view(np.complex64)[..., 0]

@@ -84,10 +84,10 @@ class SoapyRadio:
                 return
             feeder = session.start_feeder(dac)
             session.clock.wait(
-                lambda _: feeder.steady or not feeder.running or feeder.underflows >= _STARTS
+                lambda _: feeder.steady or not feeder.running or feeder.restarts >= _STARTS
             )
             feeder.check()
-            if feeder.underflows >= _STARTS:
+            if feeder.restarts >= _STARTS:
                 raise RadioError(f"{self._label} cannot be kept supplied with samples; {_FASTER}")
             session.clock.was_in_time()
 
@@ -219,11 +219,15 @@ class SoapyRadio:
     def _using(self) -> Iterator[tuple[Device, Frontend]]:
         try:
             yield self._connect()
-        except DeviceFailed:
-            if self._session:
-                self._unconfigured = "has rebooted or was unplugged; calibrate again"
+        except DeviceFailed as error:
+            tuned = self._session is not None
             self._disconnect()
-            raise
+            if not tuned:
+                raise
+            self._unconfigured = "has rebooted or was unplugged; calibrate again"
+            raise DeviceFailed(
+                f"{error}. Whether or not it has rebooted, its phase is lost"
+            ) from None
 
     @contextmanager
     def _ready(self, check_lock: bool = True) -> Iterator[Session]:

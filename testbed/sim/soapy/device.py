@@ -1,0 +1,331 @@
+"""One simulated board as a SoapySDR device: who holds it, its time and its streams."""
+
+import math
+import threading
+import time
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import nullcontext
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from testbed.base.arrays import Array
+from testbed.radio.protocol import MUTED_DB
+from testbed.radio.soapy.binding import HAS_TIME, NOT_SUPPORTED, RX, TIMEOUT, TX
+from testbed.sim.soapy.models import Model
+from testbed.sim.soapy.receive import RxStream
+from testbed.sim.soapy.transmit import MTU, Transmitter, TxStream
+from testbed.sim.soapy.tuner import Tuner
+
+if TYPE_CHECKING:
+    from testbed.sim.soapy.server import SoapyEmulator
+
+_GONE = "RuntimeError: USBError: LIBUSB_ERROR_NO_DEVICE"
+_EDGE_S = 0.37  # where the pulse per second falls on the clock
+_LONGEST_POLL_S = 0.02
+_OWN_CRYSTAL_HZ = 900.0
+_QUEUE_FRAMES, _FPGA_FRAMES = 16, 8
+# A capture that holds the air's lock may be waiting for a feeder, so these never wait for it.
+_UNLOCKED = ("Stream", "Gain", "HardwareTime")
+
+
+class EmulatedDevice:
+    """Stream and time calls have SoapySDR's names. `Tuner` answers the rest.
+
+    troubles: how many more times each is to happen: "late burst", "underflow", "short write",
+        "late capture", "overflow" or "lost packet".
+    pps_wired: whether the array's pulse per second reaches it.
+    calls: how often each call has been made.
+    """
+
+    def __init__(self, emulator: "SoapyEmulator", index: int, model: Model) -> None:
+        self._emulator, self.model = emulator, model
+        self.air, self.clock, self.patience_s = emulator.air, emulator.clock, emulator.patience_s
+        self.board, self.serial = self.air.boards[index], f"SIM{index:04d}"
+        self.troubles: Counter[str] = Counter()
+        self.calls: Counter[str] = Counter()
+        self.reference_wired = self.pps_wired = True
+        self.holder: object | None = None
+        self._streams: dict[str, TxStream | RxStream] = {}
+        self._at_next_edge: int | None = None
+        self._thread = threading.local()
+        self._seen: dict[str, tuple[float, float | None]] = {}
+        self._air_origin_s = self.clock.now() - self.air.time_s
+        self.transmitter = Transmitter(self)
+        self.clock.holds.append(self.transmitter.hold_s)
+        with self.air.lock:
+            self._reset({})
+
+    def open(self, holder: object, arguments: dict[str, str]) -> None:
+        """Claim and reset the device, as UHD does."""
+        with self.air.lock:
+            if self.holder or not self.air.reachable(self.board):
+                raise RuntimeError("LookupError: KeyError: No devices found")
+            self._reset(arguments)
+            self.holder = holder
+
+    def release(self) -> None:
+        """The host has closed it or died. Its bursts stop, and its gains stay as they are."""
+        with self.clock.changed:
+            self.transmitter.stop()
+            self.holder, self._streams = None, {}
+
+    def call(self, thread: str, name: str, arguments: Sequence[Any]) -> Any:
+        """Answer one call of the host's `thread`. Raises RuntimeError where the device throws."""
+        self.calls[name] += 1
+        self._thread.name = thread
+        self._check_present()
+        if not self.model.timestamps:
+            self._follow_the_wall()
+        if name != "getHardwareTime" and thread in self._seen:
+            self._seen[thread] = self._seen[thread][0], None
+        target = getattr(self if hasattr(self, name) else self.tuner, name)
+        unlocked = any(part in name for part in _UNLOCKED) and name != "setupStream"
+        with nullcontext() if unlocked else self.air.lock:
+            return target(*arguments)
+
+    def happens(self, trouble: str) -> bool:
+        """Whether a trouble is due, which uses it up."""
+        due = self.troubles[trouble] > 0
+        self.troubles[trouble] -= due
+        return due
+
+    def time_s(self, count: int) -> float:
+        """When the board reaches a count, on the clock."""
+        return self.board.clock.time_s(count) + self._air_origin_s
+
+    def count_at(self, time_s: float) -> int:
+        """The board's count at a time on the clock."""
+        return math.floor(self.board.clock.index(time_s - self._air_origin_s) + 1e-3)
+
+    def host_count(self) -> int:
+        """The count by which the calling thread's command is judged late.
+
+        Time that passed only because other threads waited is not held against it.
+        """
+        seen_s = self._seen.get(self._thread.name, (self.clock.slept_to_s, None))[0]
+        return self.count_at(max(seen_s, self.clock.slept_to_s))
+
+    def mixer(self, side: int, channel: int) -> float:
+        """A digital mixer's cycles per sample. Its phase restarts with every burst."""
+        return float(self.tuner.mixer_hz[side, channel] / self.board.sample_rate_hz)
+
+    @property
+    def wired(self) -> Array:
+        """(channels,) whether the chosen RX port reaches the antenna."""
+        return np.isin(self.tuner.ports[RX], self.model.wired)
+
+    @property
+    def switched(self) -> Array:
+        """(channels,) whether a burst takes the antenna from the receiver."""
+        return np.array(
+            [port in self.model.ports[TX] and port != "" for port in self.tuner.ports[RX]]
+        )
+
+    @property
+    def streamed_channels(self) -> int:
+        """The most channels that one of its streams has."""
+        return max((len(stream.channels) for stream in self._streams.values()), default=1)
+
+    def set_tx_gain(self, channel: int, gain_db: float | None) -> None:
+        """On the air's scale; None is the lowest gain."""
+        with self.clock.changed:
+            self.transmitter.note_gain(channel, gain_db)
+            if not self._emulator.rendering:
+                self.show_gains(self.clock.now())
+
+    def show_gains(self, since_s: float) -> None:
+        """Give the board each channel's highest gain since then. The air knows no other past."""
+        for channel in range(len(self.board.antennas)):
+            gain_db = self.transmitter.highest_gain_db(channel, since_s)
+            self.board.tx_gain_db[channel] = MUTED_DB if gain_db is None else gain_db
+
+    def follow_reference(self, source: str) -> None:
+        """Run from the array's reference, or else from its own crystal. Hold the air's lock."""
+        locked = (source == "external" and self.reference_wired) or not self.model.usrp
+        own_hz = _OWN_CRYSTAL_HZ * math.sin(1 + 2 * self.board.index)
+        self.board.detune(0.0 if locked else own_hz)
+
+    def capture(self, first: int, count: int, deaf: Array) -> Array:
+        """(channels, count) ADC codes from a count that has passed."""
+        air, board = self.air, self.board
+        with air.lock:
+            air.update()
+            board.deaf[:] = deaf
+            with self._emulator.gains_since(self.time_s(first)):
+                state = air.state(board)
+            take = air.take(board, state, count, board.clock.time_s(first))
+        return take.render()
+
+    def hasHardwareTime(self, what: str) -> bool:
+        """A device without usable timestamps may still claim a time."""
+        return what == "" or (what == "PPS" and self.model.timestamps)
+
+    def getHardwareTime(self, what: str) -> int:
+        """Nanoseconds now, or at the last edge. Time passes for a thread that only watches it."""
+        if not self.model.timestamps:
+            return 0
+        clock, thread, wall_s = self.clock, self._thread.name, time.monotonic()
+        seen_s, polled_s = self._seen.get(thread, (0.0, None))
+        if polled_s is not None and seen_s == clock.now():
+            clock.advance_to(seen_s + min(wall_s - polled_s, _LONGEST_POLL_S), wait=False)
+        with clock.changed:
+            self._seen[thread] = clock.now(), wall_s
+            self._latch()
+            return self._last_edge_ns if what == "PPS" else self._ns(self.board.now)
+
+    def setHardwareTime(self, time_ns: str, what: str) -> None:
+        """As SoapyUHD does: any other word than these means now."""
+        clock, count = self.clock, self._samples(time_ns)
+        if what == "UNKNOWN_PPS":
+            if not self._pulsed:
+                raise RuntimeError("RuntimeError: Board 0 may not be getting a PPS signal!")
+            clock.advance_to(self._edge_s(clock.now()) + 1)
+        with clock.changed:
+            self._latch()
+            if what in ("PPS", "UNKNOWN_PPS"):
+                self._at_next_edge = count
+            elif what != "CMD":
+                self._origin = self.board.now - count
+        if what == "UNKNOWN_PPS":
+            clock.advance_to(clock.now() + 1)
+
+    def setupStream(self, side: str, listed: str) -> str:
+        """The name of a new stream."""
+        channels = [int(channel) for channel in listed.split()]
+        if max(channels) >= len(self.board.antennas):
+            raise RuntimeError("vector::_M_range_check")
+        stream = TxStream(channels) if int(side) == TX else RxStream(self, channels)
+        everyone = [*self._streams.values(), stream]
+        if self.model.usrp and len({(type(s), c) for s in everyone for c in s.channels}) == 3:
+            raise RuntimeError(
+                "RuntimeError: b200: 2 RX 1 TX and 1 RX 2 TX configurations not possible"
+            )
+        self.tuner.fit_clock(len(channels))
+        name = str(self.calls["setupStream"])
+        with self.clock.changed:
+            self._streams[name] = stream
+            if isinstance(stream, TxStream):
+                self.transmitter.streams.append(stream)
+            if self.model.usrp and len(channels) > 1:
+                self._origin += 12345  # it has read the time and written it back, a little later
+        return name
+
+    def closeStream(self, name: str) -> None:
+        """What a TX stream has queued is still sent."""
+        with self.clock.changed:
+            if isinstance(stream := self._streams.pop(name), TxStream):
+                self.transmitter.streams.remove(stream)
+
+    def getStreamMTU(self, name: str) -> int:
+        """Samples in a packet."""
+        return MTU
+
+    def activateStream(self, name: str, flags: str, time_ns: str, count: str) -> int:
+        """For TX it only tells the clock to wait for the host."""
+        if isinstance(stream := self._streams[name], RxStream):
+            return stream.activate(int(flags), self._count(time_ns), int(count))
+        with self.clock.changed:
+            stream.active = True
+            self.transmitter.take_turn()
+        return 0
+
+    def deactivateStream(self, name: str) -> int:
+        """For TX it does not end a burst."""
+        if isinstance(stream := self._streams[name], RxStream):
+            stream.deactivate()
+        else:
+            with self.clock.changed:
+                stream.active = False
+                self.transmitter.take_turn()
+        return 0
+
+    def readStream(self, name: str, count: str, timeout_us: str) -> tuple[Any, ...]:
+        """The result, flags and time, then any samples."""
+        if not isinstance(stream := self._streams[name], RxStream):
+            return NOT_SUPPORTED, 0, 0
+        code, flags, at, samples = stream.read(int(count), int(timeout_us) / 1e6)
+        return code, flags, self._ns(at), *([] if samples is None else [samples])
+
+    def writeStream(self, name: str, flags: str, time_ns: str, timeout_us: str, x: Array) -> int:
+        """How many of (channels, N) samples it took."""
+        if not isinstance(stream := self._streams[name], TxStream):
+            return NOT_SUPPORTED
+        with self.clock.changed:
+            at, timeout_s = self._count(time_ns), int(timeout_us) / 1e6
+            return self.transmitter.write(stream, x, int(flags), at, timeout_s)
+
+    def readStreamStatus(self, name: str, timeout_us: str) -> tuple[int, ...]:
+        """The result, flags, time and channel mask."""
+        if isinstance(self._streams[name], RxStream):
+            return NOT_SUPPORTED, 0, 0, 0
+        with self.clock.changed:
+            event = self.transmitter.status(int(timeout_us) / 1e6)
+        if event is None:
+            return TIMEOUT, 0, 0, 0
+        return event.code, event.flags | HAS_TIME, self._ns(event.at), 1 << event.channel
+
+    def _reset(self, arguments: dict[str, str]) -> None:
+        self.release()
+        frames = int(arguments.get("num_send_frames", _QUEUE_FRAMES))
+        self.queue_samples = (frames + _FPGA_FRAMES) * MTU
+        self.tuner = Tuner(self, arguments)
+        self.board.send(self.transmitter)
+        self._boot, self._unplugged = self.board.boots, False
+        self._origin, self._last_edge_ns = self.board.now, 0
+        self._at_next_edge = None
+        self._latched_s, self._wall_s = self.clock.now(), time.monotonic()
+        self._seen = {}
+
+    def _check_present(self) -> None:
+        """A USB device that has rebooted or was unplugged stays gone until it is opened again."""
+        if self.air.lock.acquire(blocking=False):
+            try:
+                self._unplugged |= (
+                    not self.air.reachable(self.board) or self.board.boots != self._boot
+                )
+            finally:
+                self.air.lock.release()
+        if self._unplugged or not self.holder:
+            self.release()
+            raise RuntimeError(_GONE)
+
+    def _follow_the_wall(self) -> None:
+        """A host that cannot read the device's time goes by its own, so time must too."""
+        with self.clock.changed:
+            elapsed_s, self._wall_s = time.monotonic() - self._wall_s, time.monotonic()
+            if any(stream.active for stream in self.transmitter.streams):
+                self.transmitter.take_turn(elapsed_s)
+                self.clock.advance_to(self.clock.now() + elapsed_s, wait=False)
+
+    @property
+    def _pulsed(self) -> bool:
+        source = self.tuner.time_source
+        return source == "internal" or (source == "external" and self.pps_wired)
+
+    def _edge_s(self, time_s: float) -> float:
+        """The last edge up to that time. Its own pulse falls anywhere in the second."""
+        own_s = 0.113 * (1 + self.board.index) * (self.tuner.time_source == "internal")
+        return math.floor(time_s - _EDGE_S - own_s) + _EDGE_S + own_s
+
+    def _latch(self) -> None:
+        """Act on the edges that have passed since this was last called."""
+        now_s = self.clock.now()
+        if self._pulsed and (edge_s := self._edge_s(now_s)) > self._latched_s:
+            if self._at_next_edge is not None:
+                first_s = self._edge_s(self._latched_s) + 1
+                self._origin = self.count_at(first_s) - self._at_next_edge
+            self._at_next_edge, self._last_edge_ns = None, self._ns(self.count_at(edge_s))
+        self._latched_s = now_s
+
+    def _ns(self, count: int) -> int:
+        return round((count - self._origin) * 1e9 / self.board.sample_rate_hz)
+
+    def _samples(self, time_ns: str) -> int:
+        return round(int(time_ns) * self.board.sample_rate_hz / 1e9)
+
+    def _count(self, time_ns: str) -> int:
+        with self.clock.changed:
+            self._latch()
+        return self._origin + self._samples(time_ns)

@@ -1,0 +1,174 @@
+"""Builds the C++ module, and answers its calls on a loopback port."""
+
+import shutil
+import socket
+import socketserver
+import subprocess
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from testbed.base.errors import InputError, TestbedError
+from testbed.config import Board, Config
+from testbed.config.boards import device_arguments
+from testbed.sim.air import Air
+from testbed.sim.soapy.device import EmulatedDevice
+from testbed.sim.soapy.models import B210, Model
+from testbed.sim.soapy.stepping import SteppedClock
+
+SOURCE = Path(__file__).with_name("module.cpp")
+_LONGEST_LINE, _MOST_SAMPLES = 4096, 2**24
+
+
+def build_module(folder: Path) -> Path:
+    """Compile the module into `folder`, which belongs in `SOAPY_SDR_PLUGIN_PATH`."""
+    built, compiler = folder / "libtestbedSupport.so", shutil.which("g++") or shutil.which("c++")
+    remedy = "on Debian: sudo apt-get install g++ libsoapysdr-dev"
+    if not compiler:
+        raise TestbedError(f"the SoapySDR test module needs a C++ compiler; {remedy}")
+    command = [compiler, "-std=c++17", "-shared", "-fPIC", SOURCE, "-o", built, "-lSoapySDR"]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)  # type: ignore[arg-type]
+    if done.returncode:
+        raise TestbedError(f"cannot build the SoapySDR test module ({done.stderr[:300]}); {remedy}")
+    return built
+
+
+class SoapyEmulator:
+    """Serves the soapy boards and users of an air until `close`, or the end of a `with`.
+
+    The air must run on a `SteppedClock`. An `Emulator` may serve its other boards.
+
+    models: what each board is to behave as, by its number; the others are B210s.
+    patience_s: how long time waits for a host that has stopped feeding a burst.
+    """
+
+    def __init__(
+        self, air: Air, models: Mapping[int, Model] | None = None, patience_s: float = 20.0
+    ) -> None:
+        if not isinstance(air.clock, SteppedClock):
+            raise InputError("emulated SoapySDR devices need an air on a `SteppedClock`")
+        self.air, self.clock, self.patience_s = air, air.clock, patience_s
+        self.rendering = False
+        self.devices = {
+            index: EmulatedDevice(self, index, (models or {}).get(index, B210))
+            for index, board in enumerate((*air.config.board, *air.config.user))
+            if board.kind == "soapy"
+        }
+        self._server = _Server(("127.0.0.1", 0), _Connection)
+        self._server.devices = {device.serial: device for device in self.devices.values()}
+        self._server.clients = set()
+        threading.Thread(target=self._server.serve_forever, args=(0.02,), daemon=True).start()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Unplug every device."""
+        self._server.shutdown()
+        for device in self.devices.values():
+            device.release()
+        for client in list(self._server.clients):
+            with suppress(OSError):
+                client.shutdown(socket.SHUT_RDWR)
+        self._server.server_close()
+
+    def redirect(self, config: Config) -> Config:
+        """`config` with its soapy boards and users at this emulator. Their other `args` stay."""
+        entries = [self._entry(*each) for each in enumerate((*config.board, *config.user))]
+        boards = len(config.board)
+        return config.model_copy(
+            update={"board": tuple(entries[:boards]), "user": tuple(entries[boards:])}
+        )
+
+    @contextmanager
+    def gains_since(self, time_s: float) -> Iterator[None]:
+        """Have the air hear bursts since then at the gains that they had. Hold the air's lock."""
+        try:
+            self._show_gains(True, time_s)
+            yield
+        finally:
+            self._show_gains(False, self.clock.now())
+
+    def _show_gains(self, rendering: bool, since_s: float) -> None:
+        with self.clock.changed:
+            self.rendering = rendering
+            for device in self.devices.values():
+                device.show_gains(since_s)
+
+    def _entry(self, index: int, board: Board) -> Board:
+        if index not in self.devices:
+            return board
+        arguments = device_arguments(board.uri) | {
+            "driver": "testbed",
+            "port": str(self._server.server_address[1]),
+            "serial": self.devices[index].serial,
+        }
+        uri = ",".join(f"{key}={value}" for key, value in arguments.items())
+        return board.model_copy(update={"uri": uri, "serial": ""})
+
+
+class _Server(socketserver.ThreadingTCPServer):
+    daemon_threads = True
+    request_queue_size = 64
+    devices: dict[str, EmulatedDevice]
+    clients: set[socket.socket]
+
+
+class _Connection(socketserver.StreamRequestHandler):
+    """One of the module's connections. `module.cpp` describes what passes over it."""
+
+    server: _Server
+    disable_nagle_algorithm = True
+
+    def handle(self) -> None:
+        self.server.clients.add(self.request)
+        try:
+            with suppress(OSError):
+                while line := self.rfile.readline(_LONGEST_LINE):
+                    self._reply(line.decode(errors="replace").removesuffix("\n").split("\t"))
+        finally:
+            self.server.clients.discard(self.request)
+            self._let_go()
+
+    def _reply(self, request: list[str]) -> None:
+        try:
+            fields = self._answer(*request)
+        except (RuntimeError, LookupError, ValueError) as error:
+            fields = ["error", " ".join(str(error).split())]
+        samples = fields.pop() if isinstance(fields[-1], np.ndarray) else np.empty(0)
+        words = (str(int(each) if isinstance(each, bool) else each) for each in fields)
+        self.wfile.write("\t".join(words).encode() + b"\n" + samples.tobytes())
+
+    def _answer(self, thread: str, serial: str, call: str, *arguments: Any) -> list[Any]:
+        if call == "writeStream":
+            arguments = (*arguments[:-2], self._samples(*map(int, arguments[-2:])))
+        if not (device := self.server.devices.get(serial)):
+            raise RuntimeError("LookupError: KeyError: No devices found")
+        result = None
+        if call == "open":
+            device.open(self, device_arguments(arguments[0]))
+        elif call == "close":
+            self._let_go()
+        elif call in device.model.without:
+            return ["default"]
+        else:
+            result = device.call(thread, call, arguments)
+        return ["ok", *(result if isinstance(result, list | tuple) else [result])]
+
+    def _samples(self, channels: int, count: int) -> np.ndarray:
+        if not 0 <= channels * count <= _MOST_SAMPLES:
+            raise OSError("too many samples for one call")
+        data = self.rfile.read(8 * channels * count)
+        return np.frombuffer(data, np.complex64).reshape(channels, count)
+
+    def _let_go(self) -> None:
+        for device in self.server.devices.values():
+            if device.holder is self:
+                device.release()

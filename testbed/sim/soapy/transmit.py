@@ -1,0 +1,262 @@
+"""An emulated device's transmitter: its queues, its bursts and what it reports of them."""
+
+import bisect
+import math
+import time
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from testbed.base.arrays import Array
+from testbed.radio.soapy.binding import END_BURST, HAS_TIME, TIME_ERROR, TIMEOUT, TX, UNDERFLOW
+from testbed.sim.signals import turn
+
+if TYPE_CHECKING:
+    from testbed.sim.soapy.device import EmulatedDevice
+
+MTU = 2044
+WAITING_S = 0.05  # a call with a longer timeout waits for time to pass, and a shorter one polls
+_TURN_S = 0.002  # how much time may pass between two calls of a host that is feeding
+_HISTORY = 2**22 + 2**20
+_SKEW = 37  # samples between two channels that start without a time
+
+
+class Event(NamedTuple):
+    """What `readStreamStatus` gives, once the count has reached `at`."""
+
+    at: int
+    code: int
+    flags: int
+    channel: int
+
+
+class Piece(NamedTuple):
+    """One channel's (N, 2) DAC words from count `first`, in a burst that began at `origin`."""
+
+    first: int
+    words: Array
+    origin: int
+    mixer: float  # cycles a sample
+
+    @property
+    def end(self) -> int:
+        """The count after its last sample."""
+        return self.first + len(self.words)
+
+
+@dataclass(eq=False)
+class TxStream:
+    """A TX streamer. Its latest burst covers `start` to `end`, and is `open` until it is ended."""
+
+    channels: list[int]
+    active: bool = False
+    open: bool = False
+    start: int = -(2**62)
+    end: int = -(2**62)
+    skew: int = 0
+
+
+@dataclass(eq=False)
+class Transmitter:
+    """Also the `Stream` that the air reads. Its state is guarded by the clock's condition."""
+
+    device: "EmulatedDevice"
+    streams: list[TxStream] = field(default_factory=list)
+    events: list[Event] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self._clock, self._board = self.device.clock, self.device.board
+        self._pieces: list[list[Piece]] = [[] for _ in self._board.antennas]
+        # For each channel, (count, gain) at each change. None is its lowest gain.
+        self._gains: list[list[tuple[int, float | None]]] = [
+            [(-(2**62), None)] for _ in self._pieces
+        ]
+        self._turn_until_s = self._called_s = 0.0
+        self._waiting = 0
+
+    def hold_s(self) -> float:
+        """How far time may go before the host has had its next turn."""
+        feeding = [stream for stream in self.streams if stream.active or stream.open]
+        if not feeding or time.monotonic() > self._called_s + self.device.patience_s:
+            return math.inf
+        if self._waiting:
+            return self._turn_until_s
+        ends = (self.device.time_s(stream.end) for stream in feeding if stream.open)
+        return min([self._turn_until_s, *ends])
+
+    def take_turn(self, for_s: float = 0.0) -> None:
+        """Note a call by the host, and any burst that has run dry before it."""
+        now = self._board.now
+        for stream in self.streams:
+            if stream.open and now > stream.end:
+                stream.open = False
+                self._report(stream, stream.end, UNDERFLOW)
+        self._turn_until_s = self._clock.now() + for_s + _TURN_S
+        self._called_s = time.monotonic()
+        self._clock.changed.notify_all()
+
+    def write(self, stream: TxStream, x: Array, flags: int, at: int, timeout_s: float) -> int:
+        """Queue as much of (channels, N) samples as finds room in time, or give `TIMEOUT`."""
+        device, count = self.device, x.shape[1]
+        self.take_turn()
+        if device.happens("short write") and count > 1:
+            count, flags = count // 3 + 1, flags & ~END_BURST
+        if stream.open and device.happens("underflow"):
+            stream.open = False
+            self._report(stream, stream.end, UNDERFLOW)
+            stream.end += MTU
+        if not stream.open and not self._begin(stream, at if flags & HAS_TIME else None):
+            for _ in range(0, count, MTU):  # each late packet is dropped, and reported
+                self._report(stream, self._board.now, TIME_ERROR)
+            return count
+        done, deadline = 0, time.monotonic() + timeout_s
+        until_s = self._clock.now() + timeout_s
+        depth = device.queue_samples // len(stream.channels)
+        while True:
+            room = depth - stream.end + max(self._board.now, stream.start)
+            taken = count - done if count - done <= room else max(room // MTU * MTU, 0)
+            self._append(stream, x[:, done : done + taken])
+            done += taken
+            roomy_s = device.time_s(
+                max(stream.end + min(count - done, depth // 2) - depth, stream.start)
+            )
+            if done == count or not self._pass(min(roomy_s, until_s), timeout_s, deadline):
+                break
+        if done == count and flags & END_BURST:
+            stream.open = False
+            self._report(stream, stream.end, 0, END_BURST)
+        elif stream.end == stream.start:
+            stream.open, stream.end = False, self._board.now
+        self.take_turn()
+        return done or TIMEOUT
+
+    def status(self, timeout_s: float) -> Event | None:
+        """The next event, waiting that long for one. All streams share one queue, as in UHD."""
+        deadline, until_s = time.monotonic() + timeout_s, self._clock.now() + timeout_s
+        while True:
+            self.take_turn()
+            if self.events and self.events[0].at <= self._board.now:
+                return self.events.pop(0)
+            counts = [e.at for e in self.events[:1]] + [s.end + 1 for s in self.streams if s.open]
+            if not self._pass(
+                min([until_s, *map(self.device.time_s, counts)]), timeout_s, deadline
+            ):
+                self.take_turn()
+                return None
+
+    def note_gain(self, channel: int, gain_db: float | None) -> None:
+        """From now on a channel has this gain on the air's scale; None is its lowest."""
+        now = self._board.now
+        changes = self._gains[channel]
+        del changes[: max(bisect.bisect(changes, now - _HISTORY, key=lambda c: c[0]) - 1, 0)]
+        changes.append((now, gain_db))
+
+    def highest_gain_db(self, channel: int, first_s: float) -> float | None:
+        """The highest gain that a channel has had since a time on the clock."""
+        changes, first = self._gains[channel], self.device.count_at(first_s)
+        since = changes[max(bisect.bisect(changes, first, key=lambda c: c[0]) - 1, 0) :]
+        return max((gain for _, gain in since if gain is not None), default=None)
+
+    def running(self, first: int, count: int) -> Array:
+        """(channels, count) whether a burst runs, whatever its samples. It works the T/R switch."""
+        found = np.zeros((len(self._pieces), count), bool)
+        for channel, _, place, _ in self._within(first, count):
+            found[channel, place] = True
+        return found
+
+    def stop(self) -> None:
+        """Lose every stream, and all that is queued."""
+        now = self._board.now
+        self.streams, self.events = [], []
+        for pieces in self._pieces:
+            pieces[:] = [
+                p._replace(words=p.words[: now - p.first]) for p in pieces if p.first < now
+            ]
+        self._clock.changed.notify_all()
+
+    def read(self, first: int, count: int) -> tuple[Array, Array | None]:
+        """See `Stream.read`. A channel is keyed within a burst, above its lowest gain."""
+        out = np.zeros((len(self._pieces), count), np.complex64)
+        with self._clock.changed:
+            keyed = self.running(first, count)
+            for channel, piece, place, words in self._within(first, count):
+                row = out[channel, place]
+                np.multiply(words, np.float32(2**-15), out=row.view(np.float32).reshape(-1, 2))
+                if piece.mixer:
+                    since = first + np.arange(place.start, place.stop) - piece.origin
+                    row *= turn(piece.mixer * since)
+            for row, changes in zip(keyed, self._gains, strict=True):
+                for (begin, gain), (end, _) in zip(
+                    changes, [*changes[1:], (2**62, 0)], strict=True
+                ):
+                    if gain is None:
+                        row[max(begin - first, 0) : max(end - first, 0)] = False
+        return out * keyed, keyed
+
+    def sounding(self, now: int) -> Array:
+        """See `Stream.sounding`."""
+        return np.asarray(self.read(now, 64)[0].any(axis=1))
+
+    def between(self, first: int, end: int) -> "Transmitter":
+        """See `Stream.between`. Time passes until the host has supplied these counts."""
+        if self.streams:
+            self._clock.advance_to(self.device.time_s(end))
+        return self
+
+    def _begin(self, stream: TxStream, at: int | None) -> bool:
+        """Open a burst. False if it is too late for `at`."""
+        device = self.device
+        if at is None or not device.model.timestamps:
+            at = max(self._board.now + 1, stream.end)
+            stream.skew = _SKEW * device.model.usrp
+        elif at <= max(device.host_count(), stream.end) or device.happens("late burst"):
+            return False
+        else:
+            stream.skew = 0
+        stream.open, stream.start, stream.end = True, at, at
+        return True
+
+    def _append(self, stream: TxStream, x: Array) -> None:
+        if not x.shape[1]:
+            return
+        for lane, (channel, row) in enumerate(zip(stream.channels, x, strict=True)):
+            codes = np.nan_to_num(row.view(np.float32) * 2048).clip(-2048, 2047)
+            words = np.rint(codes).astype(np.int16).reshape(-1, 2) << 4
+            pieces, mixer = self._pieces[channel], self.device.mixer(TX, channel)
+            pieces.append(Piece(stream.end + lane * stream.skew, words, stream.start, mixer))
+            while pieces[0].end < stream.end - _HISTORY:
+                del pieces[0]
+        stream.end += x.shape[1]
+
+    def _within(self, first: int, count: int) -> list[tuple[int, Piece, slice, Array]]:
+        found = []
+        for channel, pieces in enumerate(self._pieces):
+            for piece in pieces:
+                low, high = max(piece.first, first), min(piece.end, first + count)
+                if low < high:
+                    words = piece.words[low - piece.first : high - piece.first]
+                    found.append((channel, piece, slice(low - first, high - first), words))
+        return found
+
+    def _report(self, stream: TxStream, at: int, code: int, flags: int = 0) -> None:
+        self.events += [Event(at, code, flags, channel) for channel in stream.channels]
+        self.events.sort(key=lambda event: event.at)
+        del self.events[:-1000]
+
+    def _pass(self, until_s: float, timeout_s: float, deadline: float) -> bool:
+        """Wait for a time on the clock. False if that has passed, or a poll has timed out."""
+        clock = self._clock
+        if until_s <= clock.now():
+            return False
+        self.take_turn(until_s - clock.now())
+        if timeout_s < WAITING_S:
+            return clock.changed.wait_for(
+                lambda: clock.now() >= until_s, deadline - time.monotonic()
+            )
+        self._waiting += 1
+        try:
+            clock.advance_to(until_s)
+        finally:
+            self._waiting -= 1
+        return True

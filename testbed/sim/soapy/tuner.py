@@ -1,0 +1,256 @@
+"""An emulated device's settings, under the names of SoapySDR's calls.
+
+Each takes its arguments as text, as they come from the module.
+"""
+
+import math
+from itertools import chain
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from testbed.radio.soapy.binding import RX, TX
+from testbed.sim.soapy.models import Span
+
+if TYPE_CHECKING:
+    from testbed.sim.soapy.device import EmulatedDevice
+
+_FASTEST_CLOCK_HZ = 61.44e6  # shared among the channels that stream
+_PLL_STEP_HZ = 80e6 / 8388593
+_SOURCES = ("internal", "external", "gpsdo")
+_SIDES = {TX: "tx", RX: "rx"}
+
+
+class Tuner:
+    """Constructing it resets the board, as opening a B210 does. Hold the air's lock."""
+
+    def __init__(self, device: "EmulatedDevice", arguments: dict[str, str]) -> None:
+        self._device, self._model, self._board = device, device.model, device.board
+        self._fixed_clock = "master_clock_rate" in arguments
+        self._clock_hz = float(arguments.get("master_clock_rate", 16e6))
+        channels = len(device.board.antennas)
+        self.ports = [[names[0]] * channels for names in self._model.ports]
+        self.mixer_hz = np.zeros((2, channels))
+        self._gains = np.zeros((2, channels))
+        self._modes = {"dc": [True] * channels, "iq": [True] * channels, "agc": [False] * channels}
+        self.clock_source = self.time_source = "internal"
+        self._bandwidth_hz = self._model.bandwidth_hz[1]
+        self._wanted_hz = {TX: 0.0, RX: 0.0}
+        self._board.set_bandwidth(self._bandwidth_hz)
+        self._board.set_sample_rate(self._clock_hz / 128)
+        for side, scale in ((TX, self._model.tx_gain_db), (RX, self._model.rx_gain_db)):
+            for channel in range(channels):
+                self.setFrequency(side, channel, 100e6, "")
+                self.setGain(side, channel, scale[0])
+        self.setClockSource("internal")
+
+    def fit_clock(self, streamed: int, rate_hz: float | None = None) -> None:
+        """Choose or check the master clock for so many channels, and divide a rate from it."""
+        rate_hz, most_hz = rate_hz or self._board.sample_rate_hz, _FASTEST_CLOCK_HZ / streamed
+        clock_hz = self._clock_hz
+        if self._model.usrp:
+            if not self._fixed_clock:
+                clock_hz = rate_hz * 2 ** min(max(math.floor(math.log2(most_hz / rate_hz)), 0), 9)
+            if clock_hz > most_hz + 1:
+                raise RuntimeError(
+                    f"ValueError: current master clock rate ({clock_hz / 1e6:.6f} MHz) exceeds "
+                    f"maximum possible master clock rate ({most_hz / 1e6:.6f} MHz) when using "
+                    f"{streamed} channels"
+                )
+            rate_hz = clock_hz / min(max(round(clock_hz / rate_hz), 1), 512)
+        if (clock_hz, rate_hz) != (self._clock_hz, self._board.sample_rate_hz):
+            self._clock_hz = clock_hz
+            self._board.set_sample_rate(rate_hz)
+
+    def getDriverKey(self) -> str:
+        """The family of device."""
+        return self._model.driver_key
+
+    def getHardwareKey(self) -> str:
+        """The product's name."""
+        return self._model.name
+
+    def getHardwareInfo(self) -> str:
+        """As key=value pairs. The last tells the driver that no hardware is there."""
+        return f"mboard_serial={self._device.serial},fw_version=8.0,testbed_emulator=1"
+
+    def getNumChannels(self, side: Any) -> int:
+        """The same in both directions."""
+        return len(self._board.antennas)
+
+    def getFullDuplex(self, side: Any, channel: Any) -> bool:
+        """True even behind a T/R switch, as SoapyUHD says."""
+        return True
+
+    def listAntennas(self, side: Any, channel: Any) -> list[str]:
+        """The names of a chain's ports."""
+        return sorted(self._model.ports[int(side)], reverse=True)
+
+    def getAntenna(self, side: Any, channel: Any) -> str:
+        """The port that is chosen."""
+        return self.ports[int(side)][int(channel)]
+
+    def setAntenna(self, side: Any, channel: Any, name: str) -> None:
+        """Throws for a port that it lacks."""
+        if name not in self._model.ports[int(side)]:
+            raise RuntimeError(f"ValueError: unknown antenna option: {name}")
+        self.ports[int(side)][int(channel)] = name
+
+    def hasDCOffsetMode(self, side: Any, channel: Any) -> bool:
+        """Only receivers have trackers and automatic gain."""
+        return int(side) == RX
+
+    hasIQBalanceMode = hasGainMode = hasDCOffsetMode
+
+    def getDCOffsetMode(self, side: Any, channel: Any) -> bool:
+        """On after opening."""
+        return self._modes["dc"][int(channel)]
+
+    def setDCOffsetMode(self, side: Any, channel: Any, on: str) -> None:
+        """Only the setting is modelled."""
+        self._modes["dc"][int(channel)] = on == "1"
+
+    def getIQBalanceMode(self, side: Any, channel: Any) -> bool:
+        """On after opening."""
+        return self._modes["iq"][int(channel)]
+
+    def setIQBalanceMode(self, side: Any, channel: Any, on: str) -> None:
+        """Only the setting is modelled."""
+        self._modes["iq"][int(channel)] = on == "1"
+
+    def getGainMode(self, side: Any, channel: Any) -> bool:
+        """Off after opening."""
+        return self._modes["agc"][int(channel)]
+
+    def setGainMode(self, side: Any, channel: Any, on: str) -> None:
+        """Only the setting is modelled."""
+        self._modes["agc"][int(channel)] = on == "1"
+
+    def getGainRange(self, side: Any, channel: Any) -> Span:
+        """In the device's own decibels, which rise from the weakest."""
+        return self._model.tx_gain_db if int(side) == TX else self._model.rx_gain_db
+
+    def getGain(self, side: Any, channel: Any) -> float:
+        """In the device's own decibels."""
+        return float(self._gains[int(side), int(channel)])
+
+    def setGain(self, side: Any, channel: Any, gain_db: Any) -> None:
+        """Clips to the range, and rounds down to a step, in silence."""
+        side, channel = int(side), int(channel)
+        low, high, step = self.getGainRange(side, channel)
+        gain = min(max(float(gain_db), low), high)
+        gain = self._gains[side, channel] = gain // step * step if step else gain
+        if side == RX:
+            self._board.rx_gain_db[channel] = gain
+        else:
+            self._device.set_tx_gain(channel, gain - high if gain > low else None)
+
+    def listFrequencies(self, side: Any, channel: Any) -> list[str]:
+        """The LO and the digital mixer."""
+        return ["RF", "BB"]
+
+    def getFrequencyRange(self, side: Any, channel: Any) -> Span:
+        """In hertz."""
+        return self._model.carrier_hz
+
+    def getFrequency(self, side: Any, channel: Any) -> float:
+        """The LO plus the digital mixer, in hertz."""
+        lo_hz = self._board.lo_hz[_SIDES[int(side)]][self._board.chips[int(channel)]]
+        return float(lo_hz + self.mixer_hz[int(side), int(channel)])
+
+    def setFrequency(self, side: Any, channel: Any, hertz: Any, arguments: str) -> None:
+        """Retune the LO that both channels share, with a new phase, unless it is there already."""
+        side, (low, high, _) = int(side), self._model.carrier_hz
+        lo_hz = wanted_hz = min(max(float(hertz), low), high)
+        if self._model.usrp:
+            # The synthesiser truncates, and a digital mixer makes up the rest unless told not to.
+            divider = 2 ** math.ceil(math.log2(6e9 / wanted_hz + 1e-9))
+            whole, part = divmod(wanted_hz * divider, 80e6)
+            lo_hz = (whole * 80e6 + part // _PLL_STEP_HZ * _PLL_STEP_HZ) / divider
+            told = dict(pair.strip().split("=") for pair in arguments.split(",") if pair)
+            self.mixer_hz[side, int(channel)] = float(told.get("BB", wanted_hz - lo_hz))
+        if wanted_hz != self._wanted_hz[side]:
+            self._wanted_hz[side] = wanted_hz
+            for chip in set(self._board.chips.tolist()):
+                self._board.set_lo(_SIDES[side], chip, lo_hz)
+
+    def getSampleRateRange(self, side: Any, channel: Any) -> list[float]:
+        """A USRP lists only the rates of its present master clock."""
+        if not self._model.usrp:
+            return [0.2e6, _FASTEST_CLOCK_HZ, 0]
+        rates = (self._clock_hz / divider for divider in (512, *range(128, 0, -1)))
+        return list(chain.from_iterable((rate, rate, 0) for rate in rates))
+
+    def getSampleRate(self, side: Any, channel: Any) -> float:
+        """In samples a second, the same for every chain."""
+        return self._board.sample_rate_hz
+
+    def setSampleRate(self, side: Any, channel: Any, hertz: str) -> None:
+        """Takes the nearest rate that it can make, in silence."""
+        self.fit_clock(self._device.streamed_channels, float(hertz))
+
+    def getMasterClockRate(self) -> float:
+        """In hertz."""
+        return self._clock_hz
+
+    def getBandwidthRange(self, side: Any, channel: Any) -> Span:
+        """Of the analogue filters, in hertz."""
+        return self._model.bandwidth_hz
+
+    def getBandwidth(self, side: Any, channel: Any) -> float:
+        """In hertz, the same for every chain."""
+        return self._bandwidth_hz
+
+    def setBandwidth(self, side: Any, channel: Any, hertz: str) -> None:
+        """Clips to the range, and draws new phases."""
+        low, high, _ = self._model.bandwidth_hz
+        self._bandwidth_hz = min(max(float(hertz), low), high)
+        self._board.set_bandwidth(self._bandwidth_hz)
+
+    def listClockSources(self) -> tuple[str, ...]:
+        """It lists a GPSDO although none is fitted."""
+        return _SOURCES
+
+    def getClockSource(self) -> str:
+        """Gives "internal" after opening."""
+        return self.clock_source
+
+    def setClockSource(self, name: str) -> None:
+        """Draws new phases."""
+        self.clock_source = _known(name, _SOURCES)
+        self._device.follow_reference(self.clock_source)
+        self._board.relock_all()
+
+    def listTimeSources(self) -> tuple[str, ...]:
+        """Where its pulse per second may come from."""
+        return ("none", *_SOURCES)
+
+    def getTimeSource(self) -> str:
+        """Gives "internal" after opening."""
+        return self.time_source
+
+    def setTimeSource(self, name: str) -> None:
+        """Succeeds whether or not a pulse arrives."""
+        self.time_source = _known(name, self.listTimeSources())
+
+    def listSensors(self, *chain: Any) -> list[str]:
+        """The board's, or those of a direction and channel."""
+        return ["temp", "lo_locked"] if chain else ["ref_locked"]
+
+    def readSensor(self, *place: str) -> str:
+        """As text. "ref_locked" is "false" on its own crystal."""
+        device = self._device
+        readings = {
+            "ref_locked": self.clock_source == "external" and device.reference_wired,
+            "lo_locked": True,
+            "temp": self._board.temperature_c(device.air.time_s),
+        }
+        if place[-1] not in self.listSensors(*place[:-1]):
+            raise RuntimeError(f"LookupError: Path not found in tree: sensors/{place[-1]}")
+        return str(readings[place[-1]]).lower()
+
+
+def _known(name: str, options: tuple[str, ...]) -> str:
+    if name not in options or name == "gpsdo":  # it lists the GPSDO that it could be fitted with
+        raise RuntimeError(f"LookupError: KeyError: unknown or absent source: {name}")
+    return name
