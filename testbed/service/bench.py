@@ -72,7 +72,7 @@ def open_cluster(config: Config, open_radio: OpenRadio | None = None) -> Iterato
 
 def still_transmitting(cluster: Cluster) -> str:
     """Which boards could not be muted and what to do about them, or "" if all are muted."""
-    boards = sorted(getattr(cluster, "unmuted", ()))
+    boards = sorted(cluster.unmuted)
     if not boards:
         return ""
     labels = [cluster.config.label(board) for board in boards[:_NAMED_BOARDS]]

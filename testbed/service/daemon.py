@@ -17,6 +17,7 @@ from testbed.base.errors import (
 from testbed.control.controller import Controller
 from testbed.control.findings import REMEDIES, named
 from testbed.control.report import Finding, Report, timestamp
+from testbed.service.bench import still_transmitting
 from testbed.service.policy import (
     Backoff,
     Baseline,
@@ -280,6 +281,8 @@ class Daemon:
 
     def _enter(self, state: Condition, reason: str, remedy: str) -> None:
         before, active = self._status, self._controller.active
+        if state != "acquiring" and (doubt := still_transmitting(self._controller.cluster)):
+            reason = f"{reason} {_sentence(doubt)}"
         if (state, reason) != (before.state, before.reason):
             log.log(logging.INFO if state in ("acquiring", "locked") else logging.WARNING,
                     "%s: %s %s", state, reason, remedy)  # fmt: skip

@@ -161,4 +161,4 @@ def test_a_controller_needs_keys_for_a_node_off_loopback(monkeypatch):
     monkeypatch.setattr(Cluster, "_dial", None)  # nothing may connect
     config = load_config(Path(__file__).parents[2] / "hw_configs" / "three_nodes.toml")
     with pytest.raises(ValueError, match="needs both its `public_key` and network"):
-        open_cluster(changed(config, None, None, 3))
+        open_cluster(changed(config, None, None, 3)).__enter__()

@@ -33,6 +33,7 @@ class Guard:
         }
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """Refuse the request, or read its bounded body and pass it on."""
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
 
