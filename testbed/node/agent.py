@@ -19,7 +19,9 @@ from testbed.node import pilots
 from testbed.node.boards import Boards, OpenRadio, describe
 from testbed.node.lease import Lease
 from testbed.node.stream import UserStream
-from testbed.radio.protocol import Radio, Status
+from testbed.node.timed_messages import Timed
+from testbed.node.timekeeper import Timekeeper, dac_words
+from testbed.radio.protocol import Radio, Restorable, Status
 
 log = logging.getLogger(__name__)
 Answer = tuple[dict[str, Any], bytes]
@@ -40,6 +42,7 @@ class Agent:
     ) -> None:
         self._config, self._name = config, name
         self._boards = Boards(config, name, open_radio)
+        self._timekeeper = Timekeeper(config, self._boards)
         settings = next((stream for stream in config.stream if stream.node == name), None)
         self._context, self._stream_settings = context, settings
         self._stream: UserStream | None = None
@@ -164,6 +167,8 @@ class Agent:
                 return self._stage(frame)
             case m.Use():
                 return self._use(body, frame)
+            case Timed():
+                return self._timed(body, frame)
             case m.Receive():
                 m.check_size(8 * body.samples * len(self._boards.antennas))
                 parts = self._boards.each(
@@ -270,7 +275,8 @@ class Agent:
         elif body.op == "transmit":
             x = m.from_frame(frame, len(self._boards.antennas))
             self._mute()
-            self._boards.send(path.run(x, cyclic=True, int16=True), cyclic=True)
+            dac = dac_words(x, path if body.corrected else None, cyclic=True)
+            self._boards.send(dac, cyclic=True)
         elif self._stream_settings:
             self._mute()
             self._stream = self._stream or UserStream(
@@ -278,6 +284,13 @@ class Agent:
             )
             self._stream.resume(path)
         return {"checksum": self._active}, b""
+
+    def _timed(self, body: Timed, frame: bytes) -> Answer:
+        if body.through and body.through != self._active:
+            raise NodeError("that calibration is not active")
+        path = self._path(body.through) if body.through else None
+        outcome, data = self._timekeeper.serve(body, frame, path)
+        return {"outcome": outcome}, data
 
     def _obey(self, body: m.Order) -> Answer:
         if body.op == "poll":
@@ -299,9 +312,9 @@ class Agent:
             return {}, pilots.listen(self._boards).tobytes()
         if body.op == "discard":
             self._discard()
-        elif body.op == "off":
+        elif body.op in ("off", "restore"):
             self._boards.lost.clear()
-            self._boards.each(_power_down, self._boards.indices)
+            self._boards.each(_power_down if body.op == "off" else _restore, self._boards.indices)
             self._boards.live.update(self._boards.lost)  # nothing shows that they are off
         return _DONE
 
@@ -309,6 +322,7 @@ class Agent:
         if self._stream:
             self._stream.pause(finish)
         self._piloting = False
+        self._timekeeper.forget()
         self._boards.mute()
 
     def _quieten(self) -> None:
@@ -344,6 +358,10 @@ class Agent:
 
 def _power_down(board: int, radio: Radio) -> None:
     radio.power_down()
+
+
+def _restore(board: int, radio: Radio) -> None:
+    radio.restore() if isinstance(radio, Restorable) else radio.mute()
 
 
 def _failure(error: Exception) -> m.Failure:

@@ -26,10 +26,11 @@ from testbed.node.client import Client, Endpoint
 from testbed.node.keys import key_pair, public_key
 from testbed.node.pilots import Heard
 from testbed.node.server import OWN_ADDRESS, NodeServer
+from testbed.node.timed_messages import Outcome, Timed
 from testbed.node.warmup import warm_up_path, warm_up_pilots
 from testbed.radio.protocol import Settings, Status
 
-_TRANSMITTING = ("play", "sound", "transmit", "resume")
+_TRANSMITTING = ("play", "sound", "transmit", "resume", "timed")
 Name = str | None
 Replies = dict[Name, tuple[m.Reply, bytes]]
 
@@ -237,11 +238,18 @@ class Cluster:
 
     def power_down(self) -> None:
         """Every board that can be reached goes down, whichever others cannot. Then it raises."""
+        self._shut_down(m.Order(op="off"))
+
+    def restore(self) -> None:
+        """As `power_down`, but boards go back to their boot settings, muted, with LOs running."""
+        self._shut_down(m.Order(op="restore"))
+
+    def _shut_down(self, order: m.Order) -> None:
         failure = None
         for name in self._names:
             try:
                 self._acquire(name)
-                self._ask({name: (m.Order(op="off"), b"")})
+                self._ask({name: (order, b"")})
             except TestbedError as error:
                 failure = failure or error
                 if name not in self._held:
@@ -266,10 +274,23 @@ class Cluster:
         self.mute()
         self._agree(self._tell(m.Use(op="activate", checksum=name)), name)
 
-    def transmit(self, name: str, x: Array) -> None:
+    def transmit(self, name: str, x: Array, corrected: bool = True) -> None:
         """Repeat (M, N) samples through the active calibration, which has this checksum."""
-        body = m.Use(op="transmit", checksum=name)
+        body = m.Use(op="transmit", checksum=name, corrected=corrected)
         self._ask({node: (body, m.to_frame(x[self._rows(node)])) for node in self._names})
+
+    def timed(self, body: Timed, x: Array | None = None) -> list[tuple[list[int], Outcome, bytes]]:
+        """A step of the time base, with (M, N) samples if it takes any. Every board must answer.
+
+        Returns, for each node that has some of the boards: their antennas, its outcome and frame.
+        """
+        antennas = [antenna for board in body.boards for antenna in self.config.antennas_of(board)]
+        rows = {name: [antennas[k] for k in own] for name, own in self._by_node(antennas).items()}
+        frames = {name: b"" if x is None else m.to_frame(x[own]) for name, own in rows.items()}
+        replies = self._ask({name: (body, frame) for name, frame in frames.items()})
+        if failure := next((self.lost[b] for b in body.boards if b in self.lost), None):
+            raise failure
+        return [(rows[name], reply.outcome, frame) for name, (reply, frame) in replies.items()]
 
     def resume(self, name: str) -> None:
         """Let users' streams flow through the active calibration, which has this checksum."""

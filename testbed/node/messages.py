@@ -14,6 +14,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from testbed.base.arrays import Array
 from testbed.base.errors import NodeError
 from testbed.dsp.combs import Combs
+from testbed.node.timed_messages import Outcome, Timed
 from testbed.radio.protocol import MAX_SAMPLES, Settings, Status
 
 VERSION = 2
@@ -45,9 +46,12 @@ class Acquire(Message):
 
 
 class Order(Message):
-    """ping gets no reply. poll waits for no board. silence measures noise and DC. off stops LOs."""
+    """ping gets no reply. poll waits for no board. silence measures noise and DC.
 
-    op: Literal["ping", "poll", "release", "mute", "listen", "silence", "discard", "off"]
+    off stops the LOs, and restore goes back to the settings that the boards boot with.
+    """
+
+    op: Literal["ping", "poll", "release", "mute", "listen", "silence", "discard", "off", "restore"]
 
 
 class Configure(Message):
@@ -125,6 +129,7 @@ class Use(Message):
 
     op: Literal["activate", "transmit", "resume"]
     checksum: str = Field(max_length=64)
+    corrected: bool = True  # False transmits the frame as it is
 
 
 class Receive(Message):
@@ -135,7 +140,18 @@ class Receive(Message):
 
 
 Body = (
-    Inspect | Acquire | Order | Configure | Play | Capture | Sound | Measure | Stage | Use | Receive
+    Inspect
+    | Acquire
+    | Order
+    | Configure
+    | Play
+    | Capture
+    | Sound
+    | Measure
+    | Stage
+    | Use
+    | Receive
+    | Timed
 )
 
 
@@ -188,6 +204,7 @@ class Reply(Message):
     hearings: list[Hearing] = []
     checksum: str | None = None
     traffic: Traffic | None = None
+    outcome: Outcome = Outcome()  # of a step of the time base
     sizes: tuple[int, int, int] = (0, 0, 0)  # of the arrays in the frame
     lost: dict[int, Failure] = {}  # boards that have failed since they were configured
     live: list[int] = []  # boards that may be transmitting

@@ -7,27 +7,43 @@ import threading
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from functools import cached_property
 from pathlib import Path
 from types import FrameType
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from testbed.base.arrays import Array
-from testbed.base.errors import CalibrationError, InputError
+from testbed.base.errors import CalibrationError, InputError, RadioError
+from testbed.base.numbers import beside
 from testbed.calibration import Calibration
-from testbed.config import load_config, parse_config
+from testbed.config import Config, load_config, parse_config
 from testbed.control.controller import Controller
 from testbed.control.report import Report
+from testbed.control.timing import Alignment
 from testbed.radio.protocol import MAX_SAMPLES
-from testbed.service.bench import clock_for, in_process, open_controller, simulated
+from testbed.service.bench import (
+    clock_for,
+    in_process,
+    open_controller,
+    radios,
+    simulated,
+    still_transmitting,
+)
+from testbed.service.keeper import Keeper
 from testbed.sim.air import Air
 from testbed.sim.handle import Simulation
 
+if TYPE_CHECKING:
+    from testbed.service.beam.users import Users
+
+_ALIGNING_SAMPLES = 4096  # of a board's buffer, which an aligned capture needs for its shifts
+
 
 def open_array(
-    config: str | os.PathLike[str] | Mapping[str, Any] | None = None,
+    config: str | os.PathLike[str] | Mapping[str, Any] | Config | None = None,
     state: str | os.PathLike[str] = "testbed-state",
 ) -> "AntennaArray":
     """Take hold of an array and set its boards up, muted. Use it in a `with` block.
@@ -35,7 +51,9 @@ def open_array(
     config: a TOML file, or its contents as a dictionary; None is the built-in simulated array.
     state: the folder of calibrations and history.
     """
-    if isinstance(config, Mapping):
+    if isinstance(config, Config):
+        settings = config
+    elif isinstance(config, Mapping):
         settings = parse_config(config)
     else:
         settings = load_config(None if config is None else Path(config))
@@ -46,7 +64,7 @@ def open_array(
         controller = stack.enter_context(opening)
         stack.enter_context(exit_on_sigterm())
         controller.connect()
-        return AntennaArray(controller, stack.pop_all(), Simulation(air) if air else None)
+        return AntennaArray(controller, stack.pop_all(), air)
 
 
 class AntennaArray:
@@ -55,11 +73,12 @@ class AntennaArray:
     simulation: the faults and the truth of a simulated array; None for boards.
     """
 
-    def __init__(
-        self, controller: Controller, resources: ExitStack, simulation: Simulation | None
-    ) -> None:
-        self.simulation = simulation
-        self._controller, self._resources = controller, resources
+    def __init__(self, controller: Controller, resources: ExitStack, air: Air | None) -> None:
+        self.simulation = Simulation(air) if air else None
+        self._controller, self._resources, self._air = controller, resources, air
+        self._keeper = Keeper(controller)
+        self._timebase = self._keeper.timebase
+        self._unaligned: tuple[Array, bool] | None = None  # what is on the air, if not in step
         self._report: Report | None = None
         self._verified = self._closed = False
         atexit.register(self.close)
@@ -72,6 +91,7 @@ class AntennaArray:
 
     @property
     def antennas(self) -> int:
+        """M, the number of antennas in the configuration."""
         return self._controller.config.antennas
 
     @property
@@ -84,10 +104,26 @@ class AntennaArray:
         """The last run, as `testbed calibrate --json` prints it."""
         return self._report.model_dump(mode="json", exclude={"views"}) if self._report else None
 
+    @property
+    def alignment(self) -> Alignment:
+        """Whether the antennas share a time base, and what has been lost in keeping it."""
+        return self._timebase.state
+
+    @cached_property
+    def users(self) -> "Users":
+        """The radios of the configuration's `[[user]]` entries, set up and muted."""
+        from testbed.service.beam.users import Users
+
+        config, clock = self._open().config, self._controller.clock
+        opener = simulated(self._air) if self._air else radios(config.with_users(), clock)
+        return self._resources.enter_context(Users(self, config, opener, clock))
+
     def calibrate(self) -> Calibration:
         """Calibrate, verify and commit. Raises if that fails, and warns if it holds in part."""
         controller = self._open()
-        self._report = controller.calibrate()
+        with self._keeper.turn(silencing=True):
+            self._forget()
+            self._report = controller.calibrate()
         if controller.error:
             raise controller.error
         if self._report.outcome == "partial":
@@ -96,46 +132,81 @@ class AntennaArray:
         self._verified = True
         return controller.active
 
-    def transmit(self, x: ArrayLike) -> None:
+    def transmit(self, x: ArrayLike, *, aligned: bool = False, corrected: bool = True) -> None:
         """Repeat (M, N) samples through the calibration until `mute`. N is even.
 
         Pass samples uncorrected. A stored calibration is first checked over the air.
+        aligned: return once every antenna sends x[:, n] at the same instant, and keep it so.
+        corrected: False sends the samples as they are, up to `pilot.max_peak`.
         """
-        controller, samples = self._open(), self._samples(x)
-        if not self._verified and controller.active:
-            self._report, _ = controller.check()
-            if self._report.outcome != "passed":
-                raise CalibrationError(
-                    f"the stored calibration is stale: {self._report.reason}. Calibrate again."
-                )
-            self._verified = True
-        with self._muting():
-            controller.transmit(samples)
-            assert controller.active
-            peak, most = np.abs(samples).max(), controller.active.max_amplitude
-            if peak > 1.001 * most:
-                message = f"the samples reach {peak:.3g}, and saturate above {most:.3g}"
-                warnings.warn(message, stacklevel=2)
-
-    def capture(self, samples: int) -> Array:
-        """(M, samples) complex64 from every receiver, uncorrected, with ADC full scale 1."""
         controller = self._open()
-        if not isinstance(samples, int | np.integer) or not 1 <= samples <= self._most_samples:
-            raise InputError(f"a capture holds 1 to {self._most_samples} samples, not {samples!r}")
-        with self._muting():
+        with self._keeper.turn():
+            self._unaligned = None
+            samples = self._samples(x)
+            if not (aligned and self._verified and self._timebase.checksum):
+                self._forget()
+                self._require_calibration()
+            assert controller.active
+            most = (
+                controller.active.max_amplitude if corrected else controller.config.pilot.max_peak
+            )
+            if (peak := np.abs(samples).max()) > 1.001 * most:
+                message = f"the samples reach {beside(peak, most, digits=3)}, and saturate above "
+                warnings.warn(f"{message}{most:.3g}", stacklevel=2)
+            if not corrected:
+                samples = samples / np.maximum(np.abs(samples) / most, 1)
+                samples[controller.active.excluded] = 0
+            if aligned:
+                self._join()
+                self._timebase.transmit(samples, corrected)
+            else:
+                controller.cluster.transmit(controller.checksum, samples, corrected)
+                self._unaligned = samples, corrected
+
+    def capture(self, samples: int, *, aligned: bool = False) -> Array:
+        """(M, samples) complex64 from every receiver, uncorrected, with ADC full scale 1.
+
+        aligned: column n is one instant on every antenna. The array sends short markers to find
+            that instant, and a waveform that is on the air is aligned from then on too.
+        """
+        controller = self._open()
+        with self._keeper.turn():
+            waveform, self._unaligned = self._unaligned, None  # until nothing has failed
+            most = self._most_samples - _ALIGNING_SAMPLES * bool(aligned)
+            if not isinstance(samples, int | np.integer) or not 1 <= samples <= most:
+                raise InputError(f"a capture holds 1 to {most} samples, not {samples!r}")
             if not controller.cluster.held:
+                self._forget()
                 controller.connect()
-            return controller.cluster.receive(int(samples))
+            if not aligned:
+                y, self._unaligned = controller.cluster.receive(int(samples)), waveform
+                return y
+            self._join()
+            if waveform:
+                self._timebase.transmit(*waveform)
+            return self._timebase.capture(int(samples))
 
     def mute(self) -> None:
-        if self._open().cluster.held:
-            with self._muting():
-                self._controller.cluster.mute()
+        """Silence every transmitter. Phase holds, and so for a while does the time base."""
+        cluster = self._open().cluster
+        with self._keeper.turn(silencing=True):
+            self._unaligned = None
+            if self._timebase.state.aligned:
+                self._timebase.hush()
+            elif cluster.held:
+                self._forget()
+                cluster.mute()
+        if message := still_transmitting(cluster):
+            raise RadioError(message)
 
     def close(self) -> None:
+        """Mute, and let go. A `StillTransmittingWarning` names boards that could not be muted."""
         self._closed = True
         atexit.unregister(self.close)
-        self._resources.close()
+        try:
+            self._keeper.close()
+        finally:
+            self._resources.close()
 
     @property
     def _most_samples(self) -> int:
@@ -146,10 +217,38 @@ class AntennaArray:
             raise InputError("the array is closed")
         return self._controller
 
+    def _forget(self) -> None:
+        self._timebase.drop()
+        self._unaligned = None
+
+    def _join(self) -> None:
+        """Markers pass the calibration if there is one, so that its filters' delays count."""
+        controller = self._controller
+        if self._timebase.checksum is None:
+            through = (controller.active, controller.checksum) if controller.valid else (None, "")
+            self._timebase.join(*through)
+
+    def _require_calibration(self) -> None:
+        controller = self._controller
+        if not self._verified and controller.active:
+            self._report, _ = controller.check()
+            if self._report.outcome != "passed":
+                raise CalibrationError(
+                    f"the stored calibration is stale: {self._report.reason}. Calibrate again."
+                )
+            self._verified = True
+        controller.connect()
+        if not controller.valid:
+            active = controller.active
+            why = f"it is stale: {active.stale}" if active else "there is none yet"
+            raise CalibrationError(
+                f"cannot transmit without a calibration; {why}. Calibrate first."
+            )
+
     def _samples(self, x: ArrayLike) -> Array:
         try:
             samples = np.asarray(x, np.complex64)
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, OverflowError):
             raise InputError("samples must be numbers, in rows of equal length") from None
         if samples.ndim != 2 or len(samples) != self.antennas:
             raise InputError(f"samples must have shape ({self.antennas}, N), not {samples.shape}")
@@ -157,16 +256,9 @@ class AntennaArray:
             raise InputError(f"a waveform has an even length, from 2 to {self._most_samples}")
         samples = np.where(np.isfinite(samples), samples, 0)
         if (peak := np.abs(samples).max()) > 4:
-            raise InputError(f"DAC full scale is 1, not 2¹⁴ or 2¹⁵, but samples reach {peak:.3g}")
+            shown = beside(peak, 4, digits=3)
+            raise InputError(f"DAC full scale is 1, not 2¹⁴ or 2¹⁵, but samples reach {shown}")
         return samples
-
-    @contextmanager
-    def _muting(self) -> Iterator[None]:
-        try:
-            yield
-        except BaseException:
-            self._controller.let_go()
-            raise
 
 
 @contextmanager

@@ -1,0 +1,132 @@
+"""Timing markers: a short noise-like burst for each antenna, and when a receiver heard it.
+
+A marker is one symbol of equal tones with a cyclic extension at both ends. So a window that is
+cut up to `REACH` samples off still holds a whole period, and delay is the slope of its phase.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft
+
+from testbed.base.arrays import Array
+from testbed.dsp.pilots import Band, make_band, make_pilot
+
+REACH = 24  # samples either side of where a marker is expected
+_EXTENSION, _RAMP = 56, 16
+_TONES = 200
+_PAPR_DB = 6.0
+# A marker's energy over the noise's in one tone. Noise alone passes once in e³⁰ independent lags.
+_DETECTION = 30.0
+_SPUR = 10.0  # a tone whose residual is this many times the median holds an interferer
+
+
+@dataclass(frozen=True)
+class Markers:
+    """One set of markers, `occupancy` of the sample rate wide. Each seed gives other codes."""
+
+    seed: int
+    occupancy: float
+
+    @property
+    def length(self) -> int:
+        """Samples in a marker's period."""
+        return max(1024, 2 ** math.ceil(math.log2(_TONES / self.occupancy)))
+
+    @property
+    def slot(self) -> int:
+        """Samples in a whole burst."""
+        return self.length + 2 * _EXTENSION
+
+    @property
+    def band(self) -> Band:
+        """The tones that markers use."""
+        return make_band(self.length, self.occupancy)
+
+    def period(self, antenna: int) -> Array:
+        """(length,) an antenna's symbol, with peak 1."""
+        return _symbol(self, antenna)
+
+    def burst(self, antenna: int) -> Array:
+        """(slot,) what an antenna sends: its symbol, extended and ramped, with peak 1."""
+        x = np.pad(self.period(antenna), _EXTENSION, "wrap")
+        ramp = np.sin(np.pi / 2 * np.arange(1, _RAMP + 1) / (_RAMP + 1)) ** 2
+        x[:_RAMP] *= ramp
+        x[-_RAMP:] *= ramp[::-1]
+        return x
+
+    def measure(self, y: Array, antennas: Sequence[int], starts: Sequence[int]) -> Array:
+        """(3, rows, antennas): where each burst starts in each row of y, that figure's variance
+        in samples², and its power relative to the burst sent.
+
+        `starts` are the expected places, good to `REACH`. A burst that is not there gives NaN.
+        """
+        found = np.full((3, len(y), len(antennas)), np.nan)
+        first = np.asarray(starts, int) + _EXTENSION
+        inside = np.flatnonzero((first >= 0) & (first + self.length <= y.shape[1]))
+        if len(inside):
+            sent = fft.fft([self.period(antennas[k]) for k in inside])[:, self.band.bins]
+            heard = fft.fft(y[:, first[inside, None] + np.arange(self.length)])
+            found[:, :, inside] = _slope(heard[..., self.band.bins] / sent, self.band.frequency)
+            found[0] += np.asarray(starts)
+        return found
+
+
+class Search:
+    """Finds bursts anywhere in (rows, N) samples, by correlation normalised to the local energy.
+
+    It works on the markers' band alone, at a rate that just holds it.
+    """
+
+    def __init__(self, y: Array, markers: Markers) -> None:
+        self._markers = markers
+        self._step = step = 2 ** max(int(math.log2(0.9 / markers.occupancy)), 0)
+        self._size = size = fft.next_fast_len(-(-(y.shape[1] + markers.length) // step))
+        bins = np.rint(fft.fftfreq(size) * size).astype(int)
+        in_band = np.abs(bins) <= markers.occupancy / 2 * size * step
+        self._spectrum = fft.fft(y - y.mean(axis=1, keepdims=True), size * step)[:, bins] * in_band
+        width = markers.length // step
+        total = np.cumsum(np.abs(fft.ifft(self._spectrum)) ** 2, axis=1, dtype=float)
+        energy = total[:, width:] - total[:, :-width]
+        self._energy = energy + 1e-7 * energy.max(axis=1, keepdims=True) + 1e-30
+
+    def find(self, period: Array) -> int | None:
+        """About where the burst of this symbol starts, in the row that hears it best, or None."""
+        code = period[:: self._step].astype(np.complex64)
+        match = fft.ifft(self._spectrum * fft.fft(code, self._size).conj())
+        coherence = np.abs(match[:, 1 : 1 + self._energy.shape[1]]) ** 2 / self._energy
+        row, lag = np.unravel_index(coherence.argmax(), coherence.shape)
+        if (
+            coherence[row, lag] * len(self._markers.band.bins)
+            < _DETECTION * np.vdot(code, code).real
+        ):
+            return None
+        return (int(lag) + 1) * self._step - _EXTENSION
+
+
+@lru_cache(maxsize=1024)
+def _symbol(markers: Markers, antenna: int) -> Array:
+    return make_pilot(markers.band, np.random.default_rng([markers.seed, antenna]), _PAPR_DB)
+
+
+def _slope(response: Array, frequency: Array) -> Array:
+    """Fits g exp(−jωτ) to (…, tones): τ, its variance and |g|², or NaN where g is only noise."""
+    omega = 2 * np.pi * frequency
+    lags = np.arange(-REACH - 4, REACH + 4.5, 0.5)
+    nearest = np.abs(response @ np.exp(1j * np.outer(omega, lags))).argmax(axis=-1)
+    delay, kept = lags[nearest], np.ones(response.shape, bool)
+    for _ in range(3):
+        flat = response * np.exp(1j * omega * delay[..., None])
+        gain = flat.mean(axis=-1, where=kept, keepdims=True) + 1e-30
+        residual = np.abs(flat - gain) ** 2
+        kept = residual <= _SPUR * np.median(residual, axis=-1, keepdims=True)
+        leverage = np.sum(omega**2 * kept, axis=-1)
+        step = -np.sum(omega * ((flat - gain) / gain).imag, axis=-1, where=kept) / leverage
+        delay = delay + step.clip(-0.5, 0.5)
+    power = np.abs(gain[..., 0]) ** 2
+    snr = power / (residual.mean(axis=-1, where=kept) + 1e-12 * power)
+    heard = (snr * len(omega) > _DETECTION) & (np.abs(delay) <= REACH) & (power > 1e-20)
+    return np.where(heard, [delay, 1 / (2 * snr * leverage), power], np.nan)

@@ -1,0 +1,132 @@
+"""The steps of the time base, as they cross ZMQ inside a `timed` request.
+
+Counts are whole samples on each board's own count. Keys are the array's board and antenna numbers,
+and each node takes those that are its own.
+"""
+
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from testbed.radio.protocol import MAX_SAMPLES
+from testbed.radio.timed import MAX_RECORD, Count
+
+Samples = Annotated[int, Field(ge=1, le=MAX_RECORD)]
+Period = Annotated[int, Field(ge=2, le=MAX_SAMPLES, multiple_of=2)]
+
+
+class _Part(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class Call(_Part):
+    """Call that method of each radio. `count` and `triggered` have answers."""
+
+    step: Literal["await_pps", "start_count", "count", "fire", "triggered"]
+
+
+class Arm(_Part):
+    """Wait for the leader's edge. With `samples`, a capture of the first frames is queued."""
+
+    step: Literal["arm"] = "arm"
+    frame: Period
+    leader: int
+    samples: int = Field(0, ge=0, le=MAX_SAMPLES)
+
+
+class Train(_Part):
+    """One marker from each antenna in turn, `spacing` apart, from count `at` of its board."""
+
+    seed: int = Field(ge=0)
+    occupancy: float = Field(ge=0.005, le=1)
+    antennas: list[int]
+    spacing: Samples
+    at: dict[int, int]
+
+
+class Mark(_Part):
+    """Send the trains once, with this peak and nothing else meanwhile, or repeat one in a frame."""
+
+    step: Literal["mark"] = "mark"
+    trains: list[Train] = Field(min_length=1, max_length=2)
+    peak: float = Field(gt=0, le=1)
+    frame: Period | None = None
+    blank: bool = False  # a waveform is repeating, and must make room
+
+
+class Hear(_Part):
+    """Capture, and find the trains. The reply has (trains, 3, antennas here, antennas) float64.
+
+    Those are each marker's place in the capture, that figure's variance, and the link's power.
+    """
+
+    step: Literal["hear"] = "hear"
+    trains: list[Train] = Field([], max_length=2)
+    samples: Samples
+    at: dict[int, int] | None = None  # None takes a plain capture
+    cyclic: bool = False  # the capture is one whole frame, and may begin anywhere in it
+    apart: bool = False  # the boards' trains may lie anywhere among each other
+    keep: bool = False  # for `Cut`
+
+
+class Cut(_Part):
+    """Reply with the kept capture, from a fractional place for each antenna."""
+
+    step: Literal["cut"] = "cut"
+    starts: dict[int, float]
+    samples: Samples
+
+
+class Repeat(_Part):
+    """Repeat the frame, each antenna's row advanced by so many samples. With no frame, stop.
+
+    With `laps`, that many copies fill a cyclic buffer; otherwise it repeats on the count.
+    """
+
+    step: Literal["repeat"] = "repeat"
+    advances: dict[int, float] = {}
+    laps: int = Field(0, ge=0, le=MAX_SAMPLES)
+
+
+class Look(_Part):
+    """Capture a period of what is repeating, and compare it with the one that was learnt."""
+
+    step: Literal["look"] = "look"
+    period: Period
+    learn: bool = False
+
+
+class Flow(_Part):
+    """Send the user's stream so that its item `index` leaves at count `at` of each antenna."""
+
+    step: Literal["flow"] = "flow"
+    index: int = Field(ge=0)
+    at: dict[int, float]
+
+
+Step = Call | Arm | Mark | Hear | Cut | Repeat | Look | Flow
+
+
+class Timed(_Part):
+    """One step on some boards. Samples go through the calibration with the checksum `through`."""
+
+    op: Literal["timed"] = "timed"
+    boards: list[int]
+    through: str | None = Field(None, max_length=64)
+    step: Annotated[Step, Field(discriminator="step")]
+
+
+class Sight(_Part):
+    """What a `Look` found. While learning, `misfit` is that between two looks in a row."""
+
+    misfit: float
+    tones: int
+
+
+class Outcome(_Part):
+    """A node's answer to a step, by board. `lost` says why the step must be tried again."""
+
+    counts: dict[int, Count] = {}
+    triggered: dict[int, bool] = {}
+    sights: dict[int, Sight] = {}
+    lost: str = ""

@@ -1,0 +1,234 @@
+"""A node's part in the time base: it sends markers, finds them, and shifts samples.
+
+Captures stay on the node, and only the delays found in them go to the controller.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from testbed.base.arrays import Array
+from testbed.base.errors import NodeError, RadioError
+from testbed.calibration.txpath import TxPath, to_int16
+from testbed.config import Config
+from testbed.dsp import offsets
+from testbed.dsp.markers import Markers, Search
+from testbed.dsp.signature import Signature
+from testbed.node import timed_messages as t
+from testbed.node.boards import Boards
+from testbed.node.messages import check_size, from_frame, to_frame
+from testbed.radio.protocol import MAX_SAMPLES
+from testbed.radio.timed import SamplesLost, TimedRadio, TriggeredRadio
+
+Result = TypeVar("Result")
+Answer = tuple[t.Outcome, bytes]
+_DONE: Answer = (t.Outcome(), b"")
+_NEIGHBOURS = 8  # boards, or antennas, that a receiver searches for before it has enough
+_SETTLING = 64  # samples of silence either side of a train
+
+
+def dac_words(x: Array, path: TxPath | None, cyclic: bool) -> Array:
+    """(rows, N, 2) words for (rows, N) samples. A row of zeros stays zeros, and so stays muted."""
+    dac = path.run(x, cyclic=cyclic, int16=True) if path else to_int16(x)
+    dac[~x.any(axis=1)] = 0
+    return dac
+
+
+class Timekeeper:
+    """Carries out the steps of `timed_messages` on a node's boards."""
+
+    def __init__(self, config: Config, boards: Boards) -> None:
+        self._config, self._boards = config, boards
+        self._kept: dict[int, Array] = {}
+        self._signatures: dict[int, Signature] = {}
+
+    def serve(self, request: t.Timed, frame: bytes, path: TxPath | None) -> Answer:
+        """`path` corrects all this node's antennas; None sends samples as they are."""
+        boards = [board for board in self._boards.indices if board in request.boards]
+        try:
+            match step := request.step:
+                case t.Call():
+                    return self._call(step, boards)
+                case t.Arm():
+                    return self._arm(step, boards)
+                case t.Mark():
+                    return self._mark(step, boards, path)
+                case t.Hear():
+                    return self._hear(step, boards)
+                case t.Cut():
+                    return self._cut(step, boards)
+                case t.Repeat():
+                    return self._repeat(step, boards, frame, path)
+                case t.Look():
+                    return self._look(step, boards)
+        except SamplesLost as error:
+            return t.Outcome(lost=str(error)), b""
+        raise NodeError(f"it has no stream for the step {step.step}")
+
+    def forget(self) -> None:
+        """Drop the captures that it holds."""
+        self._kept, self._signatures = {}, {}
+
+    def _call(self, step: t.Call, boards: list[int]) -> Answer:
+        if step.step == "start_count":
+            self._boards.live.update(boards)
+        found = self._each(lambda _, radio: getattr(radio, step.step)(), boards)
+        field = {"count": "counts", "triggered": "triggered"}.get(step.step)
+        return t.Outcome.model_validate({field: found} if field else {}), b""
+
+    def _arm(self, step: t.Arm, boards: list[int]) -> Answer:
+        def job(board: int, radio: TriggeredRadio) -> None:
+            radio.arm(step.frame, board == step.leader, step.samples)
+
+        self._boards.live.update(boards)
+        self._each(job, boards)
+        return _DONE
+
+    def _mark(self, step: t.Mark, boards: list[int], path: TxPath | None) -> Answer:
+        if not path and step.peak > self._config.pilot.max_peak:
+            raise NodeError(f"a marker exceeds its pilot.max_peak of {self._config.pilot.max_peak}")
+
+        def bursts(board: int, train: t.Train) -> list[tuple[int, Array]]:
+            """Each antenna's count, and its burst in an otherwise empty block of its board."""
+            markers, own = Markers(train.seed, train.occupancy), self._config.antennas_of(board)
+            blocks = []
+            for place, antenna in enumerate(train.antennas):
+                if antenna in own:
+                    x = np.zeros((len(own), markers.slot), np.complex64)
+                    x[antenna - own.start] = step.peak * markers.burst(antenna)
+                    blocks.append(
+                        (train.at[board] + place * train.spacing, self._dac(board, x, path))
+                    )
+            return blocks
+
+        def play(board: int, radio: TimedRadio) -> None:
+            dac = np.zeros((radio.channels, step.frame or 0, 2), np.int16)
+            for at, block in bursts(board, step.trains[0]):
+                dac[:, at : at + block.shape[1]] = block
+            radio.play(dac)
+
+        def send(board: int, radio: TimedRadio) -> None:
+            for train in step.trains:
+                for at, block in bursts(board, train):
+                    radio.send(block, at)
+                length = len(train.antennas) * train.spacing + 2 * _SETTLING
+                if step.blank:
+                    zeros = np.zeros((radio.channels, min(length, MAX_SAMPLES), 2), np.int16)
+                    radio.send(zeros, train.at[board] - _SETTLING)
+
+        self._boards.live.update(boards)
+        self._each(play if step.frame else send, boards)
+        return _DONE
+
+    def _hear(self, step: t.Hear, boards: list[int]) -> Answer:
+        def capture(board: int, radio: TimedRadio) -> Array:
+            if step.at is None:
+                return radio.capture(step.samples)
+            return radio.record(step.at[board], step.samples)
+
+        # Every capture is in before any is searched, so that none starts late for want of a core.
+        heard = self._each(capture, boards)
+        if step.keep:
+            self._kept = heard
+        if not step.trains:
+            return _DONE
+        found = [self._find(board, heard[board], step) for board in boards]
+        return t.Outcome(), np.concatenate(found, axis=2).astype("<f8").tobytes()
+
+    def _find(self, board: int, y: Array, step: t.Hear) -> Array:
+        """(trains, 3, channels, antennas): what `Markers.measure` gives for each train."""
+        period = y.shape[1]
+        y = np.tile(y, 2) if step.cyclic else y
+        search = Search(y, Markers(0, step.trains[0].occupancy))
+        found = np.full((len(step.trains), 3, len(y), self._config.antennas), np.nan)
+        for train, out in zip(step.trains, found, strict=True):
+            markers = Markers(train.seed, train.occupancy)
+            places = {antenna: k * train.spacing for k, antenna in enumerate(train.antennas)}
+            located = 0
+            for group in self._groups(board, train.antennas, step.apart):
+                for antenna in group[:_NEIGHBOURS]:
+                    if (start := search.find(markers.period(antenna))) is not None:
+                        lag = start - places[antenna]
+                        lag = lag % period if step.cyclic else lag
+                        out[:, :, group] = markers.measure(
+                            y, group, [lag + places[m] for m in group]
+                        )
+                        located += 1
+                        break
+                if located == _NEIGHBOURS:
+                    break
+        return found
+
+    def _groups(self, board: int, antennas: Sequence[int], apart: bool) -> list[list[int]]:
+        """Antennas whose markers arrive in step, the nearest in the configuration first."""
+        groups: dict[int, list[int]] = {}
+        for antenna in sorted(antennas, key=lambda m: abs(self._config.board_of(m) - board)):
+            groups.setdefault(self._config.board_of(antenna) if apart else 0, []).append(antenna)
+        return list(groups.values())
+
+    def _cut(self, step: t.Cut, boards: list[int]) -> Answer:
+        kept, self._kept = self._kept, {}
+        if set(boards) - set(kept):
+            raise NodeError("it has kept no capture")
+        check_size(8 * step.samples * sum(len(kept[board]) for board in boards))
+        rows = []
+        for board in boards:
+            starts = np.array([step.starts[m] for m in self._config.antennas_of(board)])
+            try:
+                rows.append(offsets.cut(kept[board], starts, step.samples))
+            except IndexError:
+                raise SamplesLost(f"{self._config.label(board)} began to capture late") from None
+        return t.Outcome(), to_frame(np.vstack(rows))
+
+    def _repeat(
+        self, step: t.Repeat, boards: list[int], frame: bytes, path: TxPath | None
+    ) -> Answer:
+        waveforms: dict[int, Array | None] = dict.fromkeys(boards)
+        if frame:
+            own = [self._config.antennas_of(board) for board in boards]
+            sizes = np.cumsum([len(antennas) for antennas in own])
+            parts = np.split(from_frame(frame, sizes[-1]), sizes[:-1])
+            for board, antennas, x in zip(boards, own, parts, strict=True):
+                shifted = offsets.advance(x, np.array([step.advances[m] for m in antennas]))
+                waveforms[board] = self._dac(board, shifted, path, cyclic=True)
+
+        def job(board: int, radio: TimedRadio) -> None:
+            if (dac := waveforms[board]) is not None and step.laps:
+                radio.play(np.tile(dac, (1, step.laps, 1)))
+            else:
+                radio.repeat(dac)
+
+        self._boards.live.update(boards)
+        self._each(job, boards)
+        return _DONE
+
+    def _look(self, step: t.Look, boards: list[int]) -> Answer:
+        def job(board: int, radio: TimedRadio) -> t.Sight:
+            if step.learn or board not in self._signatures:
+                self._signatures[board] = Signature(radio.capture(step.period))
+            signature = self._signatures[board]
+            return t.Sight(
+                misfit=signature.misfit(radio.capture(step.period)), tones=signature.tones
+            )
+
+        return t.Outcome(sights=self._each(job, boards)), b""
+
+    def _dac(self, board: int, x: Array, path: TxPath | None, cyclic: bool = False) -> Array:
+        first = self._boards.antennas.index(self._config.antennas_of(board).start)
+        return dac_words(x, path and path.select(range(first, first + len(x))), cyclic)
+
+    def _each(self, job: Callable[[int, Any], Result], boards: list[int]) -> dict[int, Result]:
+        """Raises any board's failure: the others' offsets would not mean what was asked for."""
+
+        def attempt(board: int, radio: Any) -> Result | SamplesLost:
+            try:
+                return job(board, radio)
+            except SamplesLost as error:  # the worker would take it for a failure of the board
+                return error
+
+        results = self._boards.each(attempt, boards)
+        for board in boards:
+            if isinstance(result := results.get(board, self._boards.lost.get(board)), RadioError):
+                raise result
+        return cast(dict[int, Result], results)

@@ -1,0 +1,104 @@
+"""Markers, offsets and shifts, against delays that are put in by a closed form."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from testbed.dsp import offsets
+from testbed.dsp.markers import Markers, Search
+from testbed.dsp.offsets import Links
+from testbed.dsp.signature import Signature
+
+MARKERS = Markers(5, 0.2)
+
+
+def noise(rng, *shape):
+    return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / 2**0.5
+
+
+def delayed(x, samples):
+    return np.fft.ifft(np.fft.fft(x) * np.exp(-2j * np.pi * np.fft.fftfreq(x.shape[-1]) * samples))
+
+
+def heard(antenna, start, length=32768):
+    return delayed(np.pad(MARKERS.burst(antenna), (0, length - MARKERS.slot)), start)
+
+
+def tones(rng, *shape):
+    return np.fft.ifft(noise(rng, *shape) * (np.abs(np.fft.fftfreq(shape[-1])) < 0.1))
+
+
+@settings(max_examples=15, deadline=None, derandomize=True)
+@given(st.floats(100, 20_000))
+def test_a_weak_marker_is_placed_beside_a_loud_one_a_spur_and_dc(start):
+    rng, n = np.random.default_rng(1), np.arange(32768)
+    y = 0.01j * heard(0, start) + heard(1, 25_000) + 0.05 + 1e-4 * noise(rng, 1, 32768)
+    y = (y + 1e-3 * np.exp(2j * np.pi * 40 / 1024 * n)).astype(np.complex64)
+    search = Search(y, MARKERS)
+    assert search.find(MARKERS.period(2)) is None
+    place, _, power = MARKERS.measure(y, [0, 2], [search.find(MARKERS.period(0)), 25_000])[:, 0]
+    assert place[0] == pytest.approx(start, abs=0.01)
+    assert power[0] == pytest.approx(1e-4, rel=0.02)
+    assert np.isnan(place[1])
+
+
+def test_the_stated_variance_is_the_scatter():
+    y = heard(0, 7.3, 2048) + 0.5 * noise(np.random.default_rng(2), 400, 2048)
+    place, variance, _ = MARKERS.measure(y, [0], [0])[..., 0]
+    assert np.mean((place - 7.3) ** 2) == pytest.approx(variance.mean(), rel=0.25)
+
+
+def links_of(tx, rx, path=0.0, hears=True):
+    delay = np.where(hears, tx + rx[:, None] + path, np.nan)
+    return Links(delay, np.full(delay.shape, 1e-6), np.ones(delay.shape))
+
+
+def test_paths_drop_out_of_reciprocity_and_a_false_link_out_of_everything():
+    rng, board = np.random.default_rng(3), np.arange(8) // 2
+    tx, rx = rng.uniform(-3e6, 3e6, (2, 4))[:, board] + rng.uniform(-0.5, 0.5, (2, 8))
+    path = 0.02 * np.abs(np.subtract.outer(np.arange(8), np.arange(8)))
+    links = links_of(tx, rx, path)
+    links.delay[0, 7] += 5000
+    found = offsets.solve(links, board, False)
+    assert np.ptp(found.tx - tx) < 0.1
+    assert np.ptp(found.tx - found.rx - (tx - rx)) < 0.01
+
+
+def test_half_duplex_boards_need_a_clock_and_no_echo():
+    board = np.array([0, 0, 1, 1])
+    tx = np.array([0, 0.2, 9000.4, 9000.6])
+    rx = 40 - np.array([0, 0.1, 9000.4, 9000.5])
+    links = links_of(tx, rx, hears=board[:, None] != board)
+    assert offsets.unplaced(links, board, clocked=False) == [0, 1]
+    assert offsets.unplaced(links, board, clocked=True) == []
+    found = offsets.solve(links, board, clocked=True)
+    assert np.ptp(found.tx - tx) < 1e-3
+    assert np.ptp(found.rx - rx) < 1e-3
+
+
+def test_a_board_that_nobody_hears_is_named():
+    board = np.array([0, 3, 5])
+    links = links_of(np.zeros(3), np.zeros(3), hears=np.array([True, True, False]))
+    assert offsets.unplaced(links, board, clocked=False) == [5]
+
+
+@pytest.mark.parametrize("shift", [0.0, 0.5, -0.37, 1234567.25])
+def test_shifts_give_the_signal_at_later_times(shift):
+    def at(n):
+        return np.exp(2j * np.pi * 393 / 1000 * (n % 1000))[None]
+
+    n, fraction = np.arange(3000), shift - round(shift)
+    assert offsets.advance(at(n[:1000]), [shift]) == pytest.approx(at(n[:1000] + shift), abs=1e-4)
+    piece = offsets.cut(at(n), np.array([700 + fraction]), 1500)
+    assert piece == pytest.approx(at(n[700:2200] + fraction), abs=1e-3)
+    filtered = np.convolve(at(n)[0], offsets.fractional_filters([fraction], 12)[0], "same")
+    assert filtered[20:-20] == pytest.approx(at(n + fraction)[0, 20:-20], abs=2e-3)
+
+
+def test_a_signature_ignores_the_captures_start_but_not_a_slip():
+    rng = np.random.default_rng(4)
+    x, own, other = tones(rng, 4096), np.array([[1], [0.5j]]), np.array([[0.3j], [0.4]])
+    signature = Signature((own + other) * x)
+    assert signature.misfit(delayed((own + other) * x, 1711.4) * 1j) < 1e-6
+    assert signature.misfit(own * x + other * delayed(x, 1)) > 3e-3
