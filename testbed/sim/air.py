@@ -37,8 +37,10 @@ class Air:
         self._world = World(config, self.boards)
         self.chains, self.coupling = self._world.chains, self._world.coupling
         self.faults = Faults(self.boards)
-        self._scene: tuple[object, Scene] | None = None
-        self._emitters: dict[int, tuple[object, list[Emitter]]] = {}
+        self._scene: Scene | None = None
+        self._emitters: dict[int, list[Emitter]] = {}
+        self._gains_db = self._shared.tx_gain_db.copy()
+        self._board_of = np.array([board.index for board in self.boards for _ in board.antennas])
         self._tunings: dict[int, Tuning] = {}
         self._arming: set[int] = set()
         for fault in config.sim.fault:
@@ -113,15 +115,21 @@ class Air:
     def state(self, board: SimBoard) -> tuple[Scene, Tuning]:
         """The air and a board's receivers, frozen: the same two objects until either changes."""
         shared = self._shared
-        key = shared.changes, self.faults.now, shared.tx_gain_db.tobytes()
-        if self._scene is None or self._scene[0] != key:
-            self._scene = None
-            sending = [emitter for each in self.boards for emitter in self._emitters_of(each)]
-            self._scene = key, Scene(self._world, sending, self.faults.now, shared.loops)
+        if (moved := shared.tx_gain_db != self._gains_db).any():
+            shared.changed.update(self._board_of[moved].tolist())
+            self._gains_db = shared.tx_gain_db.copy()
+        if self._scene is None or shared.changed or self._scene.condition is not self.faults.now:
+            for index in shared.changed:
+                self._emitters[index] = emitters(self._world, self.boards[index])
+                if not self._emitters[index]:
+                    del self._emitters[index]
+            shared.changed.clear()
+            sending = [each for index in sorted(self._emitters) for each in self._emitters[index]]
+            self._scene = Scene(self._world, sending, self.faults.now, shared.loops)
         tuning = self._tunings.get(board.index)
         if tuning is None or tuning.key != Tuning.key_of(board):
             tuning = self._tunings[board.index] = Tuning(board, self.config.sim.half_duplex)
-        return self._scene[1], tuning
+        return self._scene, tuning
 
     def take(
         self,
@@ -155,9 +163,3 @@ class Air:
         )
         scene.captures[board.index] += 1
         return Take(scene, tuning, window, int(board.rng.integers(2**63)), share)
-
-    def _emitters_of(self, board: SimBoard) -> list[Emitter]:
-        key, known = (board.changes, board.tx_gain_db.tobytes()), self._emitters.get(board.index)
-        if known is None or known[0] != key:
-            known = self._emitters[board.index] = key, emitters(self._world, board)
-        return known[1]

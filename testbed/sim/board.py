@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +22,7 @@ class Shared:
 
     time_s: Callable[[], float]
     tx_gain_db: Array  # of every antenna; each board's is a view
-    changes: int = 0
+    changed: set[int] = field(default_factory=set)  # boards, since the air last looked
     loops: int = 0  # how many waveforms have been started
 
 
@@ -211,4 +211,4 @@ class SimBoard:
 
     def _changed(self) -> None:
         self.changes += 1
-        self._shared.changes += 1
+        self._shared.changed.add(self.index)

@@ -1,14 +1,14 @@
 """The analogue TX and RX chains of every antenna."""
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 
 import numpy as np
-from scipy import fft
 
 from testbed.base.arrays import Array, amplitude
 from testbed.config import Simulator
 from testbed.sim.amplifiers import draw_amplifiers
-from testbed.sim.signals import frequencies, level, phasor, quantise, turn
+from testbed.sim.signals import frequencies, level, phasor, quantise, transform, turn
 
 NOMINAL_TX_DB = -10.0  # here DAC full scale is the amplifier model's |x| = 1
 NOMINAL_RX_DB = 20.0
@@ -30,6 +30,22 @@ def _draw(populations: Populations, draw: Callable[[np.random.Generator, int], A
 
 def _phasors(populations: Populations) -> Array:
     return np.exp(2j * np.pi * _draw(populations, lambda rng, n: rng.random(n)))
+
+
+def _butterworth(frequency: Array) -> Array:
+    w = np.asarray(frequency, np.float32)
+    square = w * w
+    scale = 1 / (1 + square * square * square)
+    out = np.empty(w.shape, np.complex64)
+    out.real, out.imag = (1 - 2 * square) * scale, (square - 2) * w * scale
+    return out
+
+
+def _at_bins(length: int, rate: float, offset: float) -> Array:
+    return _butterworth(frequencies(length) * float(rate) + float(offset))
+
+
+_remembered = lru_cache(maxsize=256)(_at_bins)
 
 
 class Side:
@@ -63,12 +79,14 @@ class Side:
         """(antennas, F) third-order Butterworth response; `frequency` is in RF bandwidths."""
         if self.corner is None:
             return 1.0
-        w = np.asarray(frequency, np.float32) * (1 / self.corner[antennas, None]).astype(np.float32)
-        square = w * w
-        scale = 1 / (1 + square * square * square)
-        out = np.empty(w.shape, np.complex64)
-        out.real, out.imag = (1 - 2 * square) * scale, (square - 2) * w * scale
-        return out
+        return _butterworth(frequency / self.corner[antennas, None])
+
+    def pass_filter(self, spectra: Array, antennas: Array, rate: float, offsets: Array) -> None:
+        """Filter (antennas, N) spectra in place; `rate` and `offsets` are in RF bandwidths."""
+        if self.corner is not None:
+            for row, corner, offset in zip(spectra, self.corner[antennas], offsets, strict=True):
+                shape = _remembered if len(row) <= 32768 else _at_bins
+                row *= shape(len(row), round(rate / corner, 6), round(offset / corner, 6))
 
     def ripple(self, antenna: int | Array, frequency: Array) -> Array | float:
         """Sinusoidal ripple in gain and in phase; `frequency` is in cycles per sample."""
@@ -95,7 +113,9 @@ class Chains:
         self.amplifiers = [pa for rng, n in everyone for pa in draw_amplifiers(sim, n, rng)]
         stages = len(_RX_STAGES_DB) + 1
         self._stage_phase = _draw(everyone, lambda rng, n: rng.normal(0, 0.2, (n, stages)).T).T
-        corners = 1 + sim.filter_spread * _draw(everyone, lambda rng, n: rng.uniform(-1, 1, (2, n)))
+        # The chip tunes each filter with a bank of capacitors, so the corners lie on steps.
+        steps = _draw(everyone, lambda rng, n: np.rint(rng.uniform(-12, 12, (2, n))))
+        corners = 1 + sim.filter_spread * steps / 12
         if sim.analogue_filters:  # the AD9361 tunes them to 1.6 and 1.4 times half the bandwidth
             self.tx.corner, self.rx.corner = 0.8 * corners[0], 0.7 * corners[1]
         self.crosstalk = (level(sim.tx_crosstalk_db) * _phasors(everyone)).astype(np.complex64)
@@ -126,9 +146,9 @@ class Chains:
         """
         frequency, x = frequencies(dac.shape[1]), quantise(dac)
         if self.tx.corner is not None and (rows := np.flatnonzero(x.any(axis=1))).size:
-            spectra = fft.fft(x[rows], overwrite_x=True)
-            spectra *= self.tx.filter(antennas[rows], frequency / bandwidth)
-            x[rows] = fft.ifft(spectra, overwrite_x=True)
+            spectra = transform(x[rows])
+            self.tx.pass_filter(spectra, antennas[rows], 1 / bandwidth, 0 * rows)
+            x[rows] = transform(spectra, inverse=True)
         drive = self.drive(gain_db, temperature_c)
         x *= (trim["tx_gain"] * drive / 2048)[:, None]
         mirrored = x.conj()
@@ -138,7 +158,7 @@ class Chains:
         if keyed is not None:
             x *= keyed
         if self._sim.ripple_before_amplifier:
-            x = fft.ifft(fft.fft(x) * self.tx.ripple(antennas, frequency))
+            x = transform(transform(x) * self.tx.ripple(antennas, frequency), inverse=True)
         if (crosstalk := self.crosstalk[antennas, None]).any():
             x += crosstalk * x[antennas.searchsorted(self._partner[antennas])]
         return x

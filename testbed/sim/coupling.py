@@ -76,11 +76,15 @@ class Coupling:
         room = self._room[rx, tx, None] * turn(cycles)
         return np.asarray(self._fixed(rx, tx, offsets_hz) + room).reshape(shape)
 
+    def terms(self, rate_hz: float) -> int:
+        """The length K of `series`."""
+        return max(*map(len, self._series(rate_hz)))
+
     def series(self, rx: Array, tx: Array, rate_hz: float, time_s: float) -> Array:
         """(K, rx, tx) Legendre coefficients in 2 f / rate_hz, to 100 dB below the best link."""
         fixed, room = self._series(rate_hz)
         links = rx[:, None] * self._size + tx
-        terms = np.zeros((max(len(fixed), len(room)), *links.shape), np.complex64)
+        terms = np.zeros((self.terms(rate_hz), *links.shape), np.complex64)
         terms[: len(fixed)] = fixed.take(links, axis=1)
         if len(room):
             terms[: len(room)] += room.take(links, axis=1) * turn(

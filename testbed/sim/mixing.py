@@ -8,40 +8,50 @@ from numpy.polynomial import legendre
 from testbed.base.arrays import Array
 from testbed.sim.signals import frequencies
 
-_FEW = 8  # up to so many transmitters, every term is kept at every frequency
+_FEW = 24  # up to so many transmitters times terms, it is quickest to keep every term
+_MANY = 64  # from so many transmitters on, cutting the band into parts saves more than it costs
 _PARTS = 16
-_TOLERANCE = 1e-8  # what a dropped term may add, against all the power that is received
+_TOLERANCE = 1e-9  # what the dropped terms may add, against all the power that is received
+_FLOOR = 1e-7  # every frequency counts as holding this share of the mean power, at the least
 
 
 class Spectra:
     """(transmitters, N) complex64 spectra, ready to be sent through links.
 
-    With many transmitters the band is cut into parts. In each, the series is expanded again and
-    only the terms that matter are kept: two or three where the signal is, and one elsewhere. So
-    the cost is little more than that of one matrix product.
+    The series is expanded again in polynomials that are orthonormal under the power that is sent,
+    so that few terms are needed. With many transmitters that is done for each part of the band,
+    and the cost is little more than that of one matrix product.
     """
 
-    def __init__(self, x: Array) -> None:
-        self._x = x
-        self._parts = _parts(x.shape[1]) if len(x) > _FEW and x.shape[1] >= 64 * _PARTS else ()
-        energy = np.array([np.vecdot(x[:, a:b], x[:, a:b]).real.sum() for a, b in self._parts])
-        self._share = energy / max(energy.sum(), 1e-30)
+    def __init__(self, x: Array, terms: int) -> None:
+        self._x, length = x, x.shape[1]
+        self._parts: list[tuple[slice, Array, Array, float]] = []
+        if len(x) * terms <= _FEW or length < 8 * terms:
+            return
+        density = np.einsum("tn,tn->n", x.view(np.float32), x.view(np.float32))
+        density = density[::2] + density[1::2]
+        weight = density.astype(float) / max(density.sum(), 1e-30) + _FLOOR / length
+        for first, end in (
+            _parts(length) if len(x) >= _MANY and length >= 128 * terms else [(0, length)]
+        ):
+            change, basis = _local(length, first, end, terms)
+            root = np.linalg.cholesky((basis * weight[first:end]) @ basis.T)
+            orthonormal = (np.linalg.inv(root) @ basis * root[0, 0]).astype(np.complex64)
+            change = (root.T @ change / root[0, 0]).astype(np.float32)
+            self._parts.append((slice(first, end), change, orthonormal, root[0, 0] ** 2))
 
     def through(self, series: Array) -> Array:
-        """(receivers, N) for a (K, receivers, transmitters) series in 2 f / rate."""
-        x, (terms, receivers, _) = self._x, series.shape
+        """(receivers, N) for a (terms, receivers, transmitters) series in 2 f / rate."""
         if not self._parts:
-            return _product(series, x, _basis(x.shape[1], terms))
-        out = np.empty((receivers, x.shape[1]), np.complex64)
-        flat = series.reshape(terms, -1).view(np.float32)
-        gram = flat.astype(float) @ flat.T
-        for (first, end), share in zip(self._parts, self._share, strict=True):
-            change, basis = _local(x.shape[1], first, end, terms)
-            power = np.einsum("jk,kl,jl->j", change, gram, change) / (2 * np.arange(terms) + 1)
-            kept = max(int(np.sum(power * share > _TOLERANCE / _PARTS * power[0])), 1)
-            local = (change[:kept] @ flat).view(np.complex64).reshape(kept, *series.shape[1:])
-            out[:, first:end] = _product(local, x[:, first:end], basis[:kept])
-        return out
+            return _product(series, self._x, _basis(self._x.shape[1], len(series)))
+        flat, heard = series.reshape(len(series), -1).view(np.float32), []
+        for bins, change, basis, share in self._parts:
+            local = change @ flat
+            tails = np.cumsum(np.vecdot(local, local)[::-1])[::-1]
+            kept = max(int(np.sum(tails * share > _TOLERANCE / len(self._parts) * tails[0])), 1)
+            terms = local[:kept].view(np.complex64).reshape(kept, *series.shape[1:])
+            heard.append(_product(terms, self._x[:, bins], basis[:kept]))
+        return heard[0] if len(heard) == 1 else np.hstack(heard)
 
 
 def _product(series: Array, x: Array, basis: Array) -> Array:
@@ -73,9 +83,9 @@ def _basis(length: int, terms: int) -> Array:
 @lru_cache(maxsize=4 * _PARTS)
 def _local(length: int, first: int, end: int, terms: int) -> tuple[Array, Array]:
     """The matrix that turns the whole band's series into one part's, and that part's basis."""
-    low, high = 2 * frequencies(length)[[first, end - 1]].astype(float)
+    place = 2 * frequencies(length)[first:end].astype(float)
+    middle, half = (place.max() + place.min()) / 2, np.ptp(place) / 2
     nodes = legendre.leggauss(terms)[0]
-    whole = legendre.legvander((low + high + nodes * (high - low)) / 2, terms - 1)
+    whole = legendre.legvander(middle + half * nodes, terms - 1)
     change = np.linalg.solve(legendre.legvander(nodes, terms - 1), whole)
-    basis = legendre.legvander(np.linspace(-1, 1, end - first), terms - 1).T
-    return change.astype(np.float32), np.asarray(basis, np.complex64, "C")
+    return change, np.ascontiguousarray(legendre.legvander((place - middle) / half, terms - 1).T)

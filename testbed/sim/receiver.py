@@ -1,13 +1,12 @@
 """A board's receivers: from what reaches the antennas to ADC codes."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import numpy as np
 
 from testbed.base.arrays import Array, amplitude
 from testbed.sim.board import SimBoard
-from testbed.sim.chains import NOMINAL_RX_DB, Side
+from testbed.sim.chains import NOMINAL_RX_DB
 from testbed.sim.scene import Group, Scene, Window
 from testbed.sim.signals import (
     add_noise,
@@ -104,11 +103,6 @@ class Take:
             return
         step = group.clock.rate_hz / window.rate_hz
         start_s = window.stream_time_s if group.streams else window.time_s
-        shape = (
-            tuple(rx.tolist()),
-            group.clock.rate_hz / tuning.bandwidth_hz,
-            tuple((offset_hz / tuning.bandwidth_hz).tolist()),
-        )
         for first, end, position, spectra, leakage in group.arrivals(window, rng):
             first_s, length = start_s + first / window.rate_hz, spectra.shape[1]
             middle_s = first_s + (end - first) / 2 / window.rate_hz
@@ -118,29 +112,18 @@ class Take:
             if leakage is not None:
                 spectra += leakage
             spectra *= advance(gain * np.exp(1j * phase), position - side.delay_samples[rx], length)
-            remembered = self.scene.world.antennas * length <= 2**19
-            response = (_remembered if remembered else _response)(side, *shape, length)
-            if not isinstance(response, float):
-                spectra *= response
+            widths = group.clock.rate_hz / tuning.bandwidth_hz, offset_hz / tuning.bandwidth_hz
+            side.pass_filter(spectra, rx, *widths)
+            if not isinstance(ripple := side.ripple(rx, frequencies(length)), float):
+                spectra *= ripple
             heard = resample(spectra, step, end - first)
+            if heard.shape[1] > length and step == 1:  # the transmitters' noise must not repeat
+                sim, again = self.scene.world.sim, heard[:, length:]
+                width = sim.phase_noise_width_hz / window.rate_hz
+                add_phase_noise(again, 0 * rx, 2**0.5 * sim.phase_noise_deg, width, rng)
             if offset_hz.any():
                 heard *= tone(1, offset_hz / window.rate_hz, end - first)
             y[:, first:end] += heard
-
-
-def _response(
-    side: Side, antennas: tuple[int, ...], rate: float, offsets: tuple[float, ...], length: int
-) -> Array | float:
-    """The receivers' ripple and filters; `rate` and `offsets` are in RF bandwidths."""
-    rx, frequency = np.array(antennas), frequencies(length)
-    widths = frequency * np.float32(rate)
-    if any(offsets):
-        widths = widths + np.array(offsets, np.float32)[:, None]
-    ripple, passed = side.ripple(rx, frequency), side.filter(rx, widths)
-    return passed if isinstance(ripple, float) else ripple * passed
-
-
-_remembered = lru_cache(maxsize=64)(_response)
 
 
 def _add_wifi(y: Array, rms: Array, rate_hz: float, rng: np.random.Generator) -> None:

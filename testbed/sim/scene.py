@@ -17,14 +17,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
 
 from testbed.base.arrays import Array
 from testbed.sim.board import SimBoard
 from testbed.sim.emitter import Emitter
 from testbed.sim.faults import Condition
 from testbed.sim.mixing import Spectra
-from testbed.sim.signals import add_phase_noise, advance, frequencies
+from testbed.sim.signals import add_phase_noise, advance, frequencies, quick_length, transform
 from testbed.sim.timeline import Loop, SampleClock, Stream
 from testbed.sim.world import WANDER_S, World
 
@@ -32,8 +31,10 @@ MARGIN = 96  # samples of a stream that are rendered on each side of those that 
 _FADE = (np.sin(np.linspace(0, np.pi / 2, 64)) ** 2).astype(np.float32)
 _SEGMENT = 32768 - 2 * MARGIN
 _SMALL_ARRAY = 16  # up to so many antennas, each board hears TX phase noise of its own moment
+_CROWD = 48  # from so many transmitters on, receivers are mixed in batches before they ask
 _BATCH = 128  # receivers in one matrix product
 _KEPT_SAMPLES = 2**22  # the most that a group keeps for later captures, over all its antennas
+_OVERHANG = 1 / 16  # a window may be this much longer than what is rendered for it
 _FRESH_S = 0.5  # how long a large array's rendering serves boards that have not yet captured
 
 
@@ -169,7 +170,7 @@ class _Loops(Group):
 
     def arrivals(self, window: Window, rng: np.random.Generator) -> Iterator[Arrival]:
         # Phase noise does not repeat with the waveform, so enough laps are rendered for the window.
-        length = self._length * -(-window.samples // self._length)
+        length = self._length * math.ceil(window.samples / self._length / (1 + _OVERHANG))
         if self.scene.world.antennas <= _SMALL_ARRAY:
             rendering = self._render(length, window, rng)
         else:
@@ -214,7 +215,7 @@ class _Loops(Group):
         else:
             with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
                 list(pool.map(add, [everyone[i::8] for i in range(8)], rng.spawn(8)))
-        return rendering
+        return rendering.finish(self)
 
 
 class _Segment(NamedTuple):
@@ -264,7 +265,7 @@ class _Streams(Group):
 
     def _render(self, first: int, end: int, window: Window, rng: np.random.Generator) -> _Segment:
         count = end - first + 2 * MARGIN
-        length = fft.next_fast_len(-(-count // 128), real=True) * 128
+        length = quick_length(count)
         time_s = self.clock.time_s((first + end) / 2)
         rendering, fed = _Rendering(self, length, time_s, window.history), []
         for member, emitter in enumerate(self.members):
@@ -280,7 +281,7 @@ class _Streams(Group):
             before, after = emitter.amplified(emitter.feed(dac, keyed, time_s))
             rendering.add(self, member, after, -late, rng)
             fed.append(before)
-        return _Segment(first, end, rendering, fed)
+        return _Segment(first, end, rendering.finish(self), fed)
 
 
 class _Rendering:
@@ -315,11 +316,11 @@ class _Rendering:
         ripple = world.chains.after_amplifier(antennas, frequencies(x.shape[1]))
         if not isinstance(ripple, float):
             factors *= ripple
-        np.multiply(fft.fft(x, overwrite_x=True), factors, out=x)
+        np.multiply(transform(x), factors, out=x)
 
     def at(self, group: Group, board: SimBoard) -> Array:
         """(channels, N) spectra at a board's antennas, which the caller may write to."""
-        if len(self._x) > 4 and group.scene.world.antennas > _SMALL_ARRAY:
+        if len(self._x) >= _CROWD:
             batch = group.scene.batches[board.index]
             with self._locks.setdefault(batch[0].index, threading.Lock()):
                 if batch[0].index not in self._mixed:
@@ -335,11 +336,14 @@ class _Rendering:
         """(channels, N) spectra that reach a member's own receivers from its amplifiers' input."""
         emitter, rows = group.members[member], group.rows[member]
         laps, rx = self._x.shape[1] // fed.shape[1], emitter.board.antennas
-        spectra = fft.fft(fed) * advance(self._gain[rows] * laps, self._advance[rows], fed.shape[1])
+        spectra = transform(fed.copy()) * advance(
+            self._gain[rows] * laps, self._advance[rows], fed.shape[1]
+        )
         out = np.zeros((len(rx), self._x.shape[1]), np.complex64)
         out[:, ::laps] = group.scene.world.coupling.leakage[rx[:, None], emitter.antennas] @ spectra
         return out
 
-    @cached_property
-    def _spectra(self) -> Spectra:
-        return Spectra(self._x)
+    def finish(self, group: Group) -> "_Rendering":
+        """Call once every member has been added."""
+        self._spectra = Spectra(self._x, group.scene.world.coupling.terms(group.nominal_rate_hz))
+        return self

@@ -53,6 +53,20 @@ def frequencies(length: int) -> Array:
     return np.asarray(fft.fftfreq(length), np.float32)
 
 
+def transform(x: Array, inverse: bool = False) -> Array:
+    """The FFT of each row of a complex64 array, or its inverse. Spoils `x`.
+
+    SciPy vectorises across rows only, so long rows are cut into many short ones, which is twice
+    as quick (Bailey's four-step algorithm).
+    """
+    step, (rows, length) = fft.ifft if inverse else fft.fft, x.shape
+    if length < 4096 or length % _RUN:
+        return np.asarray(step(x, overwrite_x=True))
+    columns = step(x.reshape(rows, _RUN, -1), axis=1, overwrite_x=True)
+    columns *= _twiddles(length, inverse)
+    return np.asarray(step(columns.transpose(0, 2, 1), axis=1)).reshape(rows, length)
+
+
 def quantise(x: Array) -> Array:
     """The codes, −2048 to 2047, of a 12-bit converter that clips. Full scale is 1."""
     parts = np.ascontiguousarray(x, np.complex64).view(np.float32) * 2048
@@ -80,10 +94,11 @@ def add_phase_noise(
     if not rms_deg:
         return
     pool = _jitter(rms_deg, round(width, 6))
-    distinct, which = np.unique(plls, return_inverse=True)
+    names = plls.tolist()
     for first in range(0, y.shape[1], _STRETCH):
-        for row, (a, b) in zip(y, _places(rng, len(distinct))[which], strict=True):
-            part = row[first : first + _STRETCH]
+        places = dict(zip(names, _places(rng, len(names)), strict=True))
+        for row, name in zip(y, names, strict=True):
+            part, (a, b) = row[first : first + _STRETCH], places[name]
             part *= pool[a : a + len(part)]
             part *= pool[b : b + len(part)]
 
@@ -92,23 +107,38 @@ def resample(spectrum: Array, step: float, samples: int) -> Array:
     """Periodic band-limited signals at times 0, step, 2 step, …, exactly. Spoils `spectrum`."""
     length = spectrum.shape[1]
     if step == 1:
-        period = fft.ifft(spectrum, overwrite_x=True)
-        laps = -(-samples // length)
-        return np.asarray((np.tile(period, laps) if laps > 1 else period)[:, :samples])
+        period = transform(spectrum, inverse=True)
+        laps, rest = divmod(samples, length)
+        if samples <= length:
+            return np.asarray(period[:, :samples])
+        return np.hstack([*[period] * laps, period[:, :rest]])
     # Bluestein's identity, kn = (k² + n² − (n − k)²) / 2, turns the sum into a convolution.
     rate = step / length / 2
     k, n = np.arange(length) - length // 2, np.arange(samples)
     lags = np.arange(-k[-1], samples - k[0])
-    size = fft.next_fast_len(len(lags))
-    weighted = fft.fft(fft.fftshift(spectrum, 1) * (turn(rate * k**2) / length), size)
-    weighted *= fft.fft(turn(-rate * lags**2), size)
-    swept = fft.ifft(weighted, overwrite_x=True)[:, length - 1 : length - 1 + samples]
+    padded = np.zeros((len(spectrum) + 1, quick_length(len(lags))), np.complex64)
+    padded[0, : len(lags)] = turn(-rate * lags**2)
+    padded[1:, :length] = fft.fftshift(spectrum, 1) * (turn(rate * k**2) / length)
+    spectra = transform(padded)
+    swept = transform(spectra[1:] * spectra[0], inverse=True)[:, length - 1 : length - 1 + samples]
     return np.asarray(swept * turn(rate * n**2))
 
 
-def _places(rng: np.random.Generator, count: int) -> Array:
+def quick_length(samples: int) -> int:
+    """The next length from `samples` on that `transform` is quick at."""
+    return int(fft.next_fast_len(-(-samples // _RUN), real=True)) * _RUN
+
+
+@lru_cache(maxsize=16)
+def _twiddles(length: int, inverse: bool) -> Array:
+    cycles = np.outer(np.arange(_RUN), np.arange(length // _RUN)) / length
+    return turn(cycles if inverse else -cycles)
+
+
+def _places(rng: np.random.Generator, count: int) -> list[tuple[int, int]]:
     """Where two stretches start, one in each half of a pool, so that they never overlap."""
-    return rng.integers(_POOL // 2 - _STRETCH, size=(count, 2)) + np.array([0, _POOL // 2])
+    room, draws = _POOL // 2 - _STRETCH, rng.random((count, 2)).tolist()
+    return [(int(a * room), int(b * room) + _POOL // 2) for a, b in draws]
 
 
 @cache
