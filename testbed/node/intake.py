@@ -14,6 +14,7 @@ log = logging.getLogger(__name__)
 MAX_MESSAGE_BYTES = 2**24
 _TAG_MARK = b"\xf0\x5f\x01"  # magic number and version; a 64-bit offset and tag count follow
 _GIVEN_UP_S = 1.0
+_DONT_WAIT = int(zmq.DONTWAIT)
 
 
 def fault(message: bytes | memoryview, width: int) -> str:
@@ -44,16 +45,21 @@ class Intake:
 
     def read(self, wait_ms: int) -> Array | None:
         """The next message as (items, width) samples; None if there is none, or it is refused."""
-        if not self._socket.poll(wait_ms):
-            self._mend()
-            return None
-        message = self._socket.recv(copy=False).buffer
+        try:
+            frame = self._socket.recv(_DONT_WAIT, copy=False)  # a poll costs more than a message
+        except zmq.Again:
+            if not self._socket.poll(wait_ms):
+                self._mend()
+                return None
+            frame = self._socket.recv(copy=False)
+        message = frame.buffer
         if why := fault(message, self._width):
             self._refuse(why)
             return None
         return np.frombuffer(message, "<c8").reshape(-1, self._width)
 
     def close(self) -> None:
+        """Disconnect, and drop what has not been read."""
         self._socket.disable_monitor()
         self._monitor.close(linger=0)
         self._socket.close(linger=0)

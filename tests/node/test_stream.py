@@ -4,19 +4,25 @@ import ctypes.util
 import threading
 from contextlib import ExitStack
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import zmq
+from hypothesis import given
+from hypothesis import strategies as st
 
 from testbed.base.clock import ManualClock
 from testbed.config import Fault, parse_config
+from testbed.config.models import Stream
+from testbed.node.backlog import HISTORY, Backlog
 from testbed.node.cluster import Cluster
 from testbed.node.intake import MAX_MESSAGE_BYTES, fault
+from testbed.node.stream import UserStream
 from testbed.service.bench import radios
 from testbed.sim.iiod.emulator import Emulator
 from testbed.sim.radio import SimRadio
-from tests.calibration.samples import calibration, noise
+from tests.calibration.samples import IMPAIRED, calibration, noise
 from tests.node.bench import (
     PATIENCE_S,
     TONE,
@@ -178,6 +184,68 @@ def test_samples_that_are_not_finite_are_sent_as_zeros(patient):
         bench.sender().send(x)
         wait_until(lambda: bench.traffic.samples == BLOCK)
         assert near(words_of(bench.blocks), made.apply(np.where(np.isfinite(x), x, 0))).all()
+
+
+@given(
+    st.lists(st.sampled_from([0, 1, 300, 5000, 9000]), max_size=8),
+    st.floats(0, 1),
+    st.integers(-HISTORY, 600),
+    st.integers(1, 30_000),
+)
+def test_a_backlog_gives_any_span_of_what_was_sent(sizes, share, start, length):
+    x, backlog = np.arange(1, 4 * sum(sizes) + 1).astype("c8").reshape(-1, 4), Backlog(4)
+    for message in np.split(x, np.cumsum(sizes, dtype=int)):
+        backlog.append(message)
+    backlog.drop(sent := int(share * len(x)))
+    wanted = np.pad(x, ((HISTORY, 31_000), (0, 0)))[HISTORY + sent + start :][:length]
+    assert np.array_equal(np.hstack(backlog.blocks(start, start + length)), wanted.T)
+    assert backlog.waiting == len(x) - sent
+
+
+@pytest.fixture
+def corrected(patient):
+    """A stream with a carrier correction, and in `log` each block of words and each "mute"."""
+    made, log, address = calibration(equaliser=5, **IMPAIRED), [], free_address()
+    boards = SimpleNamespace(
+        antennas=range(4),
+        send=lambda dac, cyclic: log.append(dac @ [1, 1j] / 32768) or False,
+        mute=lambda: log.append("mute"),
+    )
+    with zmq.Context() as context, Sender(address) as sender:
+        stream = UserStream(context, Stream(address=address, block=BLOCK), boards, 1e5)
+        stream.resume(made.path)
+        yield made, stream, sender, log
+        stream.close()
+
+
+def bursts(made, log):
+    """What the amplifiers got between mutes; an excluded antenna's attenuator never opens."""
+    found = [[]]
+    for u in list(log):
+        if isinstance(u, str):
+            found.append([])
+        else:
+            assert not u[2].any()
+            drive = u + made.tx_image[:, None] * u.conj() + made.tx_carrier[:, None]
+            found[-1].append(drive[[0, 1, 3]])
+    return [np.hstack(blocks) for blocks in found[:-1] if blocks]
+
+
+def test_a_gap_and_the_end_mute_without_showing_the_raw_carrier(corrected, patient):
+    made, stream, sender, log = corrected
+    x = signal(2 * BLOCK + 100)
+    for count, part in enumerate(np.split(x, [BLOCK + 50], axis=1), 1):
+        sender.send(part, [2 * BLOCK])
+        wait_until(lambda n=count: len(bursts(made, log)) == n)  # though the stream has not ended
+    wait_until(lambda: stream.traffic.underruns == 1)
+    patient()
+    wait_until(lambda: stream.traffic.underruns == 2)
+    wanted = calibration(equaliser=5).apply(x)[[0, 1, 3]]
+    parts = np.split(wanted, [BLOCK, 2 * BLOCK], axis=1)
+    for burst, part in zip(bursts(made, log), parts, strict=True):
+        assert burst.shape[1] >= BLOCK + 5 * 500
+        silence = burst.shape[1] - part.shape[1]
+        assert np.abs(burst - np.pad(part, ((0, 0), (0, silence)))).max() < 5e-5
 
 
 def test_tags_are_told_from_samples():
