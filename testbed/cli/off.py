@@ -1,9 +1,23 @@
 """`testbed off`: leave nothing on the air, not even the carrier."""
 
+from typing import Annotated
+
+import typer
+
 from testbed.cli.common import DEFAULT_STATE, ConfigArgument, StateOption
 
 
-def off(config: ConfigArgument, state: StateOption = DEFAULT_STATE) -> None:
+def off(
+    config: ConfigArgument,
+    state: StateOption = DEFAULT_STATE,
+    boot_settings: Annotated[
+        bool,
+        typer.Option(
+            "--boot-settings",
+            help="Leave the boards muted but otherwise as they boot, for other programs.",
+        ),
+    ] = False,
+) -> None:
     """Mute every board and power its LOs down. That loses phase, so calibrate again afterwards."""
     from testbed.config import load_config
 
@@ -11,7 +25,11 @@ def off(config: ConfigArgument, state: StateOption = DEFAULT_STATE) -> None:
 
     from testbed.service.bench import switch_off
 
-    remark = switch_off(array, state)
-    print("Every board is muted, with its LOs down. Calibrate again before transmitting.")
+    remark = switch_off(array, state, boot_settings)
+    if boot_settings:
+        print("Every board is muted, and otherwise as it boots. Its calibration no longer holds.")
+    else:
+        print("Every board is muted, with its LOs down. Calibrate again before transmitting.")
+        print("Gains stay manual and trackers off; --boot-settings puts them as they boot.")
     if remark:
         print(f"Note: {remark}.")

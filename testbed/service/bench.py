@@ -136,16 +136,17 @@ def compare_boards(config: Config, state: State, calibration: Calibration) -> st
     return changed and f"with this configuration, {changed}"
 
 
-def switch_off(config: Config, folder: Path) -> str:
+def switch_off(config: Config, folder: Path, boot_settings: bool = False) -> str:
     """Mute and power down, and only then tell the state folder, which can stop neither.
 
+    With `boot_settings`, boards are muted and set as they boot, with their LOs running.
     Returns a remark if no calibration could be marked stale, and otherwise "".
     """
     if config.simulated:
         _keep_apart(config, State(folder))
     try:
         with open_cluster(config if config.simulated else config.with_users()) as cluster:
-            cluster.power_down()
+            (cluster.restore if boot_settings else cluster.power_down)()
     except TestbedError as error:
         if holder := _holder(folder):
             raise type(error)(f"{error}. {holder}") from None

@@ -92,6 +92,14 @@ def test_off_mutes_whatever_the_state_folder_is(emulator, folder):
     assert is_off(emulator)
 
 
+def test_off_can_leave_the_boards_as_they_boot(emulator):
+    assert run(["off", "array.toml", "--boot-settings"]) == 0
+    board = emulator.air.boards[0]
+    assert (board.tx_gain_db < -89).all()
+    assert (board.sample_rate_hz, board.lo_on["tx"].all()) == (30.72e6, True)
+    assert run(["status"]) == 1
+
+
 def test_a_failed_check_is_known_on_a_full_disk(folder):
     run(["calibrate", "array.toml"])
     state = State(folder / "testbed-state")
