@@ -20,6 +20,7 @@ def test_every_example_loads_and_reaches_nobodys_board(path):
         assert len(Air(config, ManualClock()).boards) == len(config.board)
     else:
         placeholder = r"ip:(192\.0\.2\.\d+|192\.168\.\d\.1|127\.0\.0\.1)(:\d+)?|usb:[\d.]+|local:"
+        placeholder += r"|driver=uhd,type=b200,serial=EXAMPLE\d,\S+"
         assert all(re.fullmatch(placeholder, board.uri) for board in config.board)
 
 
