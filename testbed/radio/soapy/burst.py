@@ -45,7 +45,7 @@ class Burst:
         self._sent = [start] * len(streams)
         self._block, self._block_at = np.zeros((0, 0), np.complex64), start
         # Streams share one USB queue, in which a packet that waits holds up those behind it.
-        self._piece = device("getStreamMTU", streams[0].handle) if len(streams) > 1 else 2**16
+        self._piece = device("getStreamMTU", streams[0].handle) if len(streams) > 1 else 2**17
 
     @property
     def end(self) -> int:

@@ -1,5 +1,6 @@
 """A thread that keeps a device's transmitter supplied, since it has no cyclic buffer."""
 
+import sys
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -16,7 +17,8 @@ from testbed.radio.soapy.clock import SampleClock
 from testbed.radio.soapy.device import Device, DeviceFailed
 from testbed.radio.timed import Count
 
-_BLOCK_S = 0.01
+_LONGEST_BLOCK = 2**19
+_SWITCH_S = 5e-4
 _DEPTH = 3  # how far ahead samples are written, in units of the clock's notice
 _SETTLING_S = 1e-3
 _STOPPING_S = 30.0
@@ -56,6 +58,9 @@ class Feeder:
         for stream in streams:
             if (code := device("activateStream", stream.handle)) not in (0, NOT_SUPPORTED):
                 raise RadioError(f"{device.label} cannot transmit (SoapySDR error {code})")
+        # The thread waits for the interpreter after each call into the device. At Python's usual
+        # 5 ms a turn, one busy thread beside it would starve the transmitter.
+        sys.setswitchinterval(min(sys.getswitchinterval(), _SWITCH_S))
         self._thread = threading.Thread(target=self._run, name="soapy-feeder", daemon=True)
         self._thread.start()
 
@@ -185,7 +190,7 @@ class Feeder:
 
     def _take(self, now: int, most: int) -> Array:
         """The next (channels, N) complex64 samples, with their attenuators open."""
-        dac = self.schedule.take(min(most, max(self._clock.samples(_BLOCK_S), 1)))
+        dac = self.schedule.take(min(most, self._clock.notice, _LONGEST_BLOCK))
         self._set_attenuators(now)
         return np.multiply(dac, np.float32(2**-15), dtype=np.float32).view(np.complex64)[..., 0]
 

@@ -61,14 +61,14 @@ class Frontend:
         )
 
     def settings(self) -> Settings:
-        """As read back, with `MUTED_DB` for a transmitter at its lowest gain."""
+        """As read back, with `MUTED_DB` within 1 dB of the lowest TX gain: a bladeRF rounds."""
         device, tx = self._device, self.gain_scale(TX)
         gains = [device("getGain", TX, channel) for channel in device.channels]
         return Settings(
             carrier_hz=device("getFrequency", RX, 0),
             sample_rate_hz=device("getSampleRate", RX, 0),
             bandwidth_hz=device("getBandwidth", RX, 0),
-            tx_gain_db=tuple(MUTED_DB if g <= tx.low_db else g - tx.high_db for g in gains),
+            tx_gain_db=tuple(MUTED_DB if g < tx.low_db + 1 else g - tx.high_db for g in gains),
             rx_gain_db=tuple(device("getGain", RX, channel) for channel in device.channels),
         )
 
