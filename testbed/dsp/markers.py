@@ -26,15 +26,19 @@ _SPUR = 10.0  # a tone whose residual is this many times the median holds an int
 
 @dataclass(frozen=True)
 class Markers:
-    """One set of markers, `occupancy` of the sample rate wide. Each seed gives other codes."""
+    """One set of markers, `occupancy` of the sample rate wide. Each seed gives other codes.
+
+    `stretch` makes them that many times longer, to be heard through noise or other signals.
+    """
 
     seed: int
     occupancy: float
+    stretch: int = 1
 
     @property
     def length(self) -> int:
         """Samples in a marker's period."""
-        return max(1024, 2 ** math.ceil(math.log2(_TONES / self.occupancy)))
+        return self.stretch * max(1024, 2 ** math.ceil(math.log2(_TONES / self.occupancy)))
 
     @property
     def slot(self) -> int:
@@ -68,7 +72,7 @@ class Markers:
         first = np.asarray(starts, int) + _EXTENSION
         inside = np.flatnonzero((first >= 0) & (first + self.length <= y.shape[1]))
         if len(inside):
-            sent = fft.fft([self.period(antennas[k]) for k in inside])[:, self.band.bins]
+            sent = fft.fft([self.period(antennas[k]) for k in inside.tolist()])[:, self.band.bins]
             heard = fft.fft(y[:, first[inside, None] + np.arange(self.length)])
             found[:, :, inside] = _slope(heard[..., self.band.bins] / sent, self.band.frequency)
             found[0] += np.asarray(starts)

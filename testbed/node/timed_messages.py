@@ -8,6 +8,7 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from testbed.dsp.markers import Markers
 from testbed.radio.protocol import MAX_SAMPLES
 from testbed.radio.timed import MAX_RECORD, Count
 
@@ -39,9 +40,15 @@ class Train(_Part):
 
     seed: int = Field(ge=0)
     occupancy: float = Field(ge=0.005, le=1)
+    stretch: int = Field(ge=1, le=64)
     antennas: list[int]
     spacing: Samples
     at: dict[int, int]
+
+    @property
+    def markers(self) -> Markers:
+        """What the antennas send."""
+        return Markers(self.seed, self.occupancy, self.stretch)
 
 
 class Mark(_Part):

@@ -13,7 +13,7 @@ from testbed.base.errors import NodeError, RadioError
 from testbed.calibration.txpath import TxPath, to_int16
 from testbed.config import Config
 from testbed.dsp import offsets
-from testbed.dsp.markers import Markers, Search
+from testbed.dsp.markers import Search
 from testbed.dsp.signature import Signature
 from testbed.node import timed_messages as t
 from testbed.node.boards import Boards
@@ -91,7 +91,7 @@ class Timekeeper:
 
         def bursts(board: int, train: t.Train) -> list[tuple[int, Array]]:
             """Each antenna's count, and its burst in an otherwise empty block of its board."""
-            markers, own = Markers(train.seed, train.occupancy), self._config.antennas_of(board)
+            markers, own = train.markers, self._config.antennas_of(board)
             blocks = []
             for place, antenna in enumerate(train.antennas):
                 if antenna in own:
@@ -140,10 +140,10 @@ class Timekeeper:
         """(trains, 3, channels, antennas): what `Markers.measure` gives for each train."""
         period = y.shape[1]
         y = np.tile(y, 2) if step.cyclic else y
-        search = Search(y, Markers(0, step.trains[0].occupancy))
+        search = Search(y, step.trains[0].markers)
         found = np.full((len(step.trains), 3, len(y), self._config.antennas), np.nan)
         for train, out in zip(step.trains, found, strict=True):
-            markers = Markers(train.seed, train.occupancy)
+            markers = train.markers
             places = {antenna: k * train.spacing for k, antenna in enumerate(train.antennas)}
             located = 0
             for group in self._groups(board, train.antennas, step.apart):

@@ -27,14 +27,14 @@ class Schedule:
         lap, sounds = None, np.zeros(self._channels, bool)
         if dac is not None and dac.any():
             lap = np.tile(_words(dac), -(-_SHORTEST_LAP // dac.shape[1]))
-            sounds = dac.any(axis=(1, 2))
+            sounds |= dac.any(axis=(1, 2))
         with self._lock:
             self._sound(self._lap_sounds, self.earliest)
             self._lap, self._lap_sounds = lap, sounds
 
     def send(self, dac: Array, at: int) -> None:
         """Put (channels, N, 2) words at count `at`. Raises `SamplesLost` if that has been taken."""
-        words, sounds = _words(dac).copy(), dac.any(axis=(1, 2))
+        words, sounds = _words(dac).copy(), np.asarray(dac.any(axis=(1, 2)))
         with self._lock:
             if at < self.earliest:
                 raise SamplesLost(f"{self._label} got a block {self.earliest - at} samples late")

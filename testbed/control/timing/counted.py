@@ -63,7 +63,7 @@ class Counted:
 
     def align(self, waveform: Waveform | None, attempt: int) -> None:
         """Fall silent, find each board's markers, then measure again with all of them in turn."""
-        before = self._tx if self._aligned and not attempt else None
+        before = self.offsets.tx[self._first] if self._aligned and not attempt else None
         reported = self._reported() - self._sound_as_of if self._aligned else np.zeros((2, 1), int)
         self._aligned, self._patience = False, max(2**attempt, self._patience // 2)
         if before is None:
@@ -75,7 +75,7 @@ class Counted:
             rough = self._measure(apart=True)
             self._place(rough, before)
             self.links = self._measure()
-            self._place(self.links, self._tx)
+            self._place(self.links, self.offsets.tx[self._first])
             if self._members.moved(self.links.since(rough), not self.slips):
                 raise Unaligned(f"the boards drift apart in time; {SHARE_A_REFERENCE}")
         except Unaligned:
@@ -84,10 +84,12 @@ class Counted:
             raise
         finally:
             # The air shows slips that no flag did; the boards tell of those that all have shared.
-            slipped = np.zeros(1) if before is None else np.abs(self._whole() - before)
+            slipped = (
+                np.zeros(1) if before is None else np.abs(self.offsets.tx[self._first] - before)
+            )
             if self.slips:
                 self._losses.underflows += int(np.maximum(slipped > _SLIP, reported[0] > 0).sum())
-                self._losses.samples += int(max(slipped.sum(), reported[1].sum()))
+                self._losses.samples += int(max(np.rint(slipped).sum(), reported[1].sum()))
         self._aligned, self._sound_as_of = True, self._reported()
 
     def repeat(self, waveform: Waveform | None) -> None:

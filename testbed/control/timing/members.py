@@ -22,12 +22,20 @@ MAX_ANTENNAS = 256  # the markers take turns, and every receiver measures every 
 _RAW_PEAK = 0.3  # of DAC full scale, without a calibration that knows the amplifiers
 _PEAK = 0.7  # of the calibration's `max_amplitude`
 _SWITCHING = 256  # samples between markers, for a T/R switch to settle
+_LONGEST_STRETCH, _LONGEST_TRAIN = 16, 2**18
 _MOVED_SAMPLES = 0.1  # costs under 0.01 dB on a signal a fifth of the rate wide
+_STEADY_SAMPLES = 0.003  # how well a link's delay repeats without noise
+_COUNTABLE_SAMPLES = 0.1  # the standard error up to which a shift in whole samples is certain
+DROWNED = "noise or another signal drowns the timing markers; weaken it, or raise tx_gain_db"
 SHARE_A_REFERENCE = "feed every board from one reference clock, with the same xo_correction_hz"
 
 
 class Unaligned(CalibrationError):
     """One attempt at alignment has failed, or has found that an alignment no longer holds."""
+
+
+class Faint(Unaligned):
+    """It has failed because the markers were too weak, so longer ones may do better."""
 
 
 class Interrupted(Exception):
@@ -63,15 +71,29 @@ class Members:
         self.rate_hz = config.rf.sample_rate_hz
         self.occupancy = calibration.occupancy if calibration else config.pilot.occupancy
         self.half_duplex = any(each.duplex != "full" for each in self.abilities.values())
-        self.spacing = Markers(0, self.occupancy).slot + _SWITCHING * self.half_duplex
-        self.train_length = len(self.speakers) * self.spacing
         self.peak = min(_RAW_PEAK, config.pilot.max_peak)
-        self._seed = 0
+        self._seed, self._stretch = 0, 1
         if len(self.antennas) > MAX_ANTENNAS:
             raise InputError(f"at most {MAX_ANTENNAS} antennas align, not {len(self.antennas)}")
         if calibration:
             self.peak = min(_PEAK * calibration.max_amplitude, 1.0)
             self._check_coherent(calibration)
+
+    @property
+    def spacing(self) -> int:
+        """Samples from one antenna's marker to the next one's."""
+        return Markers(0, self.occupancy, self._stretch).slot + _SWITCHING * self.half_duplex
+
+    @property
+    def train_length(self) -> int:
+        """Samples that every antenna's marker in turn takes."""
+        return len(self.speakers) * self.spacing
+
+    def lengthen(self) -> bool:
+        """Make markers four times as long, for the next alignment. False if they cannot grow."""
+        grows = self._stretch < _LONGEST_STRETCH and 4 * self.train_length <= _LONGEST_TRAIN
+        self._stretch *= 4 if grows else 1
+        return grows
 
     def ask(
         self,
@@ -99,10 +121,11 @@ class Members:
 
     def train(self, at: Mapping[int, int]) -> t.Train:
         """Markers from every antenna in use, with codes that no earlier train had."""
-        self._seed = (self._seed + 1) % 16
+        self._seed = (self._seed + 1) % 4
         return t.Train(
             seed=self._seed,
             occupancy=self.occupancy,
+            stretch=self._stretch,
             antennas=self.speakers,
             spacing=self.spacing,
             at=dict(at),
@@ -136,11 +159,11 @@ class Members:
         if lost := offsets.unplaced(links, self.board, clocked):
             between = np.isfinite(links.delay) & (self.board[:, None] != self.board)
             if len(self.antennas) == 2 and between.sum() == 2:
-                raise Unaligned(
+                raise Faint(
                     "two streaming antennas align only if one of them hears itself, and neither "
                     "does; raise rx_gain_db, or add a third antenna"
                 )
-            raise Unaligned(
+            raise Faint(
                 f"the timing markers of {named(lost, 'board')} were not heard both ways; "
                 f"{SHARE_A_REFERENCE}, and check the coupling with `testbed doctor`"
             )
@@ -156,12 +179,17 @@ class Members:
         return bool(steps[speaks].max() > _MOVED_SAMPLES / 2)
 
     def rx_shifts(self, change: Links) -> Array:
-        """(antennas,) how much later each board's receivers hear everything; NaN if it is deaf."""
-        weight = offsets.weights(change, self.board)
+        """(antennas,) how much later each one's board hears everything.
+
+        A buffer starts on a whole sample, so a fraction that noise explains is dropped.
+        """
+        weight = np.nan_to_num(1 / (change.variance + _STEADY_SAMPLES**2))
         together = self.board[:, None] == self.board
-        total = together @ weight.sum(axis=1)
-        weighted = together @ (weight * np.nan_to_num(change.delay)).sum(axis=1)
-        return weighted / np.where(total > 0, total, np.nan)
+        total = together @ weight.sum(axis=1) + 1e-30
+        shifts = together @ (weight * np.nan_to_num(change.delay)).sum(axis=1) / total
+        if (error := total**-0.5).max() > _COUNTABLE_SAMPLES:
+            raise Faint(DROWNED)
+        return np.where(np.abs(shifts - np.rint(shifts)) < 5 * error, np.rint(shifts), shifts)
 
     def cut(self, starts: Array, samples: int) -> Array:
         """(M, samples) from the kept captures; zeros for antennas that are not members."""

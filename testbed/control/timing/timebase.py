@@ -12,7 +12,7 @@ from testbed.base.errors import CalibrationError
 from testbed.calibration import Calibration
 from testbed.control.timing.counted import Counted
 from testbed.control.timing.framed import Framed
-from testbed.control.timing.members import Members, Unaligned
+from testbed.control.timing.members import DROWNED, Faint, Members, Unaligned
 from testbed.control.timing.scheme import Losses, Scheme, Waveform
 from testbed.control.timing.watch import Watch
 from testbed.node.cluster import Cluster
@@ -22,6 +22,9 @@ Result = TypeVar("Result")
 ATTEMPTS = 4
 MARKER_CHECKS = 7  # intervals of `timing.check_s` between markers, where nothing else can tell
 RETRY_S = 5.0
+# Standard errors of an offset, on a signal a fifth of the rate wide: the first leaves −43 dB of
+# reciprocity error, and the second costs 0.02 dB of array gain.
+_GOOD_SAMPLES, _USABLE_SAMPLES = 0.02, 0.2
 _FALSE_FLAGS = 3  # in a row, after which the boards' flags no longer call for markers
 
 
@@ -183,6 +186,8 @@ class TimeBase:
             except Unaligned as error:
                 log.info("aligning again: %s", error)
                 self._reason, broken = str(error), True
+                if isinstance(error, Faint) and self._members:
+                    self._members.lengthen()
             else:
                 self._reason, self.used_s = "", self._clock.now()
                 return result
@@ -191,7 +196,12 @@ class TimeBase:
     def _align(self, scheme: Scheme, attempt: int, on_air: bool) -> None:
         began_s = self._good_s
         scheme.align(self._waveform, attempt)
+        assert self._members
+        while scheme.offsets.error.max() > _GOOD_SAMPLES and self._members.lengthen():
+            scheme.align(self._waveform, 0)
         self._error, self._false_flags = float(scheme.offsets.error.max()), 0
+        if self._error > _USABLE_SAMPLES:
+            raise Unaligned(DROWNED)
         if on_air:
             self._repeat()
             self._realignments += 1
