@@ -68,10 +68,6 @@ def without_predistortion(
     response = grid.linear_part(x, corrected)
     linear = grid.waveform(response * grid.spectra(x))
     if reciprocity:
-        return _within_dac(linear), np.ones(len(x))
+        return linear, np.ones(len(x))
     scale, gains = np.sqrt(power(linear).sum() / power(x).sum()), centre(response.T)
-    return _within_dac(scale * x), scale / np.where(gains == 0, np.inf, gains)
-
-
-def _within_dac(x: Array) -> Array:
-    return x / np.maximum(np.abs(x), 1)
+    return scale * x, scale / np.where(gains == 0, np.inf, gains)

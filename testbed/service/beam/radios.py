@@ -33,6 +33,7 @@ class UserRadios:
             everyone.model_copy(update={"board": tuple(places)}), _NODE, open_radio
         )
         self._sending: set[int] = set()
+        self._tuned = False
         self.automatic = np.array([user.rx_gain_db[0] is None for user in config.user])
         self.rx_gain_db = np.full(len(config.user), FIRST_GAIN_DB)
 
@@ -61,6 +62,7 @@ class UserRadios:
             )
             return radio.configure(settings).settings.rx_gain_db[0]
 
+        self._tuned = True
         self.rx_gain_db = np.array(self._each(job))
 
     def capture(self, samples: int) -> Array:
@@ -83,6 +85,7 @@ class UserRadios:
         finally:
             failures = self._mute()
         if failures:
+            self._tuned = False
             raise failures[0]
 
     def close(self) -> None:
@@ -110,9 +113,17 @@ class UserRadios:
         return [result for result in results if isinstance(result, TestbedError)]
 
     def _each(self, job: Callable[[int, Radio], Result]) -> list[Result]:
-        return self._boards.each(
-            lambda board, radio: job(board - self._first, radio), self._boards.indices
-        )
+        """Raises the first failure. A radio that failed is opened anew, so all are tuned again."""
+        if not self._tuned:
+            self.set_gains(self.rx_gain_db)
+        first, results = self._first, []
+        done = self._boards.attempt(lambda b, radio: job(b - first, radio), self._boards.indices)
+        for result in done.values():
+            if isinstance(result, TestbedError):
+                self._tuned = False
+                raise result
+            results.append(result)
+        return results
 
 
 def require_users(config: Config) -> None:

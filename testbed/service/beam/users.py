@@ -24,7 +24,7 @@ MAX_OFFSET = 100e-6  # of a user's clock from the array's: two crystals of ±50 
 DRIFTS = (1e-6, 20e-6)  # how far that may have moved since it was measured: usually, and at most
 CAPTURE_S = 4e-3  # several times as long as a Wi-Fi packet
 LOUDEST = 0.7  # of a user's ADC full scale, if every antenna's peak were to arrive in phase
-MAX_BACKOFF_DB = 40.0
+BACKOFF_DB = (-6.0, 40.0)
 _CLIPPED = 0.995  # of ADC full scale, in I or Q
 
 
@@ -57,6 +57,7 @@ class Users:
     ) -> None:
         require_users(config)
         self._array, self._rf, self._clock = array, config.rf, clock
+        self._max_peak = config.pilot.max_peak
         self._grid = signals.grid_for(config.antennas, config.pilot.occupancy)
         self._radios = UserRadios(config, open_radio)
         self.names = self._radios.labels
@@ -114,10 +115,9 @@ class Users:
         correction: "full" is the calibration, "reciprocity" its linear part, and "none" nothing.
         modulation: "qpsk", "16qam", "64qam" or "256qam".
         power_dbfs: the mean power of an antenna. By default the highest peak is `max_amplitude`.
-        backoff_db: how far below that power to send.
+        backoff_db: how far below that power to send. Below 0, the highest peaks saturate.
         """
-        if not 0 <= backoff_db <= MAX_BACKOFF_DB:
-            raise InputError(f"backoff_db must be from 0 to {MAX_BACKOFF_DB:g}, not {backoff_db}")
+        check_backoff(backoff_db)
         if correction not in CORRECTIONS:
             raise InputError(f"correction is one of {', '.join(CORRECTIONS)}, not {correction!r}")
         if power_dbfs is not None and not -80 <= power_dbfs <= 0:
@@ -285,11 +285,19 @@ class Users:
     @contextmanager
     def _sending(self, dac: Array) -> Iterator[None]:
         """The array repeats DAC samples as they are, so that every case takes the same path."""
+        dac = dac / np.maximum(np.abs(dac) / self._max_peak, 1)
         self._array.transmit(dac, aligned=True, corrected=False)
         try:
             yield
         finally:
             self._array.mute()
+
+
+def check_backoff(backoff_db: float) -> None:
+    """Raises InputError unless it is within `BACKOFF_DB`."""
+    low, high = BACKOFF_DB
+    if not low <= backoff_db <= high:
+        raise InputError(f"the back-off must be from {low:g} to {high:g} dB, not {backoff_db:g}")
 
 
 def unfit_for_beams(calibration: Calibration) -> str:

@@ -1,0 +1,142 @@
+"""`testbed beamform`: what the calibration is worth, measured by users outside the array."""
+
+import io
+import math
+import tempfile
+import textwrap
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from testbed.base.errors import InputError
+from testbed.cli.common import DEFAULT_STATE, JsonOption, console, print_json
+
+if TYPE_CHECKING:
+    from testbed.dsp.beam.results import Comparison
+
+_PICTURES = (".png", ".svg", ".pdf")
+
+
+def beamform(
+    config: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="CONFIG",
+            help="A TOML configuration with [[user]] entries; default: 16 simulated antennas "
+            "and 4 users.",
+        ),
+    ] = None,
+    precoder: Annotated[
+        str, typer.Option(metavar="zf|mr", help="Zero forcing, or maximum ratio.")
+    ] = "zf",
+    modulation: Annotated[
+        str, typer.Option(metavar="NAME", help="qpsk, 16qam, 64qam or 256qam.")
+    ] = "64qam",
+    backoff_db: Annotated[
+        float,
+        typer.Option(
+            metavar="DB", help="Send this far below the power at which no peak saturates: -6 to 40."
+        ),
+    ] = 0.0,
+    plot: Annotated[
+        Path, typer.Option(metavar="FILE", help="Where to draw the picture: .png, .svg or .pdf.")
+    ] = Path("beam.png"),
+    no_plot: Annotated[bool, typer.Option("--no-plot", help="Draw no picture.")] = False,
+    state: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR",
+            help=f"The folder of calibrations and history; default: {DEFAULT_STATE}, or with no "
+            "CONFIG a temporary one.",
+        ),
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Form beams from users' uplink pilots, and let the users measure what arrives.
+
+    Compares no calibration, reciprocity alone, and reciprocity with predistortion, at equal power.
+    It calibrates first, unless the stored calibration still holds.
+
+    Exit status: 0 measured; 1 failed; 2 bad usage or input.
+    """
+    from testbed.cli.progress import progress_bar
+    from testbed.config import load_config
+    from testbed.service.array import open_array
+    from testbed.service.beam.compare import Trial, builtin_bench, compare
+
+    settings = builtin_bench() if config is None else load_config(config)
+    trial = Trial(precoder.strip().lower(), modulation, backoff_db)
+    trial.check(settings)
+    if not no_plot:
+        _check_picture(plot)
+    with ExitStack() as stack:
+        if state is None and config is None:
+            state = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        progress = stack.enter_context(progress_bar())
+        array = stack.enter_context(open_array(settings, state or DEFAULT_STATE))
+        array._controller.progress = progress
+        comparison = compare(array, settings, trial, progress)
+
+    if not as_json:  # ahead of the picture, so that a full disk does not cost the figures
+        _show(comparison)
+    if not no_plot:
+        _draw(comparison, plot)
+    if as_json:
+        print_json(comparison.document() | {"plot": None if no_plot else str(plot)})
+    elif not no_plot:
+        print(f"Drew {plot}.")
+
+
+def _check_picture(path: Path) -> None:
+    if path.suffix.lower() not in _PICTURES:
+        raise InputError(f"--plot takes a name that ends in {', '.join(_PICTURES)}, not {path}")
+    if not path.parent.is_dir() or (path.exists() and not path.is_file()):
+        raise InputError(f"cannot write {path}: --plot takes a file in a folder that exists")
+
+
+def _draw(comparison: "Comparison", path: Path) -> None:
+    from testbed.report.beam import beam_figure
+    from testbed.store.files import write_atomically
+
+    picture = io.BytesIO()
+    beam_figure(comparison).savefig(picture, format=path.suffix[1:].lower())
+    write_atomically(path, picture.getvalue())
+
+
+def _show(comparison: "Comparison") -> None:
+    from testbed.cli.show import table
+    from testbed.dsp.beam.results import CORRECTIONS
+
+    headings = ("Gain\ndB", "Leakage\ndB", "EVM\n%", "SINR\ndB", "Ideal\nSINR", "Sum\nbit/s/Hz")
+    made = table("Case", "User", *headings, left=("Case", "User"))
+    for name, case in comparison.cases.items():
+        columns = (case.gain_db, case.leakage_db, case.evm_percent, case.sinr_db)
+        for k, given in enumerate(comparison.names):
+            figures = [_figure(column[k]) for column in (*columns, case.ideal_sinr_db)]
+            first, last = k == 0, k == len(comparison.names) - 1
+            made.add_row(
+                CORRECTIONS[name] * first,
+                f"{k} {given}".strip(),
+                *figures,
+                _figure(case.sum_rate) * first,
+                end_section=last and name != "full",
+            )
+    print(comparison.title, end="\n\n")
+    console().print(made)
+    full = comparison.cases["full"]
+    meaning = (
+        "Gain is against the ideal: the same beams on a downlink that is exactly the uplink. "
+        "Leakage is the other users' data over the user's own. EVM and SINR count the user's own "
+        "receiver too, but not its DC and spurs, nor bursts of interference. "
+        f"Each case was sent at {full.power_dbfs:.1f} dBFS an antenna, "
+        f"{full.channel_age_s:.2g} s after its uplink."
+    )
+    print()
+    for paragraph in (meaning, *comparison.notes):
+        print(textwrap.fill(paragraph, 100))
+
+
+def _figure(value: float) -> str:
+    return f"{round(value, 1) + 0:.1f}" if math.isfinite(value) else "-"
