@@ -10,7 +10,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from importlib.metadata import version
-from importlib.util import find_spec
 from typing import Annotated, Any
 
 import typer
@@ -19,11 +18,8 @@ from testbed.base.errors import InputError, StillTransmittingWarning, TestbedErr
 from testbed.cli.common import STILL_TRANSMITTING, print_json
 from testbed.cli.streams import lost_output
 
-COMMANDS: tuple[str, ...]
-COMMANDS = ("calibrate", "doctor", "status", "history", "rollback", "off", "daemon", "report",
-            "export", "node", "keygen", "emulate", "replay", "fit", "study")  # fmt: skip
-if find_spec("testbed.cli.beamform"):
-    COMMANDS = (*COMMANDS[:1], "beamform", *COMMANDS[1:])
+COMMANDS = ("calibrate", "beamform", "doctor", "status", "history", "rollback", "off", "daemon",
+            "report", "export", "node", "keygen", "emulate", "replay", "fit", "study")  # fmt: skip
 # Their status says what became of the array and its calibration, not of what they printed.
 _ACTING = {"calibrate", "rollback", "off", "daemon", "node"}
 

@@ -17,11 +17,11 @@ FOLDER = Path(__file__).parents[2] / "hw_configs"
 def test_every_example_loads_and_reaches_nobodys_board(path):
     config = load_config(path)
     if config.simulated:  # this reads the files that it names
-        assert len(Air(config, ManualClock()).boards) == len(config.board)
+        assert len(Air(config, ManualClock()).boards) == len(config.with_users().board)
     else:
         placeholder = r"ip:(192\.0\.2\.\d+|192\.168\.\d\.1|127\.0\.0\.1)(:\d+)?|usb:[\d.]+|local:"
         placeholder += r"|driver=uhd,type=b200,serial=EXAMPLE\d,\S+"
-        assert all(re.fullmatch(placeholder, board.uri) for board in config.board)
+        assert all(re.fullmatch(placeholder, board.uri) for board in config.board + config.user)
 
 
 @pytest.mark.parametrize(
