@@ -16,7 +16,7 @@ from testbed.calibration.plan import lay_out, workspace
 from testbed.calibration.simd import LANES
 from testbed.dsp.predistorter import Predistorter
 
-_THREAD_SAMPLES = 2**18  # the least work that repays starting a thread
+_THREAD_WORK = 2**19  # in memoryless samples, the least that repays starting a thread
 _TILE_SAMPLES = 2**14  # of all antennas together; they stay in the second-level cache
 
 # A (M, N) body, with the samples before and after it that its outputs depend on.
@@ -51,6 +51,8 @@ class TxPath:
             raise InputError(f"image and carrier must be scalars or have shape ({len(filters)},)")
         iq = (np.broadcast_to(term, len(filters)) for term in (image, carrier))
         self._plan = lay_out(filters, predistorters, *iq)
+        memory = any(lut.taps.any() for lut in predistorters)
+        self._work = (4 if memory else 1) + filters.shape[1] / 12  # against a memoryless sample
         self._behind = int(self._plan.chains[:, kernels.BEHIND].max(initial=0))
         ahead = int(self._plan.chains[:, kernels.AHEAD].max(initial=0))
         if delay is not None and delay < ahead:
@@ -108,7 +110,7 @@ class TxPath:
         count, length = self.antennas, sum(body.shape[1] for _, body, _ in signals)
         out = np.empty((count, length * (1 if int16 else 2)), np.float32)
         cores = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
-        threads = max(min(cores, count, count * length // _THREAD_SAMPLES), 1)
+        threads = max(min(cores, count, int(self._work * count * length / _THREAD_WORK)), 1)
 
         def share(number: int) -> None:
             antennas = count * number // threads, count * (number + 1) // threads

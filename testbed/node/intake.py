@@ -14,6 +14,9 @@ log = logging.getLogger(__name__)
 MAX_MESSAGE_BYTES = 2**24
 _TAG_MARK = b"\xf0\x5f\x01"  # magic number and version; a 64-bit offset and tag count follow
 _GIVEN_UP_S = 1.0
+# Messages that ZMQ may read ahead. With fewer, small ones wake its thread too often. It cannot
+# follow their size: raising it on a connected socket whose queue is full stalls that for good.
+_READ_AHEAD = 16
 _DONT_WAIT = int(zmq.DONTWAIT)
 
 
@@ -66,7 +69,7 @@ class Intake:
 
     def _connect(self) -> None:
         self._socket = socket = self._context.socket(zmq.PULL)
-        socket.rcvhwm, socket.maxmsgsize = 4, MAX_MESSAGE_BYTES
+        socket.rcvhwm, socket.maxmsgsize = _READ_AHEAD, MAX_MESSAGE_BYTES
         socket.ipv6 = "[" in self._address
         self._monitor = monitor(socket, zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED)
         self._dropped_s: float | None = None
