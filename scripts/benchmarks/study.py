@@ -12,19 +12,16 @@ TRIALS = 5
 def run() -> list[Row]:
     """Rows of what, measured, target, and whether it is met."""
     results = run_study(Scenario(snr_db=(-20.0, 0.0, 20.0)), TRIALS, seed=0, workers=1)
-    gains_db = [
-        results.mse_db[point._replace(curve="paper")] - mse_db
-        for point, mse_db in results.mse_db.items()
-        if point.curve == "default"
-    ]
-    rows: list[Row] = [
-        (
-            "Calibration MSE of the default below the paper's, M = 100, −20 to 20 dB",
-            f"{min(gains_db):.1f} to {max(gains_db):.1f} dB",
-            "≥ 20 dB",
-            min(gains_db) >= 20,
-        )
-    ]
+    rows: list[Row] = []
+    for place, suffix in (("corner", ""), ("central", "_central")):
+        gains_db = [
+            results.mse_db[point._replace(curve=f"paper{suffix}")] - mse_db
+            for point, mse_db in results.mse_db.items()
+            if point.curve == f"default{suffix}"
+        ]
+        what = f"MSE of the default below the paper's, M = 100, ±20 dB, {place} reference"
+        measured = f"{min(gains_db):.1f} to {max(gains_db):.1f} dB"
+        rows.append((what, measured, "≥ 20 dB", min(gains_db) >= 20))
     means = {curve: rates.mean(axis=1) for curve, rates in results.rates.items()}
     for n, reading in enumerate(READINGS):
         default, paper = (1 - means[c][n] / means["perfect_csi"][n] for c in ("default", "paper"))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from testbed.base.errors import InputError
+from testbed.base.errors import InputError, os_failure
 from testbed.cli.common import JsonOption, console, print_json
 
 if TYPE_CHECKING:
@@ -82,7 +82,7 @@ def _check_writable(out: Path) -> None:
             raise InputError(f"--out {out} is not a folder")
         tempfile.TemporaryFile(dir=nearest).close()
     except OSError as error:
-        raise InputError(f"--out {out} cannot be written: {error.strerror}") from None
+        raise os_failure(f"--out {out} cannot be written", error) from None
 
 
 def _write(folder: Path, results: "Results") -> list[str]:
@@ -94,12 +94,15 @@ def _write(folder: Path, results: "Results") -> list[str]:
         figure.savefig(image := io.BytesIO(), format="png")
         files[name] = image.getvalue()
     files["summary.json"] = json.dumps(results.summary(), indent=2).encode() + b"\n"
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=folder, prefix=".study-") as staging:
-        for name, content in files.items():
-            Path(staging, name).write_bytes(content)
-        for name in files:
-            Path(staging, name).replace(folder / name)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder, prefix=".study-") as staging:
+            for name, content in files.items():
+                Path(staging, name).write_bytes(content)
+            for name in files:
+                Path(staging, name).replace(folder / name)
+    except OSError as error:
+        raise os_failure(f"cannot write the study in {folder}", error) from None
     return [str(folder / name) for name in files]
 
 
@@ -127,4 +130,12 @@ def _show(summary: dict[str, Any]) -> None:
         f"N_cal {scenario['rate_n_cal']}. Rates are means in bit/s/Hz, and shares of perfect CSI."
     )
     screen.print(table)
+    corner, central = (
+        curves[f"paper{place}"]["mse_db"] - curves[f"default{place}"]["mse_db"]
+        for place in ("", "_central")
+    )
+    screen.print(
+        f"The default's MSE is {corner:.1f} dB below the paper's with the reference at a corner, "
+        f"and {central:.1f} dB with a central one."
+    )
     screen.print(f"Wrote {', '.join(summary['files'])}", soft_wrap=True)

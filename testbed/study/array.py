@@ -10,7 +10,7 @@ from testbed.dsp.reciprocity import log_variance
 from testbed.sim.coupling import Coupling
 from testbed.study.scenario import Scenario
 
-REFERENCE = 0
+REFERENCE = 0  # at a corner
 
 
 @dataclass(frozen=True)
@@ -34,15 +34,23 @@ class Truth:
         size = np.abs(self.links)
         return float(size[size > 0].min() / amplitude(snr_db)) ** 2
 
-    def error(self, estimate: Array, gain: Array | float = 1.0) -> float:
+    def error(
+        self, estimate: Array, gain: Array | float = 1.0, reference: int = REFERENCE
+    ) -> float:
         """The mean of |ĉ / c − 1|² over all but the reference, with c = gain · t / r."""
         ratio = estimate * self.receive / (gain * self.transmit)
-        return float(np.sum(np.abs(ratio / ratio[REFERENCE] - 1) ** 2) / (len(ratio) - 1))
+        return float(np.sum(np.abs(ratio / ratio[reference] - 1) ** 2) / (len(ratio) - 1))
 
     def bound(self, snr_db: float, pilots: int) -> float:
         """The Cramér-Rao bound on `error`, for linear chains and unknown symmetric coupling."""
         variances = log_variance(self.links, self.noise_variance(snr_db) / pilots, REFERENCE)
         return float(variances.sum() / (len(variances) - 1))
+
+
+def central_antenna(scenario: Scenario) -> int:
+    """The antenna nearest the middle of the grid, whose weakest link is about the least weak."""
+    places = np.array(np.divmod(np.arange(scenario.antennas), scenario.columns)).T
+    return int(np.square(places - places.mean(axis=0)).sum(axis=1).argmin())
 
 
 def draw_array(scenario: Scenario, rng: np.random.Generator) -> Truth:
@@ -51,7 +59,7 @@ def draw_array(scenario: Scenario, rng: np.random.Generator) -> Truth:
     The coupling is the simulator's distance law, on a grid of `scenario.rows` rows.
     """
     count = scenario.antennas
-    sim = {"columns": -(-count // scenario.rows), "coupling_exponent": scenario.coupling_exponent}
+    sim = {"columns": scenario.columns, "coupling_exponent": scenario.coupling_exponent}
     config = Config.model_validate({"board": [{"kind": "sim", "channels": count}], "sim": sim})
     law, everyone = Coupling(config, rng), np.arange(count)
     coupling = np.hstack([law.response(everyone, tx, np.zeros(1)) for tx in range(count)])

@@ -12,11 +12,13 @@ from testbed.study.results import LABELS, PROBABILITIES, Results
 _STYLES: dict[str, dict[str, Any]] = {
     "perfect_csi": {"color": "black", "lw": 2.5},
     "paper": {"color": "#d55e00", "marker": "o", "ms": 6},
+    "paper_central": {"color": "#d55e00", "marker": "D", "ms": 5, "ls": ":"},
     "ideal_dpd": {"color": "#e69f00", "marker": "s", "ms": 10, "ls": "--"},
     "no_dpd": {"color": "#8c564b", "ls": "-."},
     "gmm": {"color": "#009e73", "marker": "^", "ms": 11, "ls": "--"},
     "em": {"color": "#cc79a7", "marker": "v", "ms": 11, "ls": "--"},
     "default": {"color": "#0072b2", "marker": "o", "ms": 6},
+    "default_central": {"color": "#0072b2", "marker": "D", "ms": 5, "ls": ":"},
     "no_calibration": {"color": "#777777"},
     "bound": {"color": "black", "lw": 1},
     "bound_one_pilot": {"color": "black", "ls": ":"},
@@ -29,6 +31,7 @@ def _style(curve: str) -> dict[str, Any]:
 
 
 def mse_figure(results: Results) -> Figure:
+    """Calibration error against the links' SNR, with a panel for each number of pilots."""
     scenario = results.scenario
     figure = Figure((11, 5.2), 110, layout="constrained")
     panels = figure.subplots(1, len(scenario.n_cal), sharey=True, squeeze=False)[0]
@@ -46,10 +49,12 @@ def mse_figure(results: Results) -> Figure:
         axes.set_xticks(scenario.snr_db)
         axes.grid(alpha=0.3)
     panels[0].set_ylabel("Calibration MSE, relative (dB)")
-    return _finished(figure, f"Calibration error, M = {scenario.antennas}", results, 3)
+    title = f"Calibration error, M = {scenario.antennas}, reference at a corner unless stated"
+    return _finished(figure, title, results, 3)
 
 
 def rate_figure(results: Results) -> Figure:
+    """The CDF of a user's downlink rate, with a panel for each reading of the paper's SNR."""
     scenario = results.scenario
     figure = Figure((11, 5), 110, layout="constrained")
     panels = figure.subplots(1, len(READINGS), sharey=True)

@@ -14,11 +14,13 @@ PROBABILITIES = np.arange(1, 1000, 2) / 1000
 LABELS = {
     "perfect_csi": "Perfect CSI",
     "paper": "Paper, OTA DPD",
+    "paper_central": "Paper, central reference",
     "ideal_dpd": "Paper, perfect DPD",
     "no_dpd": "Paper, no DPD",
     "gmm": "GMM",
     "em": "EM",
     "default": "Default",
+    "default_central": "Default, central reference",
     "no_calibration": "No calibration",
     "bound": "Cramér-Rao bound, equal pilots",
     "bound_one_pilot": "Cramér-Rao bound, one pilot",
@@ -44,6 +46,7 @@ class Results:
         return np.quantile(self.rates[curve], PROBABILITIES, axis=1).T
 
     def mse_csv(self) -> str:
+        """A row for each point of each curve of the calibration error, in dB."""
         lines = ["curve,n_dpd,n_cal,snr_db,mse_db,standard_error_db"]
         for point, mse_db in sorted(self.mse_db.items()):
             doubt = f"{self.standard_error_db[point]:.3f}" if self.standard_error_db else ""
@@ -52,6 +55,7 @@ class Results:
         return "\n".join(lines) + "\n"
 
     def rate_csv(self) -> str:
+        """A row for each quantile of each curve of the rate, in bit/s/Hz."""
         lines = ["curve,snr_taken,probability,rate_bit_s_hz"]
         for curve in self.rates:
             for reading, rates in zip(READINGS, self.quantiles(curve), strict=True):
@@ -80,6 +84,7 @@ class Results:
 
 
 def gather(scenario: Scenario, seed: int, outcomes: list[Outcome]) -> Results:
+    """Averages the trials' errors as powers, and pools their rates."""
     mse_db, standard_error_db = {}, {}
     for point in outcomes[0].errors:
         errors = np.array([outcome.errors[point] for outcome in outcomes])

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from testbed.base.errors import InputError
+from testbed.base.numbers import beside
 from testbed.config.boards import MAX_ANTENNAS
 
 _MOST_CHANNELS = 100_000
@@ -10,6 +11,8 @@ _MOST_CHANNELS = 100_000
 
 @dataclass(frozen=True)
 class Scenario:
+    """The array, the pilots and the downlink. `n_dpd` and `n_cal` count pilot samples."""
+
     # The paper's.
     antennas: int = 100
     users: int = 10
@@ -41,5 +44,11 @@ class Scenario:
             raise InputError(f"channels must be from 1 to {_MOST_CHANNELS}, not {self.channels}")
         if not 0 <= self.coupling_exponent <= 8:
             raise InputError(
-                f"the coupling exponent must be from 0 to 8, not {self.coupling_exponent:g}"
+                "the coupling exponent must be from 0 to 8, "
+                f"not {beside(self.coupling_exponent, 0, 8)}"
             )
+
+    @property
+    def columns(self) -> int:
+        """Antennas in a row of the grid; the last row may have fewer."""
+        return -(-self.antennas // self.rows)

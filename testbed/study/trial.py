@@ -8,17 +8,26 @@ from threadpoolctl import threadpool_limits
 
 from testbed.base.arrays import Array
 from testbed.dsp.reciprocity import estimate_reciprocity
-from testbed.study.array import REFERENCE, Truth, draw_array, gaussian
+from testbed.study.array import REFERENCE, Truth, central_antenna, draw_array, gaussian
 from testbed.study.chains import Transmitters, draw_pilot, linearise, sound
 from testbed.study.downlink import downlink_rates
 from testbed.study.scenario import Scenario
 
 
 class Method(NamedTuple):
-    """predistortion: paper, default, ideal or none. estimator: of `estimate_reciprocity`."""
+    """predistortion: paper, default, ideal or none. estimator: of `estimate_reciprocity`.
+
+    central: whether the reference, against which errors count too, is in the middle of the array
+    and not at a corner.
+    """
 
     predistortion: str
     estimator: str
+    central: bool = False
+
+    def reference(self, scenario: Scenario) -> int:
+        """The antenna whose coefficient is 1."""
+        return central_antenna(scenario) if self.central else REFERENCE
 
 
 class Point(NamedTuple):
@@ -32,13 +41,20 @@ class Point(NamedTuple):
 
 METHODS = {
     "paper": Method("paper", "paper"),
+    "paper_central": Method("paper", "paper", central=True),
     "ideal_dpd": Method("ideal", "paper"),
     "gmm": Method("paper", "gmm"),
     "em": Method("paper", "em"),
     "default": Method("default", "ml"),
+    "default_central": Method("default", "ml", central=True),
     "no_dpd": Method("none", "paper"),
 }
-RATE_CURVES = ("perfect_csi", *METHODS, "no_calibration")
+# The default's estimate is the same for any reference, up to a factor that no rate depends on.
+RATE_CURVES = (
+    "perfect_csi",
+    *(name for name in METHODS if name != "default_central"),
+    "no_calibration",
+)
 _FIXED = {"ideal": Transmitters(linear=True), "none": Transmitters()}
 _PROBE = 2048  # samples of the waveform on which a chain's true gain is taken
 
@@ -84,6 +100,7 @@ def _errors(
     curves = [("paper", n) for n in scenario.n_dpd] + [("ideal_dpd", 0)]
     curves += [(name, n) for name in ("gmm", "em") for n in fewest]
     curves += [("default", n) for n in scenario.n_dpd]
+    curves += [(name, n) for name in ("paper_central", "default_central") for n in fewest]
     probe = _waveform(scenario, _PROBE, rng)
     pilots = {n_cal: _waveform(scenario, n_cal, rng) for n_cal in scenario.n_cal}
     errors = {}
@@ -92,13 +109,13 @@ def _errors(
         for name, n_dpd in curves:
             method = METHODS[name]
             transmitters = _transmitters(learnt.get(n_dpd, {}), method, snr_db)
-            true_gain = transmitters.gain(probe)
+            true_gain, reference = transmitters.gain(probe), method.reference(scenario)
             for n_cal, pilot in pilots.items():
                 soundings = sound(truth, transmitters.gain(pilot), noises[n_cal], snr_db, n_cal)
                 estimates = (
-                    estimate_reciprocity(y, method.estimator, REFERENCE) for y in soundings
+                    estimate_reciprocity(y, method.estimator, reference) for y in soundings
                 )
-                error = np.mean([truth.error(c, true_gain) for c in estimates])
+                error = np.mean([truth.error(c, true_gain, reference) for c in estimates])
                 errors[Point(name, n_dpd, n_cal, snr_db)] = float(error)
         for n_cal in pilots:
             errors[Point("bound", 0, n_cal, snr_db)] = truth.bound(snr_db, n_cal)
@@ -118,5 +135,8 @@ def _rates(
     for name, method in METHODS.items():
         transmitters = _transmitters(learnt, method, snr_db)
         y = sound(truth, transmitters.gain(pilot), noise, snr_db, n_cal)
-        systems[name] = transmitters, estimate_reciprocity(y, method.estimator, REFERENCE)
+        systems[name] = (
+            transmitters,
+            estimate_reciprocity(y, method.estimator, method.reference(scenario)),
+        )
     return downlink_rates(scenario, truth, [systems[name] for name in RATE_CURVES], channels, rng)

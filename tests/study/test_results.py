@@ -23,14 +23,23 @@ def mse_db(results, curve):
     return results.summary()["curves"][curve]["mse_db"]
 
 
-def test_the_papers_error_is_the_noise_of_the_references_two_links(results):
+@pytest.mark.parametrize(("curve", "m"), [("paper", 0), ("ideal_dpd", 0), ("paper_central", 4)])
+def test_the_papers_error_is_the_noise_of_the_references_two_links(results, curve, m):
     expected = []
     for index in range(4):
         size = np.abs(draw_array(SCENARIO, np.random.default_rng([0, index])).links) ** 2
         noise = size[size > 0].min() / 500
-        expected.append(np.mean(noise / size[0, 1:] + noise / size[1:, 0]))
-    for curve in ("paper", "ideal_dpd"):
-        assert mse_db(results, curve) == pytest.approx(10 * np.log10(np.mean(expected)), abs=0.4)
+        others = np.arange(20) != m
+        expected.append(np.mean(noise / size[m, others] + noise / size[others, m]))
+    assert mse_db(results, curve) == pytest.approx(10 * np.log10(np.mean(expected)), abs=0.4)
+
+
+def test_a_central_reference_narrows_the_defaults_lead(results):
+    corner, central = (
+        mse_db(results, f"paper{place}") - mse_db(results, f"default{place}")
+        for place in ("", "_central")
+    )
+    assert 0 < central < corner - 2
 
 
 @pytest.mark.parametrize("curve", ["gmm", "em", "default"])
