@@ -23,6 +23,7 @@ GUARD = 256  # samples that `cut` needs at either end
 _PATH, _SAME_BOARD, _OWN_ECHO = 0.003, 0.03, 0.2
 # What is assumed where no link tells: a board's chains are alike, and so are boards' latencies.
 _CHAINS, _LATENCIES = 3.0, 100.0
+_FILTER_REACH = 12
 _FALSE_DETECTION = 2.0  # samples
 
 
@@ -144,11 +145,12 @@ def cut(y: Array, starts: Array, samples: int) -> Array:
     return advance(pieces, starts - first)[:, GUARD : GUARD + samples]
 
 
-def fractional_filters(fractions: Array, half: int) -> Array:
-    """(M, 2 half + 1) centred filters that give x[n + fraction], flat to ±0.4 of the rate."""
-    lags = np.arange(-half, half + 1) + np.asarray(fractions)[:, None]
-    window = np.i0(7 * np.sqrt(np.maximum(1 - (lags / (half + 0.5)) ** 2, 0))) / np.i0(7)
-    return np.sinc(lags) * window
+def advancing_filters(samples: Array) -> Array:
+    """(M, L) centred filters that give x[n + samples[m]], to −55 dB out to ±0.4 of the rate."""
+    half = _FILTER_REACH + int(np.abs(np.rint(samples)).max())
+    lags = np.arange(-half, half + 1) + np.asarray(samples)[:, None]
+    inside = 1 - (lags / (_FILTER_REACH + 0.5)) ** 2
+    return np.sinc(lags) * (inside > 0) * np.i0(7 * np.sqrt(np.abs(inside))) / np.i0(7)
 
 
 def _normal(weight: Array) -> Array:

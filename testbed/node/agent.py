@@ -10,16 +10,19 @@ import numpy as np
 import zmq
 
 from testbed.base.errors import InputError, NodeError, RadioError, TestbedError
+from testbed.calibration import Calibration
 from testbed.calibration.codec import checksum, decode
 from testbed.calibration.txpath import TxPath, to_int16
 from testbed.config import Config
+from testbed.config.models import Stream
 from testbed.dsp.align import Aligner, capture_length
 from testbed.node import messages as m
 from testbed.node import pilots
+from testbed.node.aligned_stream import AlignedStream
 from testbed.node.boards import Boards, OpenRadio, describe
 from testbed.node.lease import Lease
 from testbed.node.stream import UserStream
-from testbed.node.timed_messages import Timed
+from testbed.node.timed_messages import Flow, Outcome, Timed
 from testbed.node.timekeeper import Timekeeper, dac_words
 from testbed.radio.protocol import Radio, Restorable, Status
 
@@ -45,13 +48,13 @@ class Agent:
         self._timekeeper = Timekeeper(config, self._boards)
         settings = next((stream for stream in config.stream if stream.node == name), None)
         self._context, self._stream_settings = context, settings
-        self._stream: UserStream | None = None
+        self._stream: UserStream | AlignedStream | None = None
         self._lease: Lease | None = None
         self._watched_s = self._ordered_s = self._visited_s = time.monotonic()
         self._polled_s = self._watched_s
         self._last: tuple[int, list[bytes]] = (-1, [])
         self._piloting = self._closed = False
-        self._paths: dict[str, TxPath] = {}
+        self._staged: dict[str, tuple[Calibration, TxPath]] = {}
         self._active = ""
 
     def silence_boards(self) -> None:
@@ -261,7 +264,7 @@ class Agent:
             raise NodeError(f"the calibration sent is for {calibration.antennas} antennas")
         self._discard()
         name = checksum(calibration)
-        self._paths[name] = calibration.path.select(self._boards.antennas)
+        self._staged[name] = calibration, calibration.path.select(self._boards.antennas)
         return {"checksum": name}, b""
 
     def _use(self, body: m.Use, frame: bytes) -> Answer:
@@ -279,15 +282,25 @@ class Agent:
             self._boards.send(dac, cyclic=True)
         elif self._stream_settings:
             self._mute()
-            self._stream = self._stream or UserStream(
-                self._context, self._stream_settings, self._boards
-            )
-            self._stream.resume(path)
+            self._resume(self._stream_settings, body.aligned)
         return {"checksum": self._active}, b""
+
+    def _resume(self, settings: Stream, aligned: bool) -> None:
+        calibration, path = self._staged[self._active]
+        if self._stream and isinstance(self._stream, AlignedStream) != aligned:
+            self._stream.close()
+            self._stream = None
+        kind = AlignedStream if aligned else UserStream
+        rate_hz = self._config.rf.sample_rate_hz
+        self._stream = stream = self._stream or kind(self._context, settings, self._boards, rate_hz)
+        stream.resume(calibration) if isinstance(stream, AlignedStream) else stream.resume(path)
 
     def _timed(self, body: Timed, frame: bytes) -> Answer:
         if body.through and body.through != self._active:
             raise NodeError("that calibration is not active")
+        if isinstance(body.step, Flow) and isinstance(self._stream, AlignedStream):
+            boards = [board for board in self._boards.indices if board in body.boards]
+            return {"outcome": Outcome(flows=[self._stream.obey(body.step, boards)])}, b""
         path = self._path(body.through) if body.through else None
         outcome, data = self._timekeeper.serve(body, frame, path)
         return {"outcome": outcome}, data
@@ -333,7 +346,7 @@ class Agent:
     def _release(self) -> None:
         if self._stream:
             self._stream.pause(finish=False)
-        self._lease, self._active, self._paths, self._last = None, "", {}, (-1, [])
+        self._lease, self._active, self._staged, self._last = None, "", {}, (-1, [])
         self._piloting = False
         self._boards.disconnect()
         self._ordered_s = time.monotonic()
@@ -341,12 +354,12 @@ class Agent:
             log.info("free")
 
     def _discard(self) -> None:
-        self._paths = {name: path for name, path in self._paths.items() if name == self._active}
+        self._staged = {name: each for name, each in self._staged.items() if name == self._active}
 
     def _path(self, name: str) -> TxPath:
-        if name not in self._paths:
+        if name not in self._staged:
             raise NodeError("it does not hold that calibration")
-        return self._paths[name]
+        return self._staged[name][1]
 
     def _own(self, antennas: list[int]) -> None:
         if not antennas or not set(antennas) <= set(self._boards.antennas):

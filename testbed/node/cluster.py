@@ -31,6 +31,7 @@ from testbed.node.warmup import warm_up_path, warm_up_pilots
 from testbed.radio.protocol import Settings, Status
 
 _TRANSMITTING = ("play", "sound", "transmit", "resume", "timed")
+_HARMLESS = ("inspect", "poll", "receive", "timed")
 Name = str | None
 Replies = dict[Name, tuple[m.Reply, bytes]]
 
@@ -73,16 +74,23 @@ class Cluster:
         self.config = config
         self.spent = Spent()
         self.whole = True
+        self.interruptions = 0  # requests so far that have ended any time base
         self.lost: dict[int, TestbedError] = {}
         self._node_of = [board.node for board in config.board for _ in range(board.size)]
         self._names = list(dict.fromkeys(self._node_of))
         self._clients: dict[Name, Client] = {}
+        self._keyless: dict[Name, InputError] = {}
         self._held: list[Name] = []
         self._dropped: set[Name] = set()  # nodes that may still count us as their holder
         self._live: dict[Name, set[int]] = {name: set() for name in self._names}
         with ExitStack() as stack:
             self._context = stack.enter_context(zmq.Context())
-            self._endpoints = [self._endpoint(name) for name in self._names if name]
+            self._endpoints = []
+            for name in filter(None, self._names):
+                try:
+                    self._endpoints.append(self._endpoint(name))
+                except InputError as error:  # it must not keep the other nodes from being muted
+                    self._keyless[name] = error
             if None in self._names:
                 own = stack.enter_context(NodeServer(config, None, open_radio))
                 self._endpoints.append(Endpoint(None, OWN_ADDRESS, own.context))
@@ -119,6 +127,7 @@ class Cluster:
 
     def acquire(self) -> None:
         """Take the lease of every node that is not held yet."""
+        self._require_keys()
         # One at a time and in one order, so that of two controllers one gets every node.
         for name in self._names:
             if name not in self._held:
@@ -141,6 +150,7 @@ class Cluster:
 
     def inspect(self) -> list[Status | TestbedError]:
         """Each board as it is, or why it cannot be read."""
+        self._require_keys()
         boards: dict[int, Status | TestbedError] = {}
         for name, result in self._gather(dict.fromkeys(self._names, (m.Inspect(), b""))).items():
             if isinstance(result, TestbedError):
@@ -294,7 +304,7 @@ class Cluster:
 
     def resume(self, name: str) -> None:
         """Let users' streams flow through the active calibration, which has this checksum."""
-        self._tell(m.Use(op="resume", checksum=name))
+        self._tell(m.Use(op="resume", checksum=name, aligned=self.config.timing.align_streams))
 
     def receive(self, samples: int) -> Array:
         """(M, samples) raw complex64, ADC full scale 1; zeros for the antennas of a lost board."""
@@ -308,6 +318,8 @@ class Cluster:
         return [name for name in self._held if self._live[name]]
 
     def _acquire(self, name: Name) -> None:
+        if name in self._keyless:
+            raise self._keyless[name]
         holder = f"process {os.getpid()} on {socket.gethostname()}"
         lease_s = self.config.network.lease_s
         body = m.Acquire(holder=holder, lease_s=lease_s, boards=describe(self.config, name))
@@ -330,6 +342,10 @@ class Cluster:
         old = self._clients[name]
         old.close()
         self._clients[name] = Client(old.endpoint, self.config.network, secrets.token_hex(16))
+
+    def _require_keys(self) -> None:
+        for error in self._keyless.values():
+            raise error
 
     def _require(self) -> None:
         if self.lost and (self.whole or len(self.lost) == len(self.config.board)):
@@ -403,6 +419,7 @@ class Cluster:
         for name, (body, frame) in requests.items():
             if body.op in _TRANSMITTING:  # until a reply says otherwise
                 self._live[name].update(set(self.config.boards_of(name)) - set(self.lost))
+            self.interruptions += body.op not in _HARMLESS
             self._clients[name].send(body, frame)
         results = {name: self._settle(self._clients[name].receive) for name in requests}
         self.spent.waiting_s += time.perf_counter() - began

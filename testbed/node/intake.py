@@ -43,7 +43,7 @@ class Intake:
         self._context, self._width = context, width
         self._address = address.replace("//localhost:", "//127.0.0.1:")
         self.refused, self.refusal = 0, ""
-        self._logged_s = -np.inf
+        self._logged_s, self._hung_up = -np.inf, False
         self._connect()
 
     def read(self, wait_ms: int) -> Array | None:
@@ -60,6 +60,12 @@ class Intake:
             self._refuse(why)
             return None
         return np.frombuffer(message, "<c8").reshape(-1, self._width)
+
+    def hung_up(self) -> bool:
+        """Whether a sender has disconnected since this was last asked."""
+        self._mend()
+        hung_up, self._hung_up = self._hung_up, False
+        return hung_up
 
     def close(self) -> None:
         """Disconnect, and drop what has not been read."""
@@ -79,6 +85,7 @@ class Intake:
         """ZMQ reconnects by itself, except to a peer that it has dropped for breaking the rules."""
         while self._monitor.poll(0):
             dropped = next_event(self._monitor) == zmq.EVENT_DISCONNECTED
+            self._hung_up |= dropped
             self._dropped_s = time.monotonic() if dropped else None
         if self._dropped_s is not None and time.monotonic() - self._dropped_s > _GIVEN_UP_S:
             self._refuse(

@@ -130,6 +130,7 @@ class Use(Message):
     op: Literal["activate", "transmit", "resume"]
     checksum: str = Field(max_length=64)
     corrected: bool = True  # False transmits the frame as it is
+    aligned: bool = False  # the stream waits for the time base
 
 
 class Receive(Message):
@@ -180,6 +181,7 @@ class Traffic(Message):
 
     samples: int = 0
     underruns: int = 0
+    dropped: int = 0  # items that an aligned stream skipped, to stay in step with the others
     malformed: int = 0
     refusal: str = ""  # what was wrong with the latest malformed message
     paused_s: float = 0.0

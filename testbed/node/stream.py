@@ -39,7 +39,7 @@ class UserStream:
     """
 
     def __init__(
-        self, context: zmq.Context, settings: Stream, boards: Boards, rate_hz: float = math.inf
+        self, context: zmq.Context, settings: Stream, boards: Boards, rate_hz: float
     ) -> None:
         self._boards, self._block, self._width = boards, settings.block, len(boards.antennas)
         self._intake = Intake(context, settings.address, self._width)

@@ -12,6 +12,8 @@ from testbed.dsp.markers import Markers
 from testbed.radio.protocol import MAX_SAMPLES
 from testbed.radio.timed import MAX_RECORD, Count
 
+STREAM_AHEAD_S = 0.4  # how far past `Count.earliest` a node schedules a user's stream
+Action = Literal["report", "start", "hold", "abandon"]
 Samples = Annotated[int, Field(ge=1, le=MAX_RECORD)]
 Period = Annotated[int, Field(ge=2, le=MAX_SAMPLES, multiple_of=2)]
 
@@ -104,11 +106,16 @@ class Look(_Part):
 
 
 class Flow(_Part):
-    """Send the user's stream so that its item `index` leaves at count `at` of each antenna."""
+    """Steer the user's stream, and report on it.
+
+    start: its item `index` leaves at count `at` of each antenna. hold: send no more for now.
+    abandon: unless it has yet to begin, drop everything until its sender connects anew.
+    """
 
     step: Literal["flow"] = "flow"
-    index: int = Field(ge=0)
-    at: dict[int, float]
+    action: Action
+    index: int = Field(0, ge=0)
+    at: dict[int, float] = {}
 
 
 Step = Call | Arm | Mark | Hear | Cut | Repeat | Look | Flow
@@ -130,10 +137,19 @@ class Sight(_Part):
     tones: int
 
 
+class Flowing(_Part):
+    """A user's stream: its next item, whether that has come, and whether it has a time."""
+
+    index: int
+    ready: bool
+    flowing: bool
+
+
 class Outcome(_Part):
     """A node's answer to a step, by board. `lost` says why the step must be tried again."""
 
     counts: dict[int, Count] = {}
     triggered: dict[int, bool] = {}
     sights: dict[int, Sight] = {}
+    flows: list[Flowing] = []
     lost: str = ""

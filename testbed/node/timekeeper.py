@@ -64,7 +64,7 @@ class Timekeeper:
                     return self._look(step, boards)
         except SamplesLost as error:
             return t.Outcome(lost=str(error)), b""
-        raise NodeError(f"it has no stream for the step {step.step}")
+        return _DONE  # a `Flow`, on a node without a stream
 
     def forget(self) -> None:
         """Drop the captures that it holds."""

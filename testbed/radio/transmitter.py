@@ -24,7 +24,10 @@ _SETTLING_S = 1e-3  # longer than the chip's filters at the lowest sample rate
 
 def to_12_bits(dac: Array) -> Array:
     """Round to the 12 bits that the FPGA keeps. It would truncate, and rounding up could wrap."""
-    return np.minimum(np.rint(dac * np.float32(1 / 16)), 2047).astype(np.int16) << 4
+    words = np.minimum(dac, 32759)
+    words += 8
+    words &= -16
+    return words
 
 
 class Transmitter:

@@ -92,8 +92,8 @@ def test_shifts_give_the_signal_at_later_times(shift):
     assert offsets.advance(at(n[:1000]), [shift]) == pytest.approx(at(n[:1000] + shift), abs=1e-4)
     piece = offsets.cut(at(n), np.array([700 + fraction]), 1500)
     assert piece == pytest.approx(at(n[700:2200] + fraction), abs=1e-3)
-    filtered = np.convolve(at(n)[0], offsets.fractional_filters([fraction], 12)[0], "same")
-    assert filtered[20:-20] == pytest.approx(at(n + fraction)[0, 20:-20], abs=2e-3)
+    filtered = np.convolve(at(n)[0], offsets.advancing_filters([fraction + 3])[0], "same")
+    assert filtered[20:-20] == pytest.approx(at(n + fraction + 3)[0, 20:-20], abs=2e-3)
 
 
 def test_a_signature_ignores_the_captures_start_but_not_a_slip():

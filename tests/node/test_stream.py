@@ -13,6 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from testbed.base.clock import ManualClock
+from testbed.base.errors import RadioError
 from testbed.config import Fault, parse_config
 from testbed.config.models import Stream
 from testbed.node.backlog import HISTORY, Backlog
@@ -298,15 +299,20 @@ def test_a_flowgraph_may_stop_and_start_again():
         assert bench.traffic.malformed == 0
 
 
-def test_a_lost_board_stops_the_stream_and_mutes_the_others(patient):
+def test_a_stream_goes_on_without_a_lost_board_and_stops_with_the_last(patient):
     with Streaming(calibration()) as bench:
-        sender = bench.sender()
+        bench.control.whole, sender = False, bench.sender()
         sender.send(signal(BLOCK))
         wait_until(lambda: bench.air.radiating() == [0, 1, 3])
         bench.air.inject(Fault(kind="lost_board", board=1))
+        sender.send(signal(2 * BLOCK))
+        wait_until(lambda: bench.traffic.samples == 3 * BLOCK)
+        assert (list(bench.control.lost), bench.traffic.error) == ([1], "")
+        assert len(bench.blocks[0]) == 3
+        bench.air.inject(Fault(kind="lost_board", board=0))
         sender.send(signal(BLOCK))
-        wait_until(lambda: "board 1" in bench.traffic.error)
-        assert bench.air.radiating() == []
+        with pytest.raises(RadioError, match="does not answer"):
+            wait_until(lambda: bench.traffic is None)
 
 
 def test_sounding_pauses_a_stream_through_the_real_driver_and_loses_nothing(patient):

@@ -55,7 +55,7 @@ class Counted:
         self._underflows = 0
         self._sound_as_of = np.zeros((2, 1), int)  # what the boards had reported when last in step
         self._patience = 1
-        self.blank = False  # whether a user's stream must make room for markers
+        self.reserved = 0  # samples past `earliest` that users' streams may have filled
 
     def suits(self, waveform: Waveform | None) -> bool:
         """Whether it is aligned; any waveform will do."""
@@ -66,6 +66,8 @@ class Counted:
         before = self.offsets.tx[self._first] if self._aligned and not attempt else None
         reported = self._reported() - self._sound_as_of if self._aligned else np.zeros((2, 1), int)
         self._aligned, self._patience = False, max(2**attempt, self._patience // 2)
+        if self.reserved:
+            self._members.ask(t.Flow(action="hold"))
         if before is None:
             self._start()
         else:
@@ -145,9 +147,9 @@ class Counted:
         return y
 
     def soon(self) -> int:
-        """The first time on the air for which every board can still be given samples."""
+        """The first time on the air for which no board has been given samples yet."""
         earliest = np.array([count.earliest for count in self._counts()])
-        return int(np.max(earliest + self._whole())) + self._samples(_NOTICE_S)
+        return int(np.max(earliest + self._whole())) + self.reserved + self._samples(_NOTICE_S)
 
     def _start(self) -> None:
         members = self._members
@@ -199,13 +201,15 @@ class Counted:
         slack = min(self._samples(slack_s) + _LATENCY + GUARD, (MAX_RECORD - length) // 2)
         if stagger is not None and self.slips:  # a stream may have slipped: the host knows best
             tx = np.where(self._streaming, now_on_air - now, tx)
-        start = int(max(np.max(earliest + tx), now_on_air + slack)) + self._samples(_NOTICE_S)
+        start = int(max(np.max(earliest + tx) + self.reserved, now_on_air + slack)) + self._samples(
+            _NOTICE_S
+        )
         start += 0 if self.slips else slack
         window = start - slack + np.where(self._streaming, now - now_on_air, -tx)
         sent = start - tx + (0 if stagger is None else stagger)
         marks = [members.train(self._by_board(sent + delay)) for delay in trains]
         if marks:
-            blank = self.blank or self._waveform is not None
+            blank = bool(self.reserved) or self._waveform is not None
             members.ask(t.Mark(trains=marks, peak=members.peak, blank=blank))
         hear = t.Hear(
             trains=marks,

@@ -115,6 +115,7 @@ class Members:
         merged = t.Outcome(
             counts={b: count for each in outcomes for b, count in each.counts.items()},
             triggered={b: state for each in outcomes for b, state in each.triggered.items()},
+            flows=[flow for each in outcomes for flow in each.flows],
             sights={b: sight for each in outcomes for b, sight in each.sights.items()},
         )
         return merged, [(antennas, frame) for antennas, _, frame in answers]

@@ -8,12 +8,13 @@ from typing import TypeVar
 
 from testbed.base.arrays import Array
 from testbed.base.clock import Clock
-from testbed.base.errors import CalibrationError
+from testbed.base.errors import CalibrationError, InputError
 from testbed.calibration import Calibration
 from testbed.control.timing.counted import Counted
 from testbed.control.timing.framed import Framed
 from testbed.control.timing.members import DROWNED, Faint, Members, Unaligned
 from testbed.control.timing.scheme import Losses, Scheme, Waveform
+from testbed.control.timing.streams import Flows
 from testbed.control.timing.watch import Watch
 from testbed.node.cluster import Cluster
 
@@ -65,6 +66,8 @@ class TimeBase:
         self._scheme: Scheme | None = None
         self._waveform: Waveform | None = None
         self._watch: Watch | None = None
+        self._flows: Flows | None = None
+        self._resumed = 0  # the cluster's interruptions, when the streams were taken up
         self._losses = Losses()
         self._method = self._reason = ""
         self._error = self._unaligned_s = 0.0
@@ -110,9 +113,25 @@ class TimeBase:
             self._scheme = Counted(members, self._clock, self._losses)
         self._members, self._method = members, self._scheme.method
 
+    def join_streams(self, calibration: Calibration, checksum: str) -> None:
+        """Take up users' streams that have just been resumed. `tend` then starts them together.
+
+        It aligns once every sender has samples. If it cannot, `state.reason` says why.
+        """
+        self.drop()
+        try:
+            members = Members(self._cluster, calibration, checksum, self.interrupt)
+            scheme = Counted(members, self._clock, self._losses)
+        except (CalibrationError, InputError) as error:
+            self._reason = str(error)
+            return
+        self._members, self._scheme, self._method = members, scheme, scheme.method
+        self._flows, self._resumed = Flows(members, scheme), self._cluster.interruptions
+        self.tend()
+
     def drop(self, reason: str = "") -> None:
         """Forget the offsets, because the boards have stopped counting."""
-        self._members = self._scheme = self._waveform = self._watch = None
+        self._members = self._scheme = self._waveform = self._watch = self._flows = None
         self._reason = reason
 
     def transmit(self, x: Array, corrected: bool = True) -> None:
@@ -135,31 +154,39 @@ class TimeBase:
 
         If that fails, the array stays silent, and a later call tries again.
         """
+        if self._flows and self._cluster.interruptions != self._resumed:
+            self.drop()
         scheme, now_s = self._scheme, self._clock.now()
         if scheme is None or (self._reason and now_s < self._retry_s):
             return
-        if not self._waveform:
+        if not (self._waveform or self._flows):
             scheme.flagged()
             return
+        if self._flows and not self._flows.wanted():
+            self._good_s = now_s
+            return
         try:
-            if self._reason:
+            if self._reason or not scheme.suits(None):
                 self._persist(lambda _: None, broken=True)
             elif self._in_doubt(scheme, now_s):
                 self._persist(lambda attempt: None if attempt else self._confirm())
+            if self._flows:
+                self._flows.start()
         except CalibrationError as error:
             log.warning("%s. The array is silent until it can be aligned.", error)
             self._reason, self._retry_s = str(error), self._clock.now() + RETRY_S
-            scheme.repeat(None)
+            if not self._flows:
+                scheme.repeat(None)
 
     def _in_doubt(self, scheme: Scheme, now_s: float) -> bool:
-        assert self._watch
         if scheme.flagged() and self._false_flags < _FALSE_FLAGS:
             self._false_flags += 1  # until a realignment shows that it was true
             return True
         if now_s - self._looked_s < self._check_s:
             return False
-        blind = scheme.slips and self._watch.blind
-        if self._watch.changed() or (
+        watch = self._watch  # a stream has no period to learn
+        blind = scheme.slips and (watch is None or watch.blind)
+        if (watch and watch.changed()) or (
             blind and now_s - self._marked_s > MARKER_CHECKS * self._check_s
         ):
             return True
@@ -174,7 +201,9 @@ class TimeBase:
 
         With `resumes`, each alignment is followed by the waveform that was on the air.
         """
-        scheme, alignments, on_air = self._joined(), 0, resumes and bool(self._waveform)
+        scheme, alignments = self._joined(), 0
+        streaming = self._flows and (self._reason or scheme.suits(None))
+        on_air = resumes and bool(self._waveform or streaming)
         for attempt in range(ATTEMPTS + 1):
             try:
                 if broken or not scheme.suits(self._waveform):
@@ -202,8 +231,10 @@ class TimeBase:
         self._error, self._false_flags = float(scheme.offsets.error.max()), 0
         if self._error > _USABLE_SAMPLES:
             raise Unaligned(DROWNED)
+        self._good_s = self._marked_s = self._looked_s = self._clock.now()
         if on_air:
-            self._repeat()
+            if self._waveform:
+                self._repeat()
             self._realignments += 1
             self._unaligned_s += self._clock.now() - began_s
             log.warning("the boards were out of step, and have been aligned again")
@@ -216,8 +247,8 @@ class TimeBase:
         """Learn how the waveform sounds, then let markers vouch that it was in step until now."""
         scheme = self._joined()
         assert self._members
-        assert self._waveform
-        self._watch = Watch(self._members, self._waveform, scheme.links)
+        if self._waveform:
+            self._watch = Watch(self._members, self._waveform, scheme.links)
         if markers:
             scheme.confirm()
         self._good_s = self._marked_s = self._looked_s = self._clock.now()
