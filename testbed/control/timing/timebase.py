@@ -17,6 +17,7 @@ from testbed.control.timing.scheme import Losses, Scheme, Waveform
 from testbed.control.timing.streams import Flows
 from testbed.control.timing.watch import Watch
 from testbed.node.cluster import Cluster
+from testbed.node.messages import Traffic
 
 log = logging.getLogger(__name__)
 Result = TypeVar("Result")
@@ -128,6 +129,12 @@ class TimeBase:
         self._members, self._scheme, self._method = members, scheme, scheme.method
         self._flows, self._resumed = Flows(members, scheme), self._cluster.interruptions
         self.tend()
+
+    def explain(self, traffic: list[Traffic]) -> list[Traffic]:
+        """The nodes' stream counters, with the reason if the streams cannot be aligned."""
+        if not self._reason:
+            return traffic
+        return [each.model_copy(update={"error": each.error or self._reason}) for each in traffic]
 
     def drop(self, reason: str = "") -> None:
         """Forget the offsets, because the boards have stopped counting."""
