@@ -116,7 +116,7 @@ class StreamWatch:
                 self._backoff.reset()
         counts = {
             key: sum(getattr(stream, key) for stream in streams)
-            for key in ("samples", "underruns", "malformed")
+            for key in ("samples", "underruns", "dropped", "malformed")
         }
         paused_s = max((stream.paused_s for stream in streams), default=0)
         refusal = next((stream.refusal for stream in streams if stream.refusal), "")

@@ -5,6 +5,7 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from testbed.control.report import FORMAT_VERSION, timestamp
+from testbed.control.timing import Alignment
 from testbed.node.messages import Traffic
 
 Condition = Literal["acquiring", "locked", "degraded", "lost"]
@@ -36,3 +37,4 @@ class DaemonStatus(BaseModel):
     uptime_s: float = 0.0
     air_s: float = 0.0  # spent sounding, when users cannot transmit
     traffic: Traffic = Traffic()  # summed over the nodes' streams
+    alignment: Alignment | None = None  # of the streams, with timing.align_streams

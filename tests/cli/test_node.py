@@ -158,7 +158,10 @@ def test_a_folder_admits_every_public_key_in_it(tmp_path):
 
 
 def test_a_controller_needs_keys_for_a_node_off_loopback(monkeypatch):
-    monkeypatch.setattr(Cluster, "_dial", None)  # nothing may connect
+    monkeypatch.setattr(Cluster, "_dial", lambda self: None)  # nothing may connect
     config = load_config(Path(__file__).parents[2] / "hw_configs" / "three_nodes.toml")
-    with pytest.raises(ValueError, match="needs both its `public_key` and network"):
-        open_cluster(changed(config, None, None, 3)).__enter__()
+    with (
+        pytest.raises(ValueError, match="needs both its `public_key` and network"),
+        open_cluster(changed(config, None, None, 3)) as cluster,
+    ):
+        cluster.acquire()

@@ -9,6 +9,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from testbed.control.report import Report
+from testbed.control.timing import Alignment
 from testbed.service.daemon import Daemon
 from testbed.service.status import Condition, DaemonStatus
 from testbed.service.web.latest import Latest
@@ -46,6 +47,8 @@ class ArrayCollector(Collector):
         """Every metric, for one scrape."""
         snapshot, status = self._latest.read(), self._daemon.status
         yield from _daemon(status)
+        if status.alignment:
+            yield from _alignment(status.alignment)
         away, boards = set(status.unreachable), range(len(self._daemon.config.board))
         absent = {board: board in away for board in boards}
         yield _gauges("board_unreachable", "1 if the board does not answer.", "board", absent)
@@ -86,10 +89,24 @@ def _daemon(status: DaemonStatus) -> Iterator[Metric]:
         ("air_seconds", "Time spent sounding, when users cannot transmit.", status.air_s),
         ("stream_samples", "Samples of users' streams transmitted.", traffic.samples),
         ("stream_underruns", "Times that a stream ran dry.", traffic.underruns),
+        ("stream_dropped", "Samples skipped to keep streams in step.", traffic.dropped),
         ("stream_malformed", "Stream messages refused.", traffic.malformed),
         ("stream_paused_seconds", "Time for which streams were held back.", traffic.paused_s),
     ):
         yield CounterMetricFamily(f"testbed_{name}", text, value=value)
+
+
+def _alignment(state: Alignment) -> Iterator[Metric]:
+    yield _gauge("aligned", "1 while the streams share one time base.", state.aligned)
+    yield _gauge("alignment_error_samples", "Largest standard error.", state.error_samples)
+    for name, text, value in (
+        ("underflows", "Breaks in a board's TX stream.", state.underflows),
+        ("overflows", "Breaks in a board's capture.", state.overflows),
+        ("lost_samples", "Samples that those breaks cost.", state.lost_samples),
+        ("realignments", "Times that it had to align again.", state.realignments),
+        ("unaligned_seconds", "Time spent out of step, at most.", state.unaligned_s),
+    ):
+        yield CounterMetricFamily(f"testbed_alignment_{name}", text, value=value)
 
 
 def _array(run: Report) -> Iterator[Metric]:
