@@ -2,6 +2,7 @@
 
 import pickle
 import re
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -113,6 +114,72 @@ def test_impedances_are_normalised_in_version_1_only(read):
         np.testing.assert_allclose(read(text).at(2.4e9), S[1], atol=1e-9)
 
 
+def impedances(s):
+    one = np.eye(s.shape[-1])
+    return 50 * (one + s) @ np.linalg.inv(one - s)
+
+
+def referred_to(ohms, s):
+    """The same network's S-parameters for other real reference impedances."""
+    z, one = impedances(s) / np.sqrt(np.outer(ohms, ohms)), np.eye(len(ohms))
+    return (z - one) @ np.linalg.inv(z + one)
+
+
+def test_admittances_are_normalised_in_version_1_only(read):
+    y = np.linalg.inv(impedances(S))
+    for text in "# GHz Y RI R 75\n" + data(75 * y), version_2(3, data(y), parameter="Y"):
+        np.testing.assert_allclose(read(text).at(2.4e9), S[1], atol=1e-9)
+
+
+def with_comments(body, comment):
+    lines = body.splitlines(keepends=True)
+    return "".join("".join(lines[k : k + 3]) + comment for k in range(0, len(lines), 3))
+
+
+OHMS = [200, 30, 75]
+OWN = data(referred_to(OHMS, S))
+OTHER_REFERENCES = {
+    "option line": "# GHz S RI R 75\n" + data(referred_to([75] * 3, S)),
+    "keyword": version_2(3, OWN).replace("50 50 50", "200 30\n75"),
+    "HFSS": "!Data is not renormalized\n# GHZ S RI\n"
+    + with_comments(OWN, "! Gamma ! 0 1 0 1 0 1\n! Port Impedance200 0 30 0\n!  75 0\n\n"),
+    "HFSS, as a matrix": "# GHZ S RI\n"
+    + with_comments(OWN, "! Port Impedance 200 0 0 0 0 0\n! 0 0 30 0 0 0\n! 0 0 0 0 75 0\n"),
+}
+
+
+@pytest.mark.parametrize("form", OTHER_REFERENCES)
+def test_other_reference_impedances_are_brought_to_50_ohms(read, form):
+    np.testing.assert_allclose(read(OTHER_REFERENCES[form]).at(2.4e9), S[1], atol=1e-9)
+
+
+def test_the_noise_rows_of_a_two_port_are_skipped(read):
+    s, noise = matrices(2), "2.3 1.2 0.3 45 0.4\n2.5 1.3 0.3 50 0.4\n"
+    rows = "".join(
+        data(s[k : k + 1], frequencies_hz=[f]).replace("\n", " ") + "\n"
+        for k, f in enumerate(FREQUENCIES_HZ)
+    )
+    for text in (
+        f"# GHz S RI R 50\n{rows}! noise\n{noise}",
+        version_2(2, f"{rows}[Noise Data]\n{noise}"),
+    ):
+        np.testing.assert_allclose(read(text, "pair.s2p", 2).at(2.5e9), s[2], atol=1e-10)
+
+
+def test_reading_takes_less_memory_than_the_file(read, tmp_path):
+    read(GOOD)  # the imports are not the file's cost
+    rows = data(matrices(16)[:1], frequencies_hz=[0]).split(" ", 1)[1]
+    path = tmp_path / "large.s16p"
+    path.write_text("# GHz S RI\n" + "".join(f"{2 + k / 300} {rows}" for k in range(300)))
+    tracemalloc.start()
+    try:
+        Scattering(path, 16, 2.4e9)
+        peak_bytes = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak_bytes < path.stat().st_size
+
+
 def test_the_dipoles_agree_with_scikit_rf():
     network = skrf.Network()
     network.read_touchstone(str(DIPOLES))
@@ -148,7 +215,9 @@ BAD = [
     ("<html>Not found</html>", "line 1 is not numbers"),
     (data(S), "no option line"),
     (GOOD.replace("RI", "XY"), "line 2 has the unknown option 'xy'"),
-    (GOOD.replace(" S ", " Y "), "S- or Z-parameters"),
+    (GOOD.replace(" S ", " H "), "S-, Y- or Z-parameters"),
+    (GOOD.replace("R 50", "R 0"), "not a positive resistance"),
+    (GOOD + "! Port Impedance 50 0 50 0 50 0\n", "every port at every frequency"),
     (GOOD.replace(".", ","), "write decimal points"),
     ("".join(LINES[:-1]), "cut short: line 9 begins only 13 of 19 numbers"),
     ("# RI\n2.4 0.1 0.1\n", "cut short"),
