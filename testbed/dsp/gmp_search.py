@@ -8,14 +8,18 @@ from scipy.linalg import solve_triangular
 
 from testbed.base.arrays import Array
 from testbed.base.errors import InputError
-from testbed.dsp.gmp import Sums, reach
+from testbed.dsp.gmp import Sums, reach, terms_of
+from testbed.dsp.gmp_penalty import OutOfBand
 
 _RIDGES = (1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9, 1e-11)  # relative to each term's own energy
 _MEMORYLESS = 1e-7  # memory is not sought in an error below this
 _WORTH_MEMORY = 10 ** (0.5 / 10)  # memory must lower the error by this factor
+_WORTH_VOLTERRA = 10 ** (0.1 / 10)
 _MAX_TERMS = 200
 _MAX_SAMPLES = 2**17
+_MAX_SEARCH_SAMPLES = 2**16  # the search among hundreds of terms costs the most
 _POWERS = (range(0, 15, 2), range(11))  # the two families of memoryless polynomial
+_PENALTY = 8.0  # the power of the out-of-band probe, over that of the model's error
 
 
 @dataclass(frozen=True)
@@ -35,22 +39,65 @@ class _Candidate:
     error: float
 
 
-def choose(model: str, v: Array, y: Array) -> Choice:
-    """The best model of its kind for aligned v and y, both of magnitude at most 1."""
-    powers = [[0, 2]] if model == "cubic" else [list(family) for family in _POWERS]
-    terms = np.array([(0, 0, p) for p in range(max(map(max, powers)) + 1)])  # row p has power p
-    if model == "gmp":
-        terms = np.vstack([terms, _memory_terms(len(v) // 16)])
-    training, held_out = _split(terms, v, y)
+class _Split:
+    """Three quarters of the samples to train on, and one quarter held out.
 
-    memoryless = [c for p in powers for c in _nested(training, held_out, np.array(p), _RIDGES[-1])]
-    best = memoryless[-1] if model == "cubic" else _smallest(memoryless, held_out)
-    if model == "gmp" and best.error > _MEMORYLESS:
-        larger = _with_memory(training, held_out)
-        if larger.error * (_WORTH_MEMORY + 8 / held_out.count) < best.error:
-            best = larger
-    coefficients = (training + held_out).solve(best.chosen, best.ridge)
-    return Choice(terms[best.chosen], coefficients, best.ridge, best.error)
+    Neighbouring samples are nearly the same, so whole blocks are held out. They are dealt in
+    order of their peaks: both parts see every drive level, and the highest is trained on.
+    """
+
+    def __init__(self, v: Array, y: Array, used: Array, margin: int) -> None:
+        self._v, self._y, self._used = v, y, used
+        envelope = (np.abs(v) * used)[margin : len(v) - margin]
+        self._size = size = int(np.clip(np.count_nonzero(envelope > 1e-3) // 64, 4, 512))
+        peaks = envelope[: len(envelope) // size * size].reshape(-1, size).max(axis=1)
+        ranked = np.argsort(-peaks, kind="stable")[: np.count_nonzero(peaks > 1e-3)]
+        if len(ranked) < 16:
+            raise InputError(
+                "the input is silent for all but a few samples; capture a longer signal"
+            )
+        self._starts = margin + size * ranked
+
+    def sums(self, terms: Array, most: int = _MAX_SAMPLES) -> tuple[Sums, Sums]:
+        """The training and the held-out sums, of `most` samples between them."""
+        count, margin = len(self._starts), reach(terms)
+        kept = np.linspace(0, count - 1, min(count, most // self._size)).round().astype(int)
+        held_out = np.arange(len(kept)) % 4 == 2
+
+        def over(starts: Array) -> Sums:
+            n = starts[:, None] + np.arange(self._size)
+            near = starts[:, None] + np.arange(-margin, self._size + margin)
+            return Sums.of(terms, self._v[near], self._y[n], self._used[n])
+
+        return over(self._starts[kept[~held_out]]), over(self._starts[kept[held_out]])
+
+
+def choose(model: str, v: Array, y: Array, used: Array) -> Choice:
+    """The best model of its kind for the `used` samples of aligned v and y, all (N,).
+
+    The magnitudes of v and y are at most 1.
+    """
+    count = int(used.sum())
+    memory = _memory_terms(count // 16)
+    split = _Split(v, y, used, reach(memory) if model == "gmp" else 0)
+    plain = _memoryless(split, model)
+    if model != "gmp" or plain.error <= _MEMORYLESS:
+        return plain
+
+    probe = OutOfBand(v, used, plain.terms, plain.coefficients)
+    offered = np.vstack([_memoryless_terms(_POWERS), memory])
+    best = _with_memory(split, offered, probe)
+    if best.error * (_WORTH_MEMORY + 32 / count) >= plain.error:
+        return plain
+    if count >= 8192:
+        larger = _with_memory(split, np.vstack([best.terms, _volterra_terms()]), probe)
+        if larger.error * _WORTH_VOLTERRA < best.error:
+            return larger
+    return best
+
+
+def _memoryless_terms(families: tuple[range, ...]) -> Array:
+    return terms_of((0, 0, p) for p in range(max(map(max, families)) + 1))  # row p has power p
 
 
 def _memory_terms(max_reach: int) -> Array:
@@ -64,39 +111,62 @@ def _memory_terms(max_reach: int) -> Array:
         *((0, e, p) for e, p in product(range(-3, 4), high)),
         *((0, e, p) for e, p in product(range(-12, 33), (1, 2))),
     }
-    return np.array(sorted(t for t in terms if 0 < max(abs(t[0]), abs(t[1])) <= max_reach))
+    return terms_of(sorted(t for t in terms if 0 < max(abs(t[0]), abs(t[1])) <= max(max_reach, 1)))
 
 
-def _split(terms: Array, v: Array, y: Array) -> tuple[Sums, Sums]:
-    """Three quarters of the samples to train on, and one quarter held out.
-
-    Neighbouring samples are nearly the same, so whole blocks are held out. They are dealt in
-    order of their peaks: both parts see every drive level, and the highest is trained on.
-    """
-    margin = reach(terms)
-    envelope = np.abs(v[margin : len(v) - margin])
-    size = int(np.clip(np.count_nonzero(envelope > 1e-3) // 64, 4, 512))
-    peaks = envelope[: len(envelope) // size * size].reshape(-1, size).max(axis=1)
-    ranked = np.argsort(-peaks, kind="stable")[: np.count_nonzero(peaks > 1e-3)]
-    if len(ranked) < 16:
-        raise InputError("the input is silent for all but a few samples; capture a longer signal")
-    kept = np.linspace(0, len(ranked) - 1, min(len(ranked), _MAX_SAMPLES // size)).round()
-    blocks = [margin + size * k + np.arange(size) for k in ranked[kept.astype(int)]]
-    training = [block for k, block in enumerate(blocks) if k % 4 != 2]
-    return Sums.of(terms, v, y, training), Sums.of(terms, v, y, blocks[2::4])
+def _volterra_terms() -> Array:
+    """What a long capture may add to the memory terms that it chose."""
+    near, far = (-2, -1, 1, 2), range(-4, 9, 2)
+    terms = {
+        *((s, s, p, s + d) for s, d, p in product(range(-2, 5), near, (2, 3, 4))),
+        *((s, s, 2, s + d) for s, d in product(range(-2, 5), (-4, -3, 3, 4))),
+        *((0, e, p, c) for e, c, p in product(far, far, (2, 3)) if e and c and e != c),
+    }
+    return terms_of(sorted(terms))
 
 
-def _with_memory(training: Sums, held_out: Sums) -> _Candidate:
+def _memoryless(split: _Split, model: str) -> Choice:
+    families = (range(0, 3, 2),) if model == "cubic" else _POWERS
+    terms = _memoryless_terms(families)
+    training, held_out = split.sums(terms)
+    sizes = [_nested(training, held_out, np.array(p), _RIDGES[-1]) for p in families]
+    if model == "cubic":
+        best = sizes[0][-1]
+    else:
+        # Odd powers of the envelope leave the small-signal gain less sure, so they must earn it.
+        even, every = (_smallest(each, held_out) for each in sizes)
+        best = every if every.error * (1.01 + 8 / held_out.count) < even.error else even
+    coefficients = (training + held_out).solve(best.chosen, best.ridge)
+    return Choice(terms[best.chosen], coefficients, best.ridge, best.error)
+
+
+def _with_memory(split: _Split, terms: Array, probe: OutOfBand) -> Choice:
     """The strongest ridge that costs under 1% of the error, at its best size.
 
-    Weaker ridges buy that last 1% with huge gain outside the band that the capture excites.
+    The penalty on the response outside the band is weighed against the error that the terms
+    can reach, so it costs a clean capture as little as a noisy one.
     """
+    training, held_out = split.sums(terms, _MAX_SEARCH_SAMPLES)
+    order = _greedy_order(training, 1e-9)
+    reachable = min(c.error for c in _nested(training, held_out, order, 1e-9))
+    penalty = probe.sums(terms)
+
+    def penalised(sums: Sums, penalty: Sums) -> Sums:
+        return sums.penalised(penalty, _PENALTY * reachable * sums.energy / penalty.energy)
+
+    fitted, judged = penalised(training, penalty), penalised(held_out, penalty)
     each = [
-        _smallest(_nested(training, held_out, _greedy_order(training, ridge), ridge), held_out)
+        _smallest(_nested(fitted, judged, _greedy_order(fitted, ridge), ridge), judged)
         for ridge in _RIDGES
     ]
     least = min(c.error for c in each)
-    return next(c for c in each if c.error <= 1.01 * least)
+    best = next(c for c in each if c.error <= 1.01 * least)
+
+    terms, every = terms[best.chosen], np.arange(len(best.chosen))
+    (training, held_out), penalty = split.sums(terms), probe.sums(terms)
+    error = held_out.error(every, penalised(training, penalty).solve(every, best.ridge)[:, None])
+    coefficients = penalised(training + held_out, penalty).solve(every, best.ridge)
+    return Choice(terms, coefficients, best.ridge, float(error[0]))
 
 
 def _nested(training: Sums, held_out: Sums, order: Array, ridge: float) -> list[_Candidate]:

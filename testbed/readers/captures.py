@@ -1,88 +1,84 @@
-"""Reads a user's capture of complex samples from CSV, NPY or SigMF."""
+"""Tells the format of a user's capture, by its contents where they say, and else by its name."""
 
-import math
-import warnings
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
+from testbed.base.text import looks_like_text, reading
+from testbed.readers import binary, matlab, npy, rohde_schwarz, sigmf, table
+from testbed.readers.signals import Signal
+from testbed.readers.source import Source, is_archive, members, open_source
 
-from testbed.base.arrays import Array
-from testbed.base.errors import InputError
-from testbed.base.text import read_text
-from testbed.readers.columns import Role
-from testbed.readers.table import parse_csv
-
-MAX_CSV_BYTES = 128 * 2**20
-_SIGMF = (".sigmf", ".sigmf-meta", ".sigmf-data")
-_FORMATS = "save it as CSV, NPY or SigMF"
-
-
-@dataclass(frozen=True, eq=False)
-class Capture:
-    samples: Array
-    truncated: bool  # the file holds more than these
-    sample_rate_hz: float | None = None
+FORMATS = (
+    "CSV or other text, MATLAB .mat, NumPy .npy or .npz, SigMF, R&S .iq.tar, .iqw or .wv, "
+    "Keysight .mat, .csv, .txt, .bin or .binf, bare samples such as .cfile or .cs16, "
+    "and OpenDPD folders"
+)
+_TEXT = (".csv", ".tsv", ".txt")
+_BARE = ("", ".bin", ".dat", ".data", ".raw", ".iq", ".iqw")
+_SDF = b"B\0\0\x0a"  # Keysight's Standard Data Format: its mark, then the first record's type
 
 
-def read_capture(path: Path, role: Role, max_samples: int) -> Capture:
-    """The first `max_samples` of a file. `role` picks the columns of a CSV with two signals."""
-    suffix, rate = path.suffix.lower(), None
-    if suffix in _SIGMF or (not path.exists() and Path(f"{path}.sigmf-meta").exists()):
-        samples, rate = _read_sigmf(path, max_samples + 1)
-    elif suffix == ".npy":
-        samples = _read_npy(path, max_samples + 1)
-    elif suffix in (".npz", ".mat", ".xls", ".xlsx", ".pkl", ".wav", ".bin", ".gz", ".xz", ".zip"):
-        raise InputError(f"cannot read {path}: {suffix} files are not supported; {_FORMATS}")
-    else:
-        samples = parse_csv(read_text(path, MAX_CSV_BYTES), str(path), role, max_samples + 1)
-    return Capture(samples[:max_samples], len(samples) > max_samples, rate)
+def read_signals(path: Path, sample_format: str | None = None) -> list[Signal]:
+    """The signals in a file, or the ways in which it might be read; there is at least one.
+
+    With a `sample_format` such as "cs16" the file is taken as bare samples, whatever its name.
+    """
+    with reading(path):
+        if not path.exists() and Path(f"{path}.sigmf-meta").exists():
+            path = Path(f"{path}.sigmf-meta")
+    source = open_source(path)
+    if sample_format:
+        return binary.read_bare(source, sample_format)
+    return _from_archive(source) if is_archive(source) else _from_file(source)
 
 
-def _read_npy(path: Path, count: int) -> Array:
-    try:
-        # Mapping reads only what is used, and refuses Python objects rather than unpickle them.
-        stored = np.lib.format.open_memmap(path, mode="r").squeeze()
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    except Exception:  # a damaged header fails in Python's tokeniser, among other places
-        raise InputError(
-            f"{path} is not a whole NPY file of plain numbers; write it with numpy.save"
-        ) from None
-    if stored.dtype.kind == "c" and stored.ndim == 1:
-        return np.array(stored[:count], complex)
-    if stored.dtype.kind in "iuf" and stored.ndim == 2 and 2 in stored.shape:
-        pairs = np.array((stored if stored.shape[1] == 2 else stored.T)[:count], float)
-        return np.ascontiguousarray(pairs).view(complex)[:, 0]
-    raise InputError(
-        f"{path} holds {stored.dtype} of shape {stored.shape}; "
-        "save one row of complex samples, or two real columns of I and Q"
+def _from_file(source: Source) -> list[Signal]:
+    suffix = source.suffix
+    if suffix == ".sigmf-data":
+        name = f"{source.name.rpartition('.')[0]}.sigmf-meta"
+        if not (meta := source.beside(name)):
+            raise source.error(f"needs {name} beside it")
+        return sigmf.read_sigmf(meta)
+    by_suffix = {
+        ".sigmf-meta": sigmf.read_sigmf,
+        ".sigmf-collection": sigmf.read_collection,
+        ".xml": rohde_schwarz.read_iq_tar,
+        ".wv": rohde_schwarz.read_wv,
+        ".npy": npy.read_npy,
+    }
+    if source.starts_with(npy.MAGIC):
+        return npy.read_npy(source)
+    if source.starts_with(b"{TYPE:"):
+        return rohde_schwarz.read_wv(source)
+    if suffix in by_suffix:
+        return by_suffix[suffix](source)
+    if suffix in binary.SUFFIXES:
+        return binary.read_bare(source)
+    if matlab.is_matlab(source):
+        return matlab.read_matlab(source)
+    if suffix in _TEXT or looks_like_text(bytes(source.data[:4096])):
+        return table.read_table(source)
+    if suffix in _BARE and not source.starts_with(_SDF):
+        return binary.read_bare(source)
+    raise source.error(
+        f"is not in a format that can be read: {FORMATS}; if it is bare samples, give their "
+        "type with --input-format or --output-format"
     )
 
 
-def _read_sigmf(path: Path, count: int) -> tuple[Array, float | None]:
-    from sigmf import sigmffile
-
-    if path.suffix.lower() in _SIGMF and not path.exists():
-        raise InputError(f"cannot read {path}: No such file or directory")
-    meta = path.with_suffix(".sigmf-meta")
-    if path.suffix == ".sigmf-data" and not meta.exists():
-        raise InputError(f"{path} needs {meta.name} beside it")
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about annotations and metadata, which are not used
-            recording = sigmffile.fromfile(str(path))
-        datatype = recording.get_global_field("core:datatype")
-        channels = recording.get_global_field("core:num_channels", 1)
-        rate = recording.get_global_field("core:sample_rate")
-        if recording.data_file is None and recording.data_buffer is None:
-            raise ValueError("its .sigmf-data file is missing")
-        if not datatype.startswith("c") or channels != 1:
-            raise ValueError(f"it has {channels} channel(s) of {datatype}, not one complex channel")
-        if rate is not None and not 0 < float(rate) < math.inf:
-            raise ValueError(f"its core:sample_rate is {rate}")
-        samples = recording.read_samples(0, min(count, recording.sample_count))
-    except Exception as error:  # the library lets JSON, tar, schema and key errors through
-        cause = str(error).partition("\n")[0] if not isinstance(error, KeyError) else f"no {error}"
-        raise InputError(f"cannot read {path} as SigMF: {cause}") from None
-    return samples.astype(complex), None if rate is None else float(rate)
+def _from_archive(source: Source) -> list[Signal]:
+    files = members(source)
+    if recordings := [each for each in files if each.suffix == ".sigmf-meta"]:
+        return [signal for each in recordings for signal in sigmf.read_sigmf(each)]
+    if files and all(each.suffix == ".npy" for each in files):
+        return npy.read_npz(source, files)
+    described = [each for each in files if each.suffix == ".xml"]
+    if len(described) == 1:
+        return rohde_schwarz.read_iq_tar(described[0])
+    if described or not 1 <= len(files) <= 2:
+        raise source.error(f"does not hold one or two captures; what can be read is {FORMATS}")
+    return [
+        replace(signal, name=f"{each.name} {signal.name}".strip()) if len(files) > 1 else signal
+        for each in files
+        for signal in _from_file(each)
+    ]

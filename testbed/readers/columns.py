@@ -1,4 +1,4 @@
-"""Finds the columns of a CSV capture that hold the samples."""
+"""Tells from their names which columns or variables hold I and Q, and of which signal."""
 
 import re
 from collections.abc import Sequence
@@ -7,10 +7,16 @@ from typing import Literal
 Role = Literal["input", "output"]
 
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
-_JOINED = re.compile(r"([iq])(data|in|out|ch|value)|(data|in|out|ch|tx|rx|x|y)([iq])")
+_JOINED = re.compile(
+    r"([iq])(data|in|out|ch|value)|(data|in|out|ch|tx|rx|x|y)([iq])"
+    r"|(pa|sig|data|x|y|v)(in|out|input|output)|(tx|rx|in|out|input|output)(data|sig|signal)"
+)
 _I = {"i", "re", "real", "inphase"}
 _Q = {"q", "im", "imag", "imaginary", "quad", "quadrature"}
-_ROLES = {"input": {"in", "input", "tx", "x"}, "output": {"out", "output", "rx", "y"}}
+_ROLES: dict[Role, set[str]] = {
+    "input": {"in", "input", "tx", "x", "ref", "reference", "sent", "stimulus"},
+    "output": {"out", "output", "rx", "y", "fb", "feedback", "received", "response", "meas"},
+}
 _COUNTERS = {"t", "time", "timestamp", "n", "index", "idx", "sample", "no"}
 _NOT_IQ = {"mag", "magnitude", "abs", "amp", "amplitude", "envelope", "power", "db", "dbm"} | {
     "phase", "angle", "arg", "deg", "rad", "freq", "frequency",
@@ -31,36 +37,61 @@ def _parts(names: Sequence[str]) -> tuple[list[int], list[int]]:
     words = [_words(name) for name in names]
     i = [k for k, each in enumerate(words) if each & _I and not each & _Q]
     q = [k for k, each in enumerate(words) if each & _Q and not each & _I]
-    if len(i) > len(q):  # in "i, re, im", i is the index
+    if len(i) > len(q) and {"q"} not in words:  # in "i, re, im", i is the index
         i = [k for k in i if words[k] != {"i"}] or i
     return i, q
 
 
+def role_of(name: str) -> Role | None:
+    """The side of the amplifier that a name such as "x", "PA_out" or "txData" stands for."""
+    words = _words(name)
+    for telling in (words - {"x", "y"}, words):  # "x_out" is an output
+        if len(roles := [role for role, known in _ROLES.items() if telling & known]) == 1:
+            return roles[0]
+    return None
+
+
 def names_both_parts(names: Sequence[str]) -> bool:
+    """Whether one of the names stands for I and another for Q."""
     return all(_parts(names))
 
 
-def sample_columns(names: Sequence[str], rows: Sequence[Sequence[complex | None]], role: Role,
-                   written_complex: list[int]) -> list[int]:  # fmt: skip
-    """The I and Q columns, or the one complex column. Raises ValueError if it is not clear.
+def iq_pairs(names: Sequence[str]) -> list[tuple[str, int, int | None]]:
+    """For each name that stands for I: what it shares with its Q, its index, and that of the Q."""
+
+    def stem(k: int) -> str:
+        name = re.sub(r"in[-_ ]?phase", "I", names[k], flags=re.IGNORECASE)
+        return " ".join([*sorted(_words(name) - _I - _Q), *re.findall(r"\d+", name)])
+
+    i, q = _parts(names)
+    if len(i) == len(q) == 1 and {role_of(names[i[0]]), role_of(names[q[0]])} != set(_ROLES):
+        return [(stem(i[0]), i[0], q[0])]
+    pairs = []
+    for k in i:
+        partner = next((each for each in q if stem(each) == stem(k)), None)
+        q = [each for each in q if each != partner]
+        pairs.append((stem(k), k, partner))
+    return pairs
+
+
+def sample_columns(
+    names: Sequence[str], rows: Sequence[Sequence[complex | None]], written_complex: list[int]
+) -> list[tuple[str, list[int]]]:
+    """Each signal's name, with its I and Q columns or its one complex column.
 
     names: the header, if any. rows: some rows in file order, with None for a cell of text.
-    written_complex: the columns whose cells look like a+bj.
+    written_complex: the columns whose cells look like a+bj. Raises ValueError if it is not clear.
     """
-
-    def for_role(columns: list[int]) -> list[int]:
-        mine = [k for k in columns if k < len(names) and _words(names[k]) & _ROLES[role]]
-        return mine if len(columns) > 1 and mine else columns
-
-    i, q = map(for_role, _parts(names))
-    if len(i) == len(q) == 1:
-        return i + q
-    if len(for_role(written_complex)) == 1:
-        return for_role(written_complex)
-    if written_complex or (i and q):
-        raise ValueError(
-            "holds several signals; keep one, or name the columns like I_in, Q_in, I_out, Q_out"
-        )
+    pairs = iq_pairs(names)
+    whole = [(name, [i, q]) for name, i, q in pairs if q is not None]
+    i, q = _parts(names)
+    for k in sorted({*i, *q} - {k for _, columns in whole for k in columns}):
+        if k not in written_complex and (role_of(names[k]) or (i and q and not whole)):
+            raise ValueError(f"has the column {names[k][:30]} but no {_partner(names[k], k in i)}")
+    if whole:
+        return whole
+    if written_complex:
+        return [(names[k] if k < len(names) else "", [k]) for k in written_complex]
     if any(_words(name) & _NOT_IQ for name in names):
         raise ValueError("does not hold I and Q; convert it, and name the columns I and Q")
 
@@ -74,9 +105,21 @@ def sample_columns(names: Sequence[str], rows: Sequence[Sequence[complex | None]
             columns = columns[1:]
     if len(columns) < 2:
         raise ValueError("holds only real samples; a fit needs columns I and Q, or a+bj cells")
+    if len(columns) == 4 and not any(map(_words, names)):
+        return [("", columns[:2]), ("", columns[2:])]
     if len(columns) > 2 or not {*i} <= {columns[0]} or not {*q} <= {columns[1]}:
         raise ValueError("does not say which columns are I and Q; add a header that names them")
-    return columns
+    return [("", columns)]
+
+
+def _partner(name: str, is_i: bool) -> str:
+    """The name of the Q column that would go with this I column, or the reverse."""
+    for pair in (("I", "Q"), ("real", "imag"), ("re", "im")):
+        own, other = pair if is_i else pair[::-1]
+        changed = re.sub(rf"(?<![a-z]){own}(?![a-z])", other, name[:30], count=1, flags=re.I)
+        if changed != name[:30]:
+            return changed
+    return f"{'Q' if is_i else 'I'} column to go with it"
 
 
 def _counts_up(column: Sequence[complex | None]) -> bool:

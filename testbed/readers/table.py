@@ -1,259 +1,239 @@
-"""Reads complex samples from delimited text, as instruments and spreadsheets save it."""
+"""Captures as delimited text, with the headers that Keysight and Rohde & Schwarz give them."""
 
-import cmath
 import csv
-import io
 import re
-from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
 from testbed.base.arrays import Array
-from testbed.base.errors import InputError
-from testbed.readers.columns import Role, names_both_parts, sample_columns
+from testbed.readers.cells import (
+    COMMENT,
+    DELIMITERS,
+    GROUPED,
+    WHOLE,
+    WHOLE_LINE,
+    Line,
+    finite,
+    number_in,
+    numbered_lines,
+    quote,
+    split,
+    written_complex,
+)
+from testbed.readers.signals import (
+    Files,
+    Signal,
+    centre_of,
+    key,
+    positive,
+    problem_in,
+    rate_of,
+)
+from testbed.readers.source import Source
+from testbed.readers.table_layout import TableLayout, layouts
 
+MAX_BYTES = 128 * 2**20
 _HEAD = 2000  # the layout is worked out from this many lines
-_DELIMITERS = ("\t", ";", "|", ",", " ")
-_WHOLE_LINE = "\n"
-_MISSING = r"#+[A-Z/0]+[!?]|#?N/?A\b|null\b|none\b|#{3,}[,;\t]"  # as spreadsheets mark a bad cell
-_COMMENT = re.compile(rf"(?!{_MISSING})(#|%|!|//)")
-_LABEL = re.compile(rf"(?!{_MISSING})\W*[^\W\d](?!.*\d[.,]\d)", re.IGNORECASE)
-_SPELLING = str.maketrans("−–－iIJ", "---jjj", "'*")
-_SPACED_SIGN = re.compile(r"\s*([-+])\s*")
-_GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
-_WHOLE = re.compile(r"[-+−]?\d+")
-
-Line = tuple[int, str]
+_SETTING = re.compile(r"""\W*([^\W\d][^\t;,|=:"]*)(?<!\s\d)["\s]*[\t;,|=:][\s"]*(.*)""")
+_SPACED_SETTING = re.compile(r"""\W*([^\W\d][^"]*?)"?\s+"?([-+\d].*|\S+)""")
+_WITH_UNIT = re.compile(r"""(.*?\d)[\s,;|"]*([kMG]?)(?i:hz|sa?/s|sps|s|sec)?[\s,;|"]*""")
+_SECTION = re.compile(r'^"?(Y\d+)"?[\t ,;|]*$', re.MULTILINE | re.IGNORECASE)
 
 
-@dataclass(frozen=True)
-class _Layout:
-    delimiter: str
-    start: int  # the number of the first line of samples
-    width: int
-    columns: list[int]
-    in_counts: bool
+def read_table(source: Source) -> list[Signal]:
+    """The signals in columns, in rows, or one below another as Keysight's Y1, Y2 and so on."""
+    text = source.text(MAX_BYTES)
+    with _explained(source):
+        head = list(islice(numbered_lines(text), _HEAD))
+        if rows := _row_vectors(source, head):
+            return rows
+        marks = list(islice(_SECTION.finditer(text), 64))
+        if len(marks) < 2:
+            return _columns(source, text, head)
+        signals, header = [], text[: marks[0].start()]
+        for mark, stop in zip(marks, [*(m.start() for m in marks[1:]), len(text)], strict=True):
+            # Blank lines stand in for the other sections, so that errors name the right line.
+            skipped = "\n" * text.count("\n", len(header), mark.start())
+            part = f"{header}{skipped}Y{text[mark.end() : stop]}"
+            signals += _columns(source, part, list(islice(numbered_lines(part), _HEAD)), mark[1])
+        return signals
 
 
-def parse_csv(text: str, name: str, role: Role, max_samples: int) -> Array:
-    """The samples in `text`. Errors call it `name`, and give the line and the value."""
+def settings_in(lines: Iterable[str]) -> dict[str, Any]:
+    """The lines such as "XDelta,2.5e-7" or "# Sample rate: 4 MHz", as numbers or text by `key`."""
+    settings: dict[str, Any] = {}
+    for line in lines:
+        line = line.strip()[:200]
+        if found := _SETTING.fullmatch(line) or _SPACED_SETTING.fullmatch(line):
+            value = _WITH_UNIT.fullmatch(found[2])
+            number = number_in(value[1]) if value else None
+            if value and number is not None:
+                settings[key(found[1])] = number.real * 1e3 ** " kMG".index(value[2] or " ")
+            else:
+                settings[key(found[1])] = found[2].strip('\t ,;|"')
+    return settings
+
+
+@contextmanager
+def _explained(source: Source) -> Iterator[None]:
     try:
-        head = list(islice(_lines(text), _HEAD))
-        row = _single_row(head)
-        if row is not None:
-            return row[:max_samples]
-        layout = _layout(head, role)
-        values = np.fromiter(
-            islice(_values(text, layout), max_samples * len(layout.columns)), complex
-        )
+        yield
     except (ValueError, csv.Error) as error:
-        raise InputError(f"{name} {error}") from None
-    return values if len(layout.columns) == 1 else values[::2] + 1j * values[1::2]
+        raise source.error(str(error)) from None
 
 
-def _lines(text: str) -> Iterator[Line]:
-    """Numbered lines, without empty rows or empty cells at the end."""
-    for number, line in enumerate(io.StringIO(text), 1):
-        line = line.strip(" \xa0\ufeff\u200b").rstrip("\n\t ,;|\xa0\u200b")
-        if line.strip('"\t ,;'):
-            yield number, line
+def _row_vectors(source: Source, head: list[Line]) -> list[Signal]:
+    """Rows as MATLAB writes them: all of a signal's a+bi samples on one line."""
+
+    def signal(number: int, cells: list[str], delimiter: str) -> Signal:
+        def load(count: int) -> Array:
+            with _explained(source):
+                return np.array([finite(cell, number) for cell in cells[:count]], complex)
+
+        def save(samples: Array, rate_hz: float | None) -> Files:
+            text = delimiter.join(_spelt(samples, cells[:200])[0])
+            return {source.suffix or ".csv": f"{text}\n".encode()}
+
+        return Signal(f"line {number}", load, save)
+
+    signals = []
+    for number, line in head if len(head) <= 8 else ():
+        delimiter = next((each for each in DELIMITERS if each in line), WHOLE_LINE)
+        cells = split(line, delimiter)
+        if len(cells) >= 16 and any(map(written_complex, cells)):
+            signals.append(signal(number, cells, delimiter))
+    return signals
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
-    if delimiter == _WHOLE_LINE:
-        cells = [line]
-    elif delimiter == " ":
-        cells = line.split()
-    elif '"' in line:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    else:
-        cells = line.split(delimiter)
-    return [cell.strip().strip('"\u200b') for cell in cells]
+def _columns(source: Source, text: str, head: list[Line], name: str = "") -> list[Signal]:
+    found = layouts(head)
+    settings = settings_in(line for number, line in head if number < found[0].start)
+    if problem := problem_in(settings):
+        raise ValueError(problem)
+    form = str(settings.get("format", "")).lower()
+    if "ch1samples" in settings and form not in ("complex", "polar"):
+        raise ValueError(f"has the Format {quote(form)}, but a fit needs complex or polar samples")
+    scale = (positive(settings.get("yscale")) if "xdelta" in settings else None) or 1.0
 
+    def signal(channel: int, layout: TableLayout) -> Signal:
+        length = int(positive(settings.get(f"ch{channel}samples")) or 2**62)
+        rate_hz = rate_of(settings, channel)
 
-def _number(cell: str) -> complex | None:
-    """The value of 0.5, 0,5, −5e-1, 0.5+2j or (0.5 + 2i); None for anything else."""
-    if "_" in cell:
-        return None
-    try:
-        return float(cell)
-    except ValueError:
-        plain = _SPACED_SIGN.sub(r"\1", cell.translate(_SPELLING)).replace("+-", "-")
-    if not re.search(r"\d", plain) or re.search(r",(?!\d)|^j", plain):
-        return None
-    if plain.startswith("(") and "j" not in plain:  # accountants write −0.5 as (0.5)
-        return None
-    try:
-        return complex(plain.replace(",", "."))
-    except ValueError:
-        return None
+        def load(count: int) -> Array:
+            width = len(layout.columns)
+            with _explained(source), np.errstate(all="ignore"):
+                cells = islice(_values(text, layout), min(count, length) * width)
+                values = np.fromiter(cells, complex)
+                if width == 1:
+                    return scale * values
+                first, second = values[::2].real, values[1::2].real
+                return scale * (
+                    first * np.exp(1j * second) if form == "polar" else first + 1j * second
+                )
 
+        def save(z: Array, new_rate_hz: float | None) -> Files:
+            in_place = len(found) == 1 and rate_hz in (None, new_rate_hz)
+            stored = (np.abs(z) + 1j * np.angle(z) if form == "polar" else z) / scale
+            lines = _rewritten(text, layout, stored) if in_place else None
+            lines = lines or _plain(head, layout, z, new_rate_hz)
+            end = "\r\n" if b"\r\n" in bytes(source.data[:4096]) else "\n"
+            return {source.suffix or ".csv": end.join([*lines, ""]).encode()}
 
-def _written_complex(cell: str) -> bool:
-    return cell.rstrip(") ").endswith(tuple("ijIJ")) and _number(cell) is not None
-
-
-def _delimiter(lines: list[str]) -> str:
-    """The one that makes the largest share of the cells numbers."""
-
-    def share(delimiter: str) -> float:
-        rows = [_cells(line, delimiter) for line in lines]
-        if delimiter == " " and any(_written_complex(line) for line in lines):
-            return 0  # "1 +2j" is one cell
-        return sum(
-            sum(_number(cell) is not None for cell in row) / len(row)
-            for row in rows
-            if len(row) > 1 or delimiter == _WHOLE_LINE
+        numbers = "+".join(str(k + 1) for k in layout.columns)
+        shown = settings.get(f"ch{channel}channelname") or name or layout.name
+        return Signal(
+            str(shown or f"column {numbers}"), load, save, rate_hz, centre_of(settings, channel)
         )
 
-    return max((*_DELIMITERS, _WHOLE_LINE), key=share)
+    return [signal(channel, layout) for channel, layout in enumerate(found, 1)]
 
 
-def _single_row(head: list[Line]) -> Array | None:
-    """A row vector, as MATLAB writes one: every sample on one line."""
-    if len(head) != 1:
-        return None
-    number, line = head[0]
-    cells = _cells(line, next((d for d in _DELIMITERS if d in line), _WHOLE_LINE))
-    if len(cells) < 16 or not any(map(_written_complex, cells)):
-        return None
-    return np.array([_finite(cell, number) for cell in cells], complex)
-
-
-def _layout(head: list[Line], role: Role) -> _Layout:
-    body = [(number, line) for number, line in head if not _COMMENT.match(line)]
-    if any(len(line) > 4096 for _, line in body):
-        raise ValueError("has very long lines; save it with one sample on each line")
-    delimiter = _delimiter([line for _, line in body[-200:]])
-    cells = {number: _cells(line, delimiter) for number, line in body}
-    values = {number: [_number(cell) for cell in row] for number, row in cells.items()}
-    shapes = {n: tuple(k for k, v in enumerate(row) if v is not None) for n, row in values.items()}
-    counts = Counter(shape for shape in reversed(shapes.values()) if shape)
-    if not counts:
-        raise ValueError("holds no samples; expected columns I and Q, or a+bj cells")
-    shape = max((s for s, n in counts.most_common() if n > max(counts.values()) / 3), key=len)
-    data = [number for number in shapes if shapes[number] == shape]
-    if _numbers_the_columns([cells[number] for number in data]):
-        data = data[1:]
-
-    above = [(n, _names(line, delimiter)) for n, line in head if n < data[0]]
-    width = max(len(cells[number]) for number in data)
-    header_line, names = _header(above, shape[-1] + 1)
-    rows = [values[number][: shape[-1] + 1] for number in data]
-    needed = len(data) / 2 if len(shape) > 1 else 0  # one stray a+bj must not hide a Q column
-    complex_columns = [
-        k for k in shape if sum(_written_complex(cells[n][k]) for n in data) > needed
-    ]
-    try:
-        if names_both_parts(names) and len(names) <= shape[-1]:
-            raise ValueError(
-                f"has {len(names)} names for {shape[-1] + 1} cells; name every column, "
-                "and separate cells with semicolons if numbers have decimal commas"
-            )
-        columns = sample_columns(names, rows, role, complex_columns)
-    except ValueError as error:
-        number = header_line or data[0]
-        raise ValueError(f"line {number}, {_quote(dict(head)[number])}, {error}") from None
-
-    # A damaged first row must be reported, not taken for a title.
-    start = data[0]
-    for number in reversed([n for n in shapes if header_line < n < start]):
-        is_setting = not header_line and _LABEL.match(cells[number][0])  # such as "Points,4096"
-        if is_setting or not set(shapes[number]) & set(columns):
-            break
-        if _numbers_the_columns([cells[number], *(cells[n] for n in data)]):
-            break
-        start = number
-    whole = _in_counts([(n, cells[n][k]) for n in data for k in columns if k in shape])
-    return _Layout(delimiter, start, max(width, len(names)), columns, whole)
-
-
-def _numbers_the_columns(rows: list[list[str]]) -> bool:
-    """Whether the first row is the header "0,1" that pandas gives to unnamed columns."""
-    first = [cell for cell in rows[0] if cell]
-    return first == [str(k) for k in range(len(first))] and not all(
-        _WHOLE.fullmatch(row[-1]) for row in rows[1:]
-    )
-
-
-def _names(line: str, delimiter: str) -> list[str]:
-    """The cells of a line above the data, which may be a comment or use another delimiter."""
-    line = line.lstrip("#%!/ ")
-    if delimiter == " ":
-        line = re.sub(r"\s+(?=[(\[])|(?<=,)\s+", "", line)  # "I (V), Q (V)" is two names
-    present = [d for d in (delimiter, *_DELIMITERS[:-1]) if d in line]
-    return _cells(line, present[0] if present else delimiter)
-
-
-def _header(above: list[tuple[int, list[str]]], width: int) -> tuple[int, list[str]]:
-    """The nearest line that names I and Q, or else a line of as many names as columns."""
-    words = [(n, row) for n, row in above if all(_number(cell) is None for cell in row)]
-    for number, row in reversed(words):
-        if names_both_parts(row) and (len(row) == width or (number, row) in words[-2:]):
-            return number, row
-    return next(((n, row) for n, row in reversed(words[-2:]) if len(row) == width), (0, []))
-
-
-def _in_counts(cells: list[tuple[int, str]]) -> bool:
-    """Whether these look like ADC counts, among which 1,234 or 1.234 may have grouped digits."""
-    fractional = [(number, cell) for number, cell in cells if not _WHOLE.fullmatch(cell)]
-    commas = [(number, cell) for number, cell in fractional if "," in cell]
-    if commas and any("." in cell for _, cell in fractional):
-        number, cell = commas[0]
-        raise ValueError(
-            f"line {number}: {_quote(cell)} has a comma, and other numbers have a point; "
-            "use one decimal mark and no thousands separators"
-        )
-    has_counts = any(_WHOLE.fullmatch(cell) and len(cell.lstrip("-+−")) > 1 for _, cell in cells)
-    return bool(commas or has_counts) and all(_GROUPED.fullmatch(cell) for _, cell in fractional)
-
-
-def _values(text: str, layout: _Layout) -> Iterator[complex]:
+def _values(text: str, layout: TableLayout) -> Iterator[complex]:
     """The wanted cells, row after row. Lines of words may follow the last row."""
     footer: Line | None = None
-    for number, line in _lines(text):
-        if number < layout.start or _COMMENT.match(line):
+    for number, line in numbered_lines(text):
+        if number < layout.start or COMMENT.match(line):
             continue
-        cells = _cells(line, layout.delimiter)
+        cells = split(line, layout.delimiter)
         if _is_footer(cells, layout.columns):
             footer = footer or (number, line)
             continue
         if footer:
             raise ValueError(
-                f"line {footer[0]}: {_quote(footer[1])} is not a sample; correct or remove the line"
+                f"line {footer[0]}: {quote(footer[1])} is not a sample; correct or remove the line"
             )
         if not max(layout.columns) < len(cells) <= layout.width:
             raise ValueError(
-                f"line {number}: {_quote(line)} has {len(cells)} of {layout.width} cells; "
+                f"line {number}: {quote(line)} has {len(cells)} of {layout.width} cells; "
                 "correct or remove the line"
             )
         for column in layout.columns:
-            if layout.in_counts and _GROUPED.fullmatch(cells[column]):
+            if layout.in_counts and GROUPED.fullmatch(cells[column]):
                 raise ValueError(
-                    f"line {number}: {_quote(cells[column])} may be thousands or a fraction; "
+                    f"line {number}: {quote(cells[column])} may be thousands or a fraction; "
                     "save it without thousands separators, or with more decimals"
                 )
-            value = _finite(cells[column], number)
+            value = finite(cells[column], number)
             if value.imag and len(layout.columns) == 2:
-                raise ValueError(f"line {number}: {_quote(cells[column])} should be a real number")
+                raise ValueError(f"line {number}: {quote(cells[column])} should be a real number")
             yield value
 
 
 def _is_footer(cells: list[str], columns: list[int]) -> bool:
-    return all(k >= len(cells) or _number(cells[k]) is None for k in (*columns, 0))
+    return all(k >= len(cells) or number_in(cells[k]) is None for k in (*columns, 0))
 
 
-def _finite(cell: str, line_number: int) -> complex:
-    value = _number(cell)
-    if value is None or not cmath.isfinite(value):
-        raise ValueError(
-            f"line {line_number}: {_quote(cell)} is not a finite number; write it like -0.125"
-        )
-    return value
+def _sample_rows(lines: Iterable[Line], layout: TableLayout) -> Iterator[tuple[int, list[str]]]:
+    for number, line in lines:
+        if number >= layout.start and not COMMENT.match(line):
+            cells = split(line, layout.delimiter)
+            if not _is_footer(cells, layout.columns) and max(layout.columns) < len(cells):
+                yield number, cells
 
 
-def _quote(text: str) -> str:
-    return repr(text if len(text) <= 60 else text[:57] + "...")
+def _spelt(samples: Array, examples: list[str]) -> list[list[str]]:
+    """Columns of cells that are spelt like the examples: I and Q, or a+bj."""
+    unit = next((cell.rstrip(") ")[-1] for cell in examples if written_complex(cell)), "")
+    whole = all(map(WHOLE.fullmatch, examples)) and np.abs(samples).max() > 100
+    if unit:
+        columns = [[f"{z.real:.9g}{z.imag:+.9g}{unit}" for z in samples.tolist()]]
+    else:
+        parts = (samples.real.tolist(), samples.imag.tolist())
+        columns = [[str(round(v)) if whole else f"{v:.9g}" for v in part] for part in parts]
+    if any("," in cell for cell in examples):
+        return [[cell.replace(".", ",") for cell in column] for column in columns]
+    return columns
+
+
+def _examples(rows: Iterable[tuple[int, list[str]]], layout: TableLayout) -> list[str]:
+    return [cells[k] for _, cells in islice(rows, 200) for k in layout.columns]
+
+
+def _joined(cells: Iterable[str], delimiter: str) -> str:
+    return delimiter.join(f'"{cell}"' if delimiter in cell else cell for cell in cells)
+
+
+def _rewritten(text: str, layout: TableLayout, samples: Array) -> list[str] | None:
+    """The file's own lines with other samples in them; None if it has another number of rows."""
+    rows = list(islice(_sample_rows(numbered_lines(text), layout), len(samples) + 1))
+    if len(rows) != len(samples):
+        return None
+    lines = text.rstrip("\n").split("\n")
+    spelt = zip(*_spelt(samples, _examples(rows, layout)), strict=True)
+    for (number, cells), new in zip(rows, spelt, strict=True):
+        for k, cell in zip(layout.columns, new, strict=False):
+            cells[k] = cell
+        lines[number - 1] = _joined(cells, layout.delimiter)
+    return lines
+
+
+def _plain(head: list[Line], layout: TableLayout, z: Array, rate_hz: float | None) -> list[str]:
+    """The samples alone, with the file's separator and spelling."""
+    columns = _spelt(z, _examples(_sample_rows(head, layout), layout))
+    header = [f"# Sample rate: {rate_hz:.12g} Hz"] if rate_hz else []
+    header += [layout.delimiter.join("IQ")] if len(columns) == 2 else []
+    return [*header, *(_joined(row, layout.delimiter) for row in zip(*columns, strict=True))]

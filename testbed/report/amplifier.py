@@ -1,4 +1,4 @@
-"""AM/AM, AM/PM and spectrum plots of a fitted amplifier."""
+"""AM/AM, AM/PM and spectrum plots of a fitted amplifier, and of its predistorter."""
 
 import io
 import warnings
@@ -6,29 +6,35 @@ import warnings
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy.signal import welch
 
 from testbed.base.arrays import Array, db
 from testbed.dsp.amplifier import Fit
+from testbed.dsp.wired.predistortion import Channel, Predistortion
+from testbed.dsp.wired.spectrum import density
 
 _NAMES = {"am_am": "AM/AM", "am_pm": "AM/PM", "spectrum": "Spectrum"}
 _POINTS = 8000
+_SAMPLES = 2**17
 _MEASURED, _MODEL, _INPUT, _ERROR = "#0072b2", "#e69f00", "#777777", "#cc79a7"
+_PREDISTORTED = "#009e73"
 
 
 def amplifier_figures(fit: Fit, title: str, sample_rate_hz: float | None) -> dict[str, Figure]:
     """The three plots, by name."""
-    predicted = fit.predicted()
+    x, y, used = fit.pair.x, fit.pair.y, fit.pair.used
+    first = int(used.argmax())
+    if len(x) > _SAMPLES:  # the stretch around the highest peak stands for the rest
+        first = int(np.clip(np.argmax(np.abs(x) * used) - _SAMPLES // 2, 0, len(x) - _SAMPLES))
+    x, y, used = (each[first : first + _SAMPLES] for each in (x, y, used))
+    predicted, good = fit.predict(x), np.flatnonzero(used)
     # An even spread of samples, and the rare peaks, where compression shows.
-    shown = np.union1d(
-        np.arange(0, len(fit.x), len(fit.x) // _POINTS + 1), np.argsort(np.abs(fit.x))[-30:]
-    )
-    samples = fit.x[shown], fit.y[shown], predicted[shown]
+    shown = np.union1d(good[:: len(good) // _POINTS + 1], good[np.argsort(np.abs(x[good]))[-30:]])
+    samples = x[shown], y[shown], predicted[shown]
     figures = {name: Figure((7, 4.6), 130, layout="constrained") for name in _NAMES}
     am_am, am_pm, spectrum = (figure.subplots() for figure in figures.values())
     _am_am(am_am, *samples, fit.amplifier.gain)
     _am_pm(am_pm, *samples, fit.amplifier.gain)
-    _spectrum(spectrum, fit, predicted, sample_rate_hz)
+    _spectrum(spectrum, fit.amplifier.gain * x, y, predicted, used, sample_rate_hz)
     for axes, heading in zip((am_am, am_pm, spectrum), _NAMES.values(), strict=True):
         summary = f"{heading}: {fit.model} model, held-out NMSE {fit.amplifier.nmse_db:.1f} dB"
         axes.set_title(f"{summary}\n{_printable(title)}", fontsize=10, parse_math=False)
@@ -37,7 +43,36 @@ def amplifier_figures(fit: Fit, title: str, sample_rate_hz: float | None) -> dic
     return figures
 
 
+def predistortion_figure(
+    found: Predistortion, channel: Channel, title: str, sample_rate_hz: float | None
+) -> Figure:
+    """The model's output spectrum without the predistorter and with it."""
+    figure = Figure((7, 4.6), 130, layout="constrained")
+    axes, unit = figure.subplots(), (sample_rate_hz or 1e6) / 1e6
+    top, lowest = db(density(found.captured.output)[1].max()), 0.0
+    for name, each, colour in (
+        ("as captured", found.captured, _MEASURED),
+        ("backed off to the same power", found.backed_off, _INPUT),
+        ("predistorted", found.predistorted, _PREDISTORTED),
+    ):
+        frequencies, powers = density(each.output)
+        aclr = "" if each.aclr_db is None else f", ACLR {each.aclr_db:.1f} dB"
+        axes.plot(unit * frequencies, db(powers) - top, lw=1.2, color=colour, label=name + aclr)
+        lowest = min(lowest, np.percentile(db(powers) - top, 10))
+    edges = unit * (channel.centre + np.array([-0.5, 0.5]) * channel.width)
+    axes.axvspan(*edges, color=_INPUT, alpha=0.12, lw=0, label="channel")
+    _frequency_axis(axes, sample_rate_hz)
+    axes.set_ylim(max(lowest - 10, -130), 35)
+    axes.set_ylabel("Predicted power density (dB)")
+    heading = "Predistortion: predicted by the model, not measured"
+    axes.set_title(f"{heading}\n{_printable(title)}", fontsize=10, parse_math=False)
+    axes.grid(alpha=0.3)
+    axes.legend(fontsize=9, loc="upper center", ncols=2)
+    return figure
+
+
 def png(figure: Figure) -> bytes:
+    """The figure as a PNG file."""
     image = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
@@ -75,23 +110,29 @@ def _am_pm(axes: Axes, x: Array, y: Array, predicted: Array, gain: complex) -> N
     axes.set_ylabel("Phase from the small-signal gain (degrees)")
 
 
-def _spectrum(axes: Axes, fit: Fit, predicted: Array, sample_rate_hz: float | None) -> None:
-    def density(samples: Array) -> Array:
-        _, values = welch(samples, window="blackmanharris", nperseg=size, detrend=False,
-                          return_onesided=False)  # fmt: skip
-        return db(np.fft.fftshift(values))
-
-    size, scale = min(1024, len(fit.x) // 8), np.abs(fit.y).max()
-    frequency = np.fft.fftshift(np.fft.fftfreq(size)) * (sample_rate_hz or 1e6) / 1e6
-    measured = density(fit.y / scale)
-    top = measured.max()
-    linear, error = fit.amplifier.gain * fit.x, fit.y - predicted
-    axes.plot(frequency, density(linear / scale) - top, lw=1, color=_INPUT, label="input × gain")
-    axes.plot(frequency, measured - top, lw=2, color=_MEASURED, label="measured")
-    axes.plot(frequency, density(predicted / scale) - top, lw=1, color=_MODEL, label="model")
-    residual = density(error / scale) - top
-    axes.plot(frequency, residual, lw=1, color=_ERROR, label="error")
-    axes.set_xlim(frequency[0], -frequency[0])
-    axes.set_ylim(max(np.percentile(residual, 5) - 10, -130), 8)
-    axes.set_xlabel("Frequency (MHz)" if sample_rate_hz else "Frequency (cycles per sample)")
+def _spectrum(
+    axes: Axes, linear: Array, y: Array, predicted: Array, used: Array, sample_rate_hz: float | None
+) -> None:
+    # Where samples were left out, the error of the rest stands in for theirs.
+    error = (y - predicted) * used / np.sqrt(used.mean())
+    frequencies, measured = density(predicted + error)
+    top = db(measured.max())
+    for samples, width, colour, label in (
+        (linear, 1, _INPUT, "input × gain"),
+        (predicted + error, 2, _MEASURED, "measured"),
+        (predicted, 1, _MODEL, "model"),
+        (error, 1, _ERROR, "error"),
+    ):
+        levels = db(density(samples)[1]) - top
+        axes.plot(
+            frequencies * (sample_rate_hz or 1e6) / 1e6, levels, lw=width, color=colour, label=label
+        )
+    _frequency_axis(axes, sample_rate_hz)
+    axes.set_ylim(max(np.percentile(levels, 5) - 10, -130), 8)
     axes.set_ylabel("Power density (dB from the measured peak)")
+
+
+def _frequency_axis(axes: Axes, sample_rate_hz: float | None) -> None:
+    edge = (sample_rate_hz or 1e6) / 2e6
+    axes.set_xlim(-edge, edge)
+    axes.set_xlabel("Frequency (MHz)" if sample_rate_hz else "Frequency (cycles per sample)")

@@ -9,10 +9,12 @@ from matplotlib.image import imread
 
 from testbed.cli.app import run
 from testbed.config import load_config
-from testbed.dsp import wired
 from testbed.dsp.amplifier import Amplifier, fit_captures
+from testbed.dsp.metrics import aclr_db
 from testbed.report.amplifier import amplifier_figures
+from testbed.service.fitting import selection
 from testbed.sim.amplifiers import GAN_BETA, cubic, draw_amplifiers, gan
+from tests.fit.bench import apply_tables
 
 _RNG = np.random.default_rng(0)
 _WHITE, NOISE = _RNG.normal(size=(2, 4096, 2)) @ [1, 1j] / np.sqrt(2)
@@ -39,7 +41,7 @@ def test_from_captures_to_a_simulated_amplifier(capsys):
     assert summary["nmse_db"] == pytest.approx(-40, abs=1)
     assert (summary["memory"], summary["sample_rate_hz"], summary["notes"]) == (False, 2e8, [])
     assert sorted(summary["files"]) == sorted(map(str, Path("pa").iterdir()))
-    for name in ("am_am", "am_pm", "spectrum"):
+    for name in ("am_am", "am_pm", "spectrum", "predistortion"):
         assert imread(f"pa/{name}.png").std() > 0.05
 
     board = '[[board]]\nkind = "sim"\n'
@@ -53,29 +55,77 @@ def test_from_captures_to_a_simulated_amplifier(capsys):
 
 
 def test_text_output_with_awkward_names_and_a_long_capture(capsys, monkeypatch):
-    monkeypatch.setattr(wired, "MAX_SAMPLES", 4000)
-    name = r"[red] $\frac^$ 波.npy"
+    monkeypatch.setattr(selection, "MAX_SAMPLES", 4000)
+    name = r"<b>[red] $\frac^$ 波.npy"
     Path("y.npy").rename(name)
     assert run(["fit", "x.csv", name, "--model", "Polynomial", "--sample-rate", "2e8"]) == 0
     printed = capsys.readouterr().out
     assert "output 200.000 samples late (1000 ns), taken out; 3800 samples" in printed
     assert float(re.search(r"NMSE +(\S+) dB", printed)[1]) == pytest.approx(-40, abs=1)
     assert f"only the first 4000 samples of {name}" in printed
+    page = Path("testbed-fit/report.html").read_text()
+    assert "&lt;b&gt;" in page
+    assert "<b>" not in page
     saved = Amplifier.from_json(Path("testbed-fit/model.json").read_text())
     assert np.abs(saved(X / 2) - 100j * gan(X / 2)).max() < 0.2
 
 
-def test_a_dc_offset_is_pointed_out(capsys):
-    np.save("y.npy", Y + 2)
-    assert run(QUICK) == 0
-    assert "DC offset" in capsys.readouterr().out
+def test_what_the_instruments_added_is_reported(capsys):
+    turned = Y * np.exp(2j * np.pi * 5e-3 * np.arange(len(Y)))
+    np.save("y.npy", turned + 0.1 * turned.conj() + 0.1 * np.std(Y))
+    assert run([*QUICK, "--sample-rate", "4 MHz"]) == 0
+    printed = capsys.readouterr().out
+    for row in ("Carrier offset +20 kHz", "image +-20.0 dBc", "DC +-20.0 dBc", "Predicted ACLR"):
+        assert re.search(row, printed)
+
+
+def test_the_predistorted_waveform_linearises_the_true_amplifier(capsys):
+    def truth(u):
+        return 7 * gan(u / 2000, "memory")
+
+    def evm_percent(y):
+        inside = np.abs(frequencies := np.fft.fftfreq(4096)) < 0.1
+        wanted, got = (z / np.linalg.norm(z) for z in np.fft.fft([X, y])[:, inside])
+        delays = np.exp(2j * np.pi * np.outer(np.arange(-1, 1, 0.002), frequencies[inside]))
+        return 100 * np.sqrt(np.abs(delays @ (got * wanted.conj())).max() ** -2 - 1)
+
+    x = np.round(1400 * X)
+    np.c_[x.real, x.imag].astype("<i2").tofile("x.cs16")
+    np.save("y.npy", truth(x) + 1e-3 * np.std(truth(x)) * NOISE)
+    assert run(["fit", "x.cs16", "y.npy", "--json"]) == 0
+    predicted = json.loads(capsys.readouterr().out)["predistortion"]
+    sent = np.fromfile("testbed-fit/predistorted.cs16", "<i2").reshape(-1, 2) @ [1, 1j]
+    assert predicted["predicted"] is True
+    assert predicted["as_captured"]["aclr_db"] == pytest.approx(aclr_db(truth(x)), abs=1)
+    assert min(aclr_db(truth(sent)), predicted["predistorted"]["aclr_db"]) > aclr_db(truth(x)) + 18
+    assert evm_percent(truth(sent)) < 0.1 * evm_percent(truth(x))
+    assert predicted["as_captured"]["evm_percent"] == pytest.approx(evm_percent(truth(x)), rel=0.1)
+    change_db = 20 * np.log10(np.std(truth(sent)) / np.std(truth(x)))
+    assert predicted["predistorted"]["power_db"] == pytest.approx(change_db, abs=0.05)
+    assert np.abs(sent).max() <= np.abs(x).max() + 1
+    tables = json.loads(Path("testbed-fit/predistorter.json").read_text())
+    assert np.abs(apply_tables(tables, x) - sent)[64:-64].max() < 1
+
+
+def test_a_capture_in_the_output_folder_is_never_replaced(capsys):
+    Path("x.csv").rename("predistorted.csv")
+    before = Path("predistorted.csv").read_bytes()
+    assert run(["fit", "predistorted.csv", "y.npy", "--model", "cubic", "--out", "."]) == 2
+    assert "would be replaced" in capsys.readouterr().err
+    assert Path("predistorted.csv").read_bytes() == before
 
 
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
         (["x.csv", "gone.csv"], "cannot read gone.csv"),
-        (["x.csv", "y.mat"], "save it as CSV, NPY or SigMF"),
+        (["x.csv", "y.xlsx"], "MATLAB .mat, NumPy"),
+        (["x.csv"], "give the other file too"),
+        (["."], "not OpenDPD's"),
+        (["x.csv", "y.npy", "--output-format", "cf12"], "unknown sample format 'cf12'"),
+        (["x.csv", "y.npy", "--input-signal", "z"], "x.csv has no 'z'"),
+        (["x.csv", "y.npy", "--bandwidth", "1 MHz"], "needs the sample rate"),
+        (["x.csv", "y.sigmf-meta", "--input-rate", "1 GHz"], "more than 16 times"),
         (["x.csv", "x.csv"], "only one signal"),
         (["x.csv", "zeros.npy"], "zeros.npy is all zeros"),
         (["x.csv", "y.npy", "--model", "gpm"], "unknown model 'gpm'"),
@@ -87,6 +137,7 @@ def test_a_dc_offset_is_pointed_out(capsys):
 )
 def test_bad_input_gets_one_line_and_writes_nothing(capsys, arguments, cause):
     np.save("zeros.npy", 0 * Y)
+    Path("y.xlsx").write_bytes(bytes(range(256)))
     Y.astype("<c8").tofile("y.sigmf-data")
     fields = {"core:datatype": "cf32_le", "core:sample_rate": 1e6, "core:version": "1.0.0"}
     Path("y.sigmf-meta").write_text(json.dumps({"global": fields, "captures": []}))
@@ -96,7 +147,7 @@ def test_bad_input_gets_one_line_and_writes_nothing(capsys, arguments, cause):
     assert not Path("testbed-fit").exists()
 
 
-def test_a_full_disk_spares_the_earlier_fit(monkeypatch):
+def test_a_full_disk_names_the_file_and_spares_the_earlier_fit(monkeypatch, capsys):
     earlier = Path("testbed-fit/model.json")
     earlier.parent.mkdir()
     earlier.write_text("earlier")
@@ -109,6 +160,7 @@ def test_a_full_disk_spares_the_earlier_fit(monkeypatch):
 
     monkeypatch.setattr(Path, "write_bytes", fills_up)
     assert run(QUICK) == 1
+    assert "cannot write testbed-fit/spectrum.png: No space" in capsys.readouterr().err
     assert list(earlier.parent.iterdir()) == [earlier]
     assert earlier.read_text() == "earlier"
 

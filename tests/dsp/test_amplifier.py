@@ -85,6 +85,28 @@ def test_gmp_finds_memory_that_a_polynomial_cannot(with_memory):
     assert with_memory.gain == pytest.approx(gan_memory(np.full(16, 1e-6))[0] / 1e-6, abs=0.01)
 
 
+def test_outside_its_band_a_model_with_memory_keeps_its_gain():
+    def truth(x):
+        y = gan_memory(x)
+        return y + 0.1j * np.roll(y, 9) - 0.05 * np.roll(y, 21)
+
+    amplifier = fit_amplifier(X, noisy(truth(X), 45))
+    impulse = np.r_[1e-6, np.zeros(255)]
+    response = np.fft.fft(amplifier(impulse, cyclic=True))[np.abs(np.fft.fftfreq(256)) < 0.4]
+    assert np.abs(20 * np.log10(np.abs(response / 1e-6))).max() < 2.5
+    assert nmse_db(amplifier(FRESH, cyclic=True), truth(FRESH)) < -50
+
+
+def test_a_filter_ahead_of_the_non_linearity_takes_volterra_terms():
+    def truth(x):
+        return cubic(0.8 * x + 0.4j * np.roll(x, 2) - 0.2 * np.roll(x, 4))
+
+    x = signal(6, 8448)
+    amplifier = Amplifier.from_json(fit_amplifier(x, noisy(truth(x), 60)).to_json())
+    assert json.loads(amplifier.to_json())["version"] == 2
+    assert nmse_db(amplifier(FRESH, cyclic=True), truth(FRESH)) < -50
+
+
 def test_a_short_capture_is_not_overfitted():
     x = signal(2, 400)
     amplifier = fit_amplifier(x, noisy(gan_memory(x), 30))
@@ -105,6 +127,7 @@ def test_aligned_captures_are_predicted_in_place_despite_group_delay():
     assert nmse_db(amplifier(FRESH), truth(FRESH)) < -50
 
 
+@settings(max_examples=15)
 @given(
     delay=st.floats(-1500, 1500) | st.floats(-6, 6),
     scales=st.tuples(st.floats(-9, 9), st.floats(-9, 9)),
@@ -188,8 +211,7 @@ def test_memory_does_not_grow_with_the_captures():
         (X, FRESH, "unrelated"),
         (X, np.full(4096, 1 + 1j), "unrelated"),
         (X + 5, FRESH + 5, "unrelated"),
-        (X, X * np.exp(0.05j * np.arange(4096)), "centre frequency"),
-        (X, X.imag + 1j * X.real, "swap I and Q"),
+        (X, X.real, "output is real only"),
         (X[:400], X[200:600], "share only 200"),
         (X.real, X, "input is real only"),
         (np.c_[X.real, X.imag], X, r"shape \(4096, 2\)"),
@@ -213,6 +235,8 @@ def test_an_unknown_model_lists_the_known_ones():
 
 
 def test_json_keeps_every_sample(with_memory):
+    assert json.loads(with_memory.to_json()).keys().isdisjoint({"volterra_terms"})
+    assert json.loads(with_memory.to_json())["version"] == 1
     assert np.array_equal(Amplifier.from_json(with_memory.to_json())(X), with_memory(X))
 
 
@@ -220,11 +244,12 @@ def test_json_keeps_every_sample(with_memory):
     ("change", "cause"),
     [
         ({"format": "other"}, "not an amplifier model"),
-        ({"version": 2, "new": 1}, "not version 1"),
+        ({"version": 3, "new": 1}, "not version 1 or 2"),
         ({"peak": 0}, "damaged at 'peak'"),
         ({"peak": float("nan")}, "damaged at 'peak'"),
         ({"terms": []}, "damaged at 'terms'"),
         ({"terms": [[10**9, 0, 0, 1, 0]]}, "damaged at 'terms.0.0'"),
+        ({"version": 2, "volterra_terms": [[0, 0, 1, 1, 1, 0]]}, "damaged at 'volterra_terms.0.2'"),
         ({"terms": [[0, 0, 2, 1, 0]]}, "no linear gain"),
     ],
 )

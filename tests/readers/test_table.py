@@ -1,16 +1,15 @@
-import json
-import pickle
+"""Delimited text, as people, spreadsheets and instruments save it."""
 
 import numpy as np
 import pytest
-import sigmf
 from hypothesis import given
 from hypothesis import strategies as st
 
 from testbed.base.errors import InputError
-from testbed.readers import captures
-from testbed.readers.captures import read_capture
-from testbed.readers.table import parse_csv
+from testbed.readers import table as reader
+from testbed.readers.captures import read_signals
+from testbed.readers.columns import role_of
+from testbed.readers.source import Source
 
 SAMPLES = np.array([0.5 - 0.25j, -1.125 + 2j, 0.75 + 0.0625j, -0.5 - 3j] * 6)
 
@@ -21,8 +20,12 @@ def table(row, header="", comma=False):
     return header + (body.replace(".", ",") if comma else body) + "\n"
 
 
-def parse(text, role="input"):
-    return parse_csv(text, "x.csv", role, 10**6)
+def signals(text):
+    return reader.read_table(Source("x.csv", "x.csv", memoryview(text.encode()), lambda name: None))
+
+
+def parse(text):
+    return signals(text)[0].load(10**6)
 
 
 FORMS = {
@@ -42,6 +45,7 @@ FORMS = {
     "unnamed time": table("{t:.5f},{i},{q}"),
     "time of day": table("12:00:{n:02},{i},{q}"),
     "other columns": table("{q},7,{i},ok", "Q,Temperature,I,Status\n"),
+    "a supply current": table("{i},{q},7", "I,Q,I_dc\n"),
     "pandas": table("{n},{i},{q}", ",0,1\n"),
     "pandas without index": table("{i},{q}", "0,1\n"),
     "semicolons": table("{i};{q}", "sep=;\nI;Q\n", comma=True),
@@ -64,14 +68,20 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 def test_csv_as_people_save_it(form):
-    assert np.array_equal(parse(FORMS[form]), SAMPLES)
+    [signal] = signals(FORMS[form])
+    assert np.array_equal(signal.load(100), SAMPLES)
+    [saved] = signal.save(SAMPLES * 0.5j, signal.sample_rate_hz).values()
+    assert np.array_equal(parse(saved.decode()), SAMPLES * 0.5j)
+    assert saved.count(b"\n") == FORMS[form].strip("\n").count("\n") + 1 + FORMS[form].startswith(
+        "\n"
+    )
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_windows_files(tmp_path, encoding):
     path = tmp_path / "X.CSV"
     path.write_text(FORMS["title"], encoding, newline="\r\n")
-    assert np.array_equal(read_capture(path, "input", 100).samples, SAMPLES)
+    assert np.array_equal(read_signals(path)[0].load(100), SAMPLES)
 
 
 @pytest.mark.parametrize(
@@ -79,8 +89,34 @@ def test_windows_files(tmp_path, encoding):
     [table("{i},{q},{q},{i}", "I_in,Q_in,I_out,Q_out\n"), table("{i}{q:+}j,{q}{i:+}j", "x,y\n")],
 )
 def test_one_file_may_hold_both_signals(text):
-    assert np.array_equal(parse(text, "input"), SAMPLES)
-    assert np.array_equal(parse(text, "output"), SAMPLES.imag + 1j * SAMPLES.real)
+    sides = {role_of(each.name): each.load(100) for each in signals(text)}
+    assert np.array_equal(sides["input"], SAMPLES)
+    assert np.array_equal(sides["output"], SAMPLES.imag + 1j * SAMPLES.real)
+
+
+def test_keysight_channels_stand_one_below_another():
+    text = (
+        "XDelta\t1e-6\nInputCenter\t2e9\n" + table("{i}\t{q}", "Y1\n") + table("{q}\t{i}", "Y2\n")
+    )
+    first, second = signals(text)
+    assert (second.name, second.sample_rate_hz, second.centre_hz) == ("Y2", 1e6, 2e9)
+    assert np.array_equal(first.load(100), SAMPLES)
+    assert np.array_equal(second.load(100), 1j * SAMPLES.conj())
+
+
+@pytest.mark.parametrize(
+    ("line", "rate_hz"),
+    [
+        ("# Sample rate: 4 MHz", 4e6),
+        ("SampleRate=4e6", 4e6),
+        ('"XDelta","2.5e-7"', 4e6),
+        ("xdelta 0,00000025", 4e6),
+        ("Sampling rate [Hz];4000000;;", 4e6),
+        ("fs,122.88", None),
+    ],
+)
+def test_a_header_gives_the_rate(line, rate_hz):
+    assert signals(table("{i},{q}", f"{line}\n"))[0].sample_rate_hz == rate_hz
 
 
 @given(
@@ -118,7 +154,10 @@ REFUSED = {
     "line 1, 'Mag,Phase', does not hold I and Q": table("{i},{q}", "Mag,Phase\n"),
     "line 1, 'Q,b', does not say which": table("{i},{q}", "Q,b\n"),
     "does not say which columns are I and Q; add a header": table("{i},{q},{q}"),
-    "holds several signals": table("{i},{q},{q},{i}", "I1,Q1,I2,Q2\n"),
+    "has the column I_out but no Q_out": table("{i},{q},{q}", "I_in,Q_in,I_out\n"),
+    "has the column Q_in but no I_in": table("{i},{q},{q}", "Q_in,I_out,Q_out\n"),
+    "has the column I_in but no Q_in": table("{i},{q}", "I_in,Q_out\n"),
+    "holds a spectrum": table("{i},{q}", "XDelta,100\nXDomain,1\nY\n"),
     "2 names for 4 cells.*semicolons": table("{i},{q}", "I,Q\n", comma=True),
     "line 2: '1,049' may be thousands": "512;-30\n1,049;7\n",
     "line 3001: '1.049' may be thousands": "512;-30\n" * 3000 + "1.049;7\n",
@@ -133,94 +172,7 @@ def test_doubtful_csv_stops_with_the_line_and_the_value(message):
         parse(REFUSED[message])
 
 
-def test_limits(tmp_path, monkeypatch):
-    path = tmp_path / "x.csv"
-    path.write_text(GOOD)
-    first = read_capture(path, "input", 23)
-    assert first.truncated
-    assert np.array_equal(first.samples, SAMPLES[:23])
-    assert not read_capture(path, "input", 24).truncated
-    monkeypatch.setattr(captures, "MAX_CSV_BYTES", 100)
+def test_the_limit_of_size(monkeypatch):
+    monkeypatch.setattr(reader, "MAX_BYTES", 100)
     with pytest.raises(InputError, match="larger than the limit"):
-        read_capture(path, "input", 24)
-
-
-PAIRS = np.c_[SAMPLES.real, SAMPLES.imag]
-
-
-@pytest.mark.parametrize("stored", [SAMPLES.astype(">c8"), SAMPLES[None], PAIRS, PAIRS.T.copy()])
-def test_npy(tmp_path, stored):
-    np.save(tmp_path / "x.npy", stored)
-    capture = read_capture(tmp_path / "x.npy", "input", 20)
-    assert np.array_equal(capture.samples, SAMPLES[:20])
-    assert capture.truncated
-
-
-class MakesAFile:
-    def __init__(self, path):
-        self.path = path
-
-    def __reduce__(self):
-        return open, (str(self.path), "w")
-
-
-def test_npy_is_never_unpickled(tmp_path):
-    path, trap = tmp_path / "x.npy", MakesAFile(tmp_path / "unpickled")
-    for save in (lambda: np.save(path, [trap]), lambda: path.write_bytes(pickle.dumps(trap))):
-        save()
-        with pytest.raises(InputError, match="plain numbers"):
-            read_capture(path, "input", 100)
-    assert not trap.path.exists()
-
-
-def test_bad_npy(tmp_path):
-    path = tmp_path / "x.npy"
-    with pytest.raises(InputError, match="No such file"):
-        read_capture(path, "input", 100)
-    np.save(path, SAMPLES.real)
-    with pytest.raises(InputError, match=r"float64 of shape \(24,\)"):
-        read_capture(path, "input", 100)
-    path.write_bytes(path.read_bytes()[:-9])
-    with pytest.raises(InputError, match="not a whole NPY"):
-        read_capture(path, "input", 100)
-
-
-def recording(folder, **fields):
-    (PAIRS * 1024).astype("<i2").tofile(folder / "x.sigmf-data")
-    known = {"datatype": "ci16_le", "version": "1.0.0", "sample_rate": 2e8} | fields
-    document = {
-        "global": {f"core:{key}": value for key, value in known.items()},
-        "captures": [{"core:sample_start": 0}],
-        "annotations": [],
-    }
-    (folder / "x.sigmf-meta").write_text(json.dumps(document))
-    return folder / "x.sigmf-meta"
-
-
-@pytest.mark.parametrize("name", ["x.sigmf-meta", "x.sigmf-data", "x", "packed.sigmf"])
-def test_sigmf(tmp_path, name):
-    sigmf.sigmffile.fromfile(str(recording(tmp_path))).archive(str(tmp_path / "packed.sigmf"))
-    capture = read_capture(tmp_path / name, "input", 100)
-    assert np.array_equal(capture.samples, SAMPLES * 1024 / 32768)
-    assert capture.sample_rate_hz == 2e8
-
-
-@pytest.mark.parametrize(
-    ("fields", "cause"),
-    [
-        ({"datatype": "ri16_le"}, "ri16_le, not one complex channel"),
-        ({"num_channels": 2}, "2 channel"),
-        ({"sha512": "0" * 128}, "hash"),
-        ({"sample_rate": -1}, "sample_rate is -1"),
-    ],
-)
-def test_bad_sigmf(tmp_path, fields, cause):
-    with pytest.raises(InputError, match=cause):
-        read_capture(recording(tmp_path, **fields), "input", 100)
-
-
-@pytest.mark.parametrize(("lost", "given"), [("data", "meta"), ("meta", "data")])
-def test_half_a_sigmf_recording(tmp_path, lost, given):
-    recording(tmp_path).with_suffix(f".sigmf-{lost}").unlink()
-    with pytest.raises(InputError, match=f"sigmf-{lost}"):
-        read_capture(tmp_path / f"x.sigmf-{given}", "input", 100)
+        parse(GOOD)

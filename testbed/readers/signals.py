@@ -1,0 +1,82 @@
+"""What every reader gives: the signals in a file, each of which can be loaded and saved again."""
+
+import math
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from testbed.base.arrays import Array
+
+Files = dict[str, bytes]  # contents by suffix
+Settings = Mapping[str, Any]
+
+_RATE_KEYS = ("samplerate", "sampleratehz", "samplingrate", "samplingratehz", "fs", "fshz", "clock")
+_CENTRE_KEYS = ("inputcenter", "centerfrequency", "centerfrequencyhz", "centrefrequency", "fc")
+_MIN_HZ = 1e3  # a smaller figure under a plain name such as fs is in some other unit
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """One signal of a file, or one way in which the file might be read.
+
+    name: its variable, channel or columns; it may be empty.
+    load: gives the first so many complex samples, in the file's units.
+    save: gives other samples, at a sample rate in Hz or None, in the same format.
+    guess: the layout that was assumed, where the file does not state one; otherwise empty.
+    """
+
+    name: str
+    load: Callable[[int], Array]
+    save: Callable[[Array, float | None], Files]
+    sample_rate_hz: float | None = None
+    centre_hz: float | None = None
+    guess: str = ""
+
+
+def key(name: str) -> str:
+    """A setting's name without case or punctuation: "Ch1_Clock[Hz]" is "ch1clockhz"."""
+    return re.sub(r"[^a-z0-9]", "", name.lower())
+
+
+def positive(value: Any) -> float | None:
+    """`value` if it is, or spells, a finite number above zero; otherwise None."""
+    try:
+        number = float(value)
+    except (TypeError, ValueError, OverflowError):
+        return None
+    return number if 1e-30 < number < math.inf and not isinstance(value, bool) else None
+
+
+def rate_of(settings: Settings, channel: int = 1) -> float | None:
+    """The sample rate in Hz, from Keysight's, Rohde & Schwarz's or a plain name, by `key`."""
+    if period := positive(settings.get("xdelta")):
+        return 1 / period
+    return positive(settings.get(f"ch{channel}clockhz")) or _first(settings, _RATE_KEYS)
+
+
+def centre_of(settings: Settings, channel: int = 1) -> float | None:
+    """The centre frequency in Hz, likewise."""
+    own = (f"ch{channel}centerfrequencyhz", f"ch{channel}cfrequencyhz")
+    return _first(settings, (*own, *_CENTRE_KEYS))
+
+
+def at_rate(name: str, value: Any, rate_hz: float | None) -> Any:
+    """The value that the setting `name` should have in a file at another sample rate."""
+    if rate_hz and key(name) == "xdelta":
+        return 1 / rate_hz
+    return rate_hz if rate_hz and key(name) in (*_RATE_KEYS, "ch1clockhz") else value
+
+
+def problem_in(settings: Settings) -> str | None:
+    """Why a file with these settings holds no I/Q samples, if they say so."""
+    if positive(settings.get("xdomain")) == 1:
+        return "holds a spectrum (XDomain is 1); save a time recording"
+    if "xdelta" in settings and not positive(settings["xdelta"]):
+        return f"has an XDelta of {str(settings['xdelta'])[:30]!r}, which is no sample period"
+    return None
+
+
+def _first(settings: Settings, keys: tuple[str, ...]) -> float | None:
+    values = (positive(settings.get(each)) for each in keys)
+    return next((value for value in values if value and value >= _MIN_HZ), None)

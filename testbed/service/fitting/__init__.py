@@ -1,0 +1,1 @@
+"""What `testbed fit` does: from users' files to a model, a predistorter and their figures."""

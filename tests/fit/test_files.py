@@ -1,0 +1,193 @@
+"""One amplifier's captures in every kind of file, and the choices that a file may leave open."""
+
+import json
+from functools import cache
+
+import numpy as np
+import pytest
+
+from testbed import InputError
+from testbed.dsp.amplifier import fit_captures
+from testbed.service.fitting.job import run
+from testbed.service.fitting.selection import Side, rate_ratio, select
+from tests.fit import bench
+from tests.fit.bench import RATE_HZ, iq, mat, npy, put, raw, sigmf, tar, text
+
+X = bench.multicarrier(1024)
+CLEAN = bench.amplify(X)
+Y = bench.noisy(CLEAN)
+FASTER = bench.noisy(bench.at(CLEAN, np.arange(1300) / 1.28))
+SENT, SIGMF_SENT = {"in.npy": npy(X)}, sigmf("in", raw(X))
+
+
+def both(suffix, write):
+    return {f"a{suffix}": write(X), f"b{suffix}": write(Y)}
+
+
+@cache
+def forms():
+    """By name: the files, the output's scale over the input's, their rate, and a note."""
+    scope = text(np.rint(200 * iq(Y)), ", ").replace(b"\n", b", \n") + b"\n"
+    wrapped = b"RIFF".ljust(44) + raw(3000 * Y, "<i2")
+    recording = mat(Y=Y.astype("c8")[:, None], XDelta=1 / RATE_HZ, InputCenter=2.4e9, InputZoom=1)
+    packed = tar(sigmf("rx/rx", raw(Y)) | sigmf("tx/tx", raw(X)))
+    tuned = sigmf("out", raw(bench.shifted(Y, -5e5)), captures=[{"frequency": 2.4005e9}])
+    return {
+        "Keysight tabs": (both(".txt", lambda z: bench.keysight_text(z, "\t")), 1, RATE_HZ, ""),
+        "Keysight commas": (both(".csv", lambda z: bench.keysight_text(z, ", ")), 1, RATE_HZ, ""),
+        "Keysight at another rate": (
+            {
+                "a.csv": bench.keysight_text(X, ","),
+                "b.csv": bench.keysight_text(FASTER, ",", 1.28 * RATE_HZ),
+            },
+            1,
+            1.28 * RATE_HZ,
+            "",
+        ),
+        "Keysight MAT": (SENT | {"b.mat": recording}, 1, RATE_HZ, ""),
+        "IIO Oscilloscope": (
+            {"a.txt": text(np.rint(2e4 * iq(X)), "\t", "TEXT\n"), "b.csv": scope},
+            0.01,
+            None,
+            "",
+        ),
+        "R&S text": (both(".csv", lambda z: bench.rs_text(z, "complex")), 1, RATE_HZ, ""),
+        "R&S polar text": (both(".csv", lambda z: bench.rs_text(z, "polar")), 1, RATE_HZ, ""),
+        "R&S iq-tar": (
+            SENT | {"b.iq.tar": bench.iq_tar(raw(Y * 1e3, "<i2"), 1024, kind="int16", scale=1e-3)},
+            1,
+            RATE_HZ,
+            "",
+        ),
+        "R&S iqw": (SENT | {"b.iqw": iq(Y).T.astype("<f4").tobytes()}, 1, None, "as cf32-planar,"),
+        "R&S wv": ({"a.wv": bench.wv(X), "b.npy": npy(Y)}, 1, None, ""),
+        "MATLAB column": (both(".csv", lambda z: bench.matlab_text(z[:, None])), 1, None, ""),
+        "MATLAB row": (both(".csv", lambda z: bench.matlab_text(z[None])), 1, None, ""),
+        "MATLAB two columns": (
+            {"a.csv": bench.matlab_text(np.c_[X, Y])},
+            1,
+            None,
+            "input comes first",
+        ),
+        "MAT of two variables": ({"a.mat": mat(y=Y, x=X, taps=Y[:9])}, 1, None, "by its name"),
+        "MAT of one matrix": ({"a.mat": mat(data=np.c_[X, Y])}, 1, None, "input comes first"),
+        "MAT of real columns": (both(".mat", lambda z: mat(IQ=iq(z))), 1, None, ""),
+        "MAT 7.3": (
+            {"a.mat": bench.mat73(pa_out=Y, pa_in=X, Fs=RATE_HZ)},
+            1,
+            RATE_HZ,
+            "by its name",
+        ),
+        "GNU Radio cfile": (both(".cfile", raw), 1, None, ""),
+        "GNU Radio fc32": (both(".fc32", raw), 1, None, ""),
+        "GNU Radio bin": (both(".bin", raw), 1, None, "as cf32,"),
+        "int16 dat": (SENT | {"b.dat": raw(200 * Y, "<i2")}, 200, None, "as cs16,"),
+        "SigMF ci16": (
+            SIGMF_SENT | sigmf("out", raw(3000 * Y, "<i2"), "ci16_le"),
+            3000 / 32768,
+            RATE_HZ,
+            "",
+        ),
+        "SigMF archive": (SIGMF_SENT | {"b.sigmf": tar(sigmf("b/b", raw(Y)))}, 1, RATE_HZ, ""),
+        "SigMF archive of two": ({"a.sigmf": packed}, 1, RATE_HZ, "by its name"),
+        "SigMF two channels": (
+            sigmf("a", raw(np.c_[X, Y].ravel()), num_channels=2),
+            1,
+            RATE_HZ,
+            "input comes first",
+        ),
+        "SigMF header bytes": (
+            SIGMF_SENT | sigmf("out", wrapped, "ci16_le", [{"header_bytes": 44}], dataset="b.raw"),
+            3000 / 32768,
+            RATE_HZ,
+            "",
+        ),
+        "SigMF tuned off": (SIGMF_SENT | tuned, 1, RATE_HZ, ""),
+    }
+
+
+def sides(paths, sent=None, heard=None):
+    return Side("input", paths[0], **sent or {}), Side("output", paths[-1], **heard or {})
+
+
+@pytest.mark.parametrize("form", forms())
+def test_every_form_gives_the_amplifier(tmp_path, form):
+    files, scale, rate_hz, note = forms()[form]
+    x, y = select(*sides(put(tmp_path, files)))
+    ratio = rate_ratio(x.rate_hz, y.rate_hz)
+    amplifier = fit_captures(x.samples, y.samples, "gmp", rate_ratio=ratio).amplifier
+    assert amplifier.nmse_db == pytest.approx(bench.NOISE_DB, abs=2)
+    assert amplifier.gain / scale == pytest.approx(10, rel=0.012)
+    assert y.rate_hz == pytest.approx(rate_hz)
+    assert note in y.notes[0] if note else not y.notes
+    assert not amplifier.notes
+
+
+@pytest.mark.parametrize(
+    ("files", "guess"),
+    [
+        (both(".iqw", raw), "cf32"),
+        (both(".iqw", lambda z: iq(z).T.astype("<f4").tobytes()), "cf32-planar"),
+        (both(".bin", lambda z: raw(3000 * z, ">i2")), "cs16-be"),
+        (both(".dat", lambda z: raw(z, "<f8")), "cf64"),
+        (both(".npy", lambda z: npy(iq(z).ravel())), "I and Q in turn"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_two_ambiguous_files_settle_each_other(tmp_path, files, guess):
+    x, y = select(*sides(put(tmp_path, files)))
+    assert (x.signal.guess, y.signal.guess) == (guess, guess)
+    assert y.samples / np.std(y.samples) == pytest.approx(Y / np.std(Y), abs=1e-3)
+
+
+def test_what_the_other_capture_cannot_settle_names_its_option(tmp_path):
+    paths = put(tmp_path, SENT | {"b.bin": raw(bench.multicarrier(1024, seed=5))})
+    with pytest.raises(InputError, match=r"b\.bin does not match .* --output-format"):
+        select(*sides(paths))
+    assert not select(*sides(paths, heard={"sample_format": "complex64"}))[1].notes
+
+
+def test_several_variables(tmp_path):
+    other = bench.multicarrier(1024, seed=5)
+    paths = put(tmp_path, SENT | {"b.npz": bench.saved(np.savez, noise=other, take=Y)})
+    assert "'take'" in select(*sides(paths))[1].notes[0]
+
+    paths = put(
+        tmp_path, SENT | {"b.npz": bench.saved(np.savez, cold=Y, warm=bench.noisy(Y, 2, -20))}
+    )
+    with pytest.raises(InputError, match="holds 'cold', 'warm'; choose with --output-signal"):
+        select(*sides(paths))
+    for name in ("Cold", "1"):
+        assert np.array_equal(select(*sides(paths, heard={"signal": name}))[1].samples, Y)
+
+    paths = put(tmp_path, {"c.npz": bench.saved(np.savez, a=X, b=Y, c=other)})
+    with pytest.raises(InputError, match="--input-signal and --output-signal"):
+        select(*sides(paths))
+
+
+@pytest.mark.parametrize("single", [False, True], ids=["split_csv", "single_csv"])
+def test_an_opendpd_folder(tmp_path, single):
+    x = bench.multicarrier(2000)
+    y = bench.noisy(x * (1 - 0.2 * np.abs(x) ** 2))
+    y[1600:] *= 1.1  # the fit must not see the test split
+    files = {"data.csv": text(np.c_[iq(x), iq(y)], header="I_in,Q_in,I_out,Q_out\n")}
+    if not single:
+        parts = {"train": np.s_[:1200], "val": np.s_[1200:1600], "test": np.s_[1600:]}
+        files = {
+            f"{split}_{side}.csv": text(iq(z[part]), header="I,Q\n")
+            for split, part in parts.items()
+            for side, z in (("input", x), ("output", y))
+        }
+    spec = {"input_signal_fs": 8e8, "bw_main_ch": 1.6e8, "split_ratios": {"train": 0.6, "val": 0.2}}
+    put(tmp_path, files | {"spec.json": json.dumps(spec).encode()})
+    summary = run(*sides([tmp_path]), "polynomial", None, None).summary()
+    assert summary["splits_nmse_db"] == pytest.approx({"val": -50, "test": -20.8}, abs=1)
+    assert (summary["sample_rate_hz"], summary["predistortion"]["bandwidth_hz"]) == (8e8, 1.6e8)
+
+
+def test_an_input_with_no_room_for_regrowth_is_modelled_at_the_outputs_rate(tmp_path):
+    paths = put(tmp_path, {"a.npy": npy(X[::4]), "b.npy": npy(Y)})
+    result = run(*sides(paths, {"rate_hz": 1e6}, {"rate_hz": 4e6}), "gmp", None, None)
+    assert result.rate_hz == 4e6
+    assert result.fit.amplifier.nmse_db < -46
+    assert result.predistortion.predistorted.aclr_db > 55
