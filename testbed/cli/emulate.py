@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from testbed.base.errors import InputError
+from testbed.base.errors import InputError, os_failure
 from testbed.cli import Interrupted
 from testbed.cli.common import OptionalConfig
 
 if TYPE_CHECKING:
     from testbed.config import Config
+
+_PATIENCE_S = 2.0
 
 
 def emulate(
@@ -32,6 +34,12 @@ def emulate(
     boot_tone: Annotated[
         bool, typer.Option("--boot-tone", help="Boards boot with a DDS tone on every channel.")
     ] = False,
+    patient: Annotated[
+        bool,
+        typer.Option(
+            "--patient", help="Emulated time waits for slow clients, so that no stream breaks."
+        ),
+    ] = False,
 ) -> None:
     """Serve the simulated array as iiod boards on loopback, until Ctrl-C."""
     from testbed.config import load_config
@@ -42,14 +50,25 @@ def emulate(
         raise InputError(f"{out} is the input; name another file with --out")
     if out.exists() and not out.is_file():
         raise InputError(f"{out} is not a regular file; name one with --out")
-    ports = range(port, port + len(array.board)) if port else configured_ports(array)
+    radios = (*array.board, *array.user)
+    if any(radio.kind == "soapy" for radio in radios):
+        raise InputError(
+            "SoapySDR boards do not speak iiod, so `testbed emulate` cannot serve them; "
+            'make them `kind = "sim"`, with `half_duplex = true` in [sim]'
+        )
+    ports = range(port, port + len(radios)) if port else configured_ports(array)
+    patience_s = _PATIENCE_S if patient else None
     with (
-        Emulator(array, ports=ports, hang=hang, boot_tone=boot_tone) as emulator,
+        Emulator(
+            array, ports=ports, hang=hang, boot_tone=boot_tone, patience_s=patience_s
+        ) as emulator,
         suppress(Interrupted, KeyboardInterrupt),
     ):
         _write(emulator.config, out)
         for index, board in enumerate(emulator.config.board):
             print(f"board {index}  {board.kind:<8}  {board.uri}")
+        for index, user in enumerate(emulator.config.user):
+            print(f"user  {index}  {user.kind:<8}  {user.uri}")
         print(f"Wrote {out}. Serving until Ctrl-C; try `testbed calibrate {out}`.", flush=True)
         while True:
             time.sleep(0.5)
@@ -67,7 +86,7 @@ def _write(config: "Config", out: Path) -> None:
         partial.write_text(text, encoding="utf-8")
         partial.replace(target)
     except OSError as error:
-        raise InputError(f"cannot write {out}: {error.strerror}") from None
+        raise os_failure(f"cannot write {out}", error) from None
     finally:
         with suppress(OSError):
             partial.unlink()

@@ -40,6 +40,7 @@ def _level(value: Any) -> Any:
     return OFF_DB if is_off else decibels(value)
 
 
+_Version = BeforeValidator(lambda value: str(value).strip().lower().removeprefix("v"))
 Level = Annotated[float, BeforeValidator(_level)]  # in decibels, or "off"
 
 FaultKind = Literal[
@@ -161,6 +162,14 @@ class Simulator(Section):
 
     thermal_swing_c: float = Field(0.0, ge=0, le=50)
     thermal_period_s: Seconds = Field(6 * 3600.0, gt=0)
+
+    # Only emulated boards have what these describe.
+    stale_calibration_db: Level = Field(OFF_DB, le=-15)
+    pluto_firmware: Annotated[Literal["auto", "0.32", "0.38", "0.39"], _Version] = "auto"
+    trigger_board: int | None = Field(None, ge=0)  # None follows `timing.trigger_board`
+    unwired_boards: tuple[Annotated[int, Field(ge=0)], ...] = ()
+    link_rate_hz: Hertz | None = Field(None, ge=1e4)
+    flag_delay_s: Seconds = Field(0.0, ge=0, le=60)
 
     fault: tuple[Fault, ...] = ()
 

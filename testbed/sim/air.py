@@ -6,11 +6,12 @@ import threading
 import numpy as np
 
 from testbed.base.arrays import Array
-from testbed.base.clock import Clock, ManualClock
+from testbed.base.clock import Clock, WallClock
 from testbed.config import Config, Fault
 from testbed.sim.board import Shared, SimBoard
 from testbed.sim.emitter import Emitter, emitters
 from testbed.sim.faults import Faults
+from testbed.sim.patience import PatientClock
 from testbed.sim.receiver import Take, Tuning
 from testbed.sim.scene import MARGIN, Scene, Window
 from testbed.sim.world import World
@@ -28,7 +29,7 @@ class Air:
     def __init__(self, config: Config, clock: Clock) -> None:
         self.config, self.clock, self.radios = config, clock, config.with_users()
         self.lock = threading.RLock()
-        origin = clock.now()
+        self._origin = origin = clock.now()
         self._shared = Shared(lambda: clock.now() - origin, np.zeros(self.radios.antennas))
         self.boards = [
             SimBoard(self.radios, index, self._shared, user=index >= len(config.board))
@@ -87,13 +88,30 @@ class Air:
             self._arming = {board.index}
             return ARMING_S
 
-    def wait_until(self, time_s: float) -> None:
-        """Sleep until an air time. Threads that wait side by side move a manual clock only once."""
-        if isinstance(self.clock, ManualClock):
+    @property
+    def stepped(self) -> bool:
+        """Whether time passes only when someone sleeps on the clock."""
+        clock = self.clock.base if isinstance(self.clock, PatientClock) else self.clock
+        return not isinstance(clock, WallClock)
+
+    def approach(self, time_s: float) -> bool:
+        """Wait for an air time, but not for long. True once it has come. Do not hold the lock.
+
+        Threads that wait side by side move a stepped clock only once.
+        """
+        if isinstance(self.clock, PatientClock):
+            return self.clock.approach(self._origin + time_s)
+        if self.stepped:
             with self.lock:
                 self.clock.sleep(time_s - self.time_s)
-        else:
-            self.clock.sleep(time_s - self.time_s)
+            return True
+        self.clock.sleep(min(time_s - self.time_s, 0.05))
+        return self.time_s >= time_s
+
+    def wait_until(self, time_s: float) -> None:
+        """Return once an air time has come. Do not hold the lock."""
+        while not self.approach(time_s):
+            pass
 
     def lo(self, board: SimBoard, side: str, channels: int | Array) -> tuple[Array, Array]:
         """An LO's offset from the configured carrier, and its mean phase in radians just now."""

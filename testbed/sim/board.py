@@ -98,11 +98,14 @@ class SimBoard:
 
     @property
     def playing(self) -> dict[int, Waveform]:
-        """Each sounding channel's repeated waveform, or the next samples of its stream."""
+        """Each sounding channel's repeated waveform, or the present block of its stream."""
         if self.source is None:
             return {}
         source = self.source
-        rows = source.samples if isinstance(source, Loop) else source.read(self.now, 4096)[0]
+        if isinstance(source, Spans) and (spans := source.between(self.now, self.now + 1).spans):
+            rows = spans[0].samples()
+        else:
+            rows = source.samples if isinstance(source, Loop) else source.read(self.now, 4096)[0]
         return {int(c): Waveform(rows[c]) for c in np.flatnonzero(self.sounding)}
 
     @property
@@ -121,13 +124,13 @@ class SimBoard:
     def set_lo(self, side: str, chip: int, hertz: float) -> None:
         """Tune the "tx" or "rx" LO of a chip."""
         self.lo_hz[side][chip] = hertz
-        self._relock(side, chip)
+        self.relock(side, chip)
 
     def power_lo(self, side: str, chip: int, on: bool) -> None:
         """Switch an LO on or off. Nothing happens if it is so already."""
         if on != self.lo_on[side][chip]:
             self.lo_on[side][chip] = on
-            self._relock(side, chip)
+            self.relock(side, chip)
 
     def set_sample_rate(self, hertz: float) -> None:
         """Restart the sample clock, at a new fraction of a sample from the other boards'."""
@@ -169,20 +172,24 @@ class SimBoard:
         """Draw new phases for every PLL."""
         for side in ("tx", "rx"):
             for chip in range(self.chips[-1] + 1):
-                self._relock(side, chip)
+                self.relock(side, chip)
 
     def play(self, samples: Array | None) -> None:
         """Repeat (channels, N) complex samples of full scale 1, from any moment; None stops."""
         if samples is None:
             self.send(None)
         else:
+            self.load()
             start = None if self.triggered else self.rng.uniform(0, samples.shape[1])
             self.send(Loop(np.ascontiguousarray(samples, np.complex64), start))
+
+    def load(self) -> None:
+        """Note that a waveform has been loaded, which takes long enough for the PLLs to wander."""
+        self._shared.loops += 1
 
     def send(self, source: Loop | Stream | None) -> None:
         """Connect the DACs to a source on the board's count, or to nothing."""
         if source is not self.source:
-            self._shared.loops += isinstance(source, Loop)
             self.source = source
             self._changed()
 
@@ -204,7 +211,8 @@ class SimBoard:
         self.clock = SampleClock(rate_hz, self.clock.index(time_s) - time_s * rate_hz)
         self._changed()
 
-    def _relock(self, side: str, chip: int) -> None:
+    def relock(self, side: str, chip: int) -> None:
+        """Draw a new phase for one PLL."""
         self.phase[side][chip] = self._pll.uniform(0, 2 * np.pi)
         self.phase_resets += 1
         self._changed()

@@ -121,7 +121,8 @@ def test_bad_input_gets_one_line_and_leaves_no_file(tmp_path, monkeypatch, capsy
     (tmp_path / "link.toml").symlink_to("bench.toml")
     with socket.create_server(("127.0.0.1", 0)) as holder:
         taken = holder.getsockname()[1]
-        assert run(["emulate", "bench.toml", *(o.format(taken=taken) for o in options)]) == 2
+        status = 1 if "{taken}" in options else 2
+        assert run(["emulate", "bench.toml", *(o.format(taken=taken) for o in options)]) == status
     (error,) = capsys.readouterr().err.splitlines()
     assert words.format(taken=taken) in error
     assert (tmp_path / "bench.toml").read_text() == text

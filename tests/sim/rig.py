@@ -101,3 +101,15 @@ def noise_like(rng, rows, length=N, occupancy=0.2, rms=0.15):
     spectra = rng.standard_normal((rows, 2 * length)).view(complex)
     x = np.fft.ifft(spectra * (np.abs(np.fft.fftfreq(length)) < occupancy / 2))
     return x * rms / np.sqrt(np.mean(np.abs(x) ** 2))
+
+
+X = noise_like(np.random.default_rng(0), 1)[0]
+
+
+def delay(y):
+    """How late X is in one period of `y`, to a fraction of a sample."""
+    band, frequency = np.r_[-200:200], np.r_[-200:200] / N
+    cross = np.fft.fft(y) * np.fft.fft(X).conj()
+    whole = np.abs(np.fft.ifft(cross)).argmax()
+    phase = np.unwrap(np.angle(cross[band] * np.exp(2j * np.pi * frequency * whole)))
+    return whole - np.polyfit(frequency, phase, 1, w=np.abs(cross[band]))[0] / (2 * np.pi)

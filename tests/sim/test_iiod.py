@@ -1,51 +1,21 @@
 """The emulator as a server. Its traps are tested in tests/radio, its faults next door."""
 
 import errno
-import socket
 import subprocess
 from contextlib import ExitStack
 
 import numpy as np
 import pytest
 
+from testbed.base import errors
 from testbed.base.clock import ManualClock
 from testbed.base.errors import InputError
 from testbed.config import Fault, builtin_config, parse_config
 from testbed.sim.iiod import Emulator
 from testbed.sim.iiod.emulator import MAX_CLIENTS, configured_ports
 from tests.radio.bench import KINDS, array
+from tests.sim.client import ADC, DAC, RX_LO, Client
 from tests.tools import need_program
-
-DAC, ADC = "cf-ad9361-dds-core-lpc", "cf-ad9361-lpc"
-RX_LO = "ad9361-phy OUTPUT altvoltage0 frequency"
-
-
-class Client(ExitStack):
-    """The protocol by hand, so that it needs no libiio and can be wrong on purpose."""
-
-    def __init__(self, uri):
-        super().__init__()
-        _, host, port = uri.split(":")
-        self.socket = self.enter_context(socket.create_connection((host, int(port)), timeout=30))
-        self.reader = self.enter_context(self.socket.makefile("rb"))
-
-    def ask(self, line, payload=b""):
-        """The number in the reply, or None if the connection has ended."""
-        try:
-            self.socket.sendall(line.encode() + b"\r\n" * bool(line) + payload)
-            reply = self.reader.readline()
-        except ConnectionError:
-            return None
-        return int(reply) if reply else None
-
-    def read(self, path):
-        return self.reader.read(self.ask(f"READ {path}") + 1).decode().strip()
-
-    def write(self, path, value):
-        return self.ask(f"WRITE {path} {len(value) + 1}", value.encode() + b"\0")
-
-    def push(self, data):
-        return self.ask(f"WRITEBUF {DAC} {len(data)}") or self.ask("", data)
 
 
 @pytest.fixture
@@ -70,7 +40,7 @@ def test_simulated_boards_become_real_kinds_and_the_rest_is_kept():
         assert emulator.uris == [f"ip:127.0.0.1:{port}" for port in configured_ports(served)]
         assert served.model_copy(update={"board": config.board}) == config
         assert served.tx_gains(2) == (-4,) * 4
-        with pytest.raises(InputError, match=r"board 0 cannot listen on .*in use"):
+        with pytest.raises(errors.TestbedError, match=r"board 0 cannot listen on .*in use"):
             Emulator(config, ports=configured_ports(served))
     with pytest.raises(ConnectionRefusedError):
         Client(emulator.uris[0])

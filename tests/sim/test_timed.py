@@ -15,15 +15,15 @@ from tests.sim.rig import (
     RATE_HZ,
     N,
     Rig,
+    X,
+    delay,
     frequency_hz,
     level_db,
-    noise_like,
     power_db,
     tone,
     words,
 )
 
-X = noise_like(np.random.default_rng(0), 1)[0]
 DAC = words(np.array([X, 0 * X]))
 AT = 2**20
 
@@ -33,15 +33,6 @@ def counting(**sim):
     for radio in rig.radios:
         radio.start_count()
     return rig
-
-
-def delay(y):
-    """How late X is in one period of `y`, to a fraction of a sample."""
-    band, frequency = np.r_[-200:200], np.r_[-200:200] / N
-    cross = np.fft.fft(y) * np.fft.fft(X).conj()
-    whole = np.abs(np.fft.ifft(cross)).argmax()
-    phase = np.unwrap(np.angle(cross[band] * np.exp(2j * np.pi * frequency * whole)))
-    return whole - np.polyfit(frequency, phase, 1, w=np.abs(cross[band]))[0] / (2 * np.pi)
 
 
 def test_a_burst_is_heard_at_its_count_and_nothing_is_around_it():

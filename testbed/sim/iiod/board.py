@@ -1,6 +1,7 @@
 """One emulated board: its devices, its clients, and what a reboot or a lost link does to them."""
 
 import errno
+import math
 import socket
 from collections import deque
 from collections.abc import Collection, Sequence
@@ -11,6 +12,7 @@ from testbed.sim.iiod.adc import Adc
 from testbed.sim.iiod.core import Core
 from testbed.sim.iiod.dac import Dac
 from testbed.sim.iiod.phy import Phy
+from testbed.sim.iiod.tdd import RX_GATE, TX_GATE, Engine
 from testbed.sim.iiod.tree import Device, Rejected, describe
 
 _MODELS = {
@@ -25,13 +27,23 @@ class EmulatedBoard:
     """Hold the air's lock for every call.
 
     `writes` holds the latest attribute writes as (path, value), and `blips` counts the TX
-    quadrature calibrations, each of which would have transmitted near full power.
+    quadrature calibrations, each of which would have transmitted near full power. `engine`
+    is the TDD engine, if the firmware has one.
     """
 
     def __init__(
-        self, air: Air, index: int, kind: str, hang: bool, boot_tone: bool, without: Collection[str]
+        self,
+        air: Air,
+        index: int,
+        kind: str,
+        hang: bool,
+        boot_tone: bool,
+        without: Collection[str],
+        firmware: str = "0.32",
     ) -> None:
-        self.air, self.kind, self.hangs = air, kind, hang
+        self.air, self.index, self.kind, self.hangs = air, index, kind, hang
+        self._firmware = firmware if kind in ("pluto", "ad9361") else "0.32"
+        self._link_free_s = 0.0
         self._board, self._boot_tone, self._without = air.boards[index], boot_tone, without
         self.writes: deque[tuple[str, str]] = deque(maxlen=10_000)
         self.blips = 0
@@ -39,8 +51,14 @@ class EmulatedBoard:
         self.clients: set[socket.socket] = set()
         self._boot()
 
-    def sync(self, time_s: float) -> None:
-        """Catch up with the clock, and with what faults have done to the simulated board."""
+    def advance(self, time_s: float) -> None:
+        """Let samples flow up to this air time, with everything as it has been."""
+        now = math.floor(self._board.clock.index(time_s) + 1e-3)
+        self.dac.advance(now)
+        self.adc.advance(now)
+
+    def sync(self) -> None:
+        """Catch up with what faults have done to the simulated board."""
         if self._boots != self._board.boots:
             self.drop_clients()
             self._boot()
@@ -52,9 +70,35 @@ class EmulatedBoard:
             self.dac.close()
             self.adc.close()
         self.lost = lost
-        self.dac.advance(time_s)
+
+    def run_engine(self, time_s: float) -> None:
+        """Bring the TDD engine, and so the gates, up to this air time."""
+        if self.engine:
+            self.engine.advance(time_s)
+            self.adc.set_gate(self.engine.gate(RX_GATE))
+            self.dac.set_gate(self.engine.gate(TX_GATE))
+
+    def time_of(self, count: int) -> float:
+        """The air time of a sample."""
+        return self._board.clock.time_s(count)
+
+    def breaks_s(self) -> list[float]:
+        """The air times at which this board's streams will break unless their clients act."""
+        counts = (core.breaks_at() for core in (self.dac, self.adc))
+        return [self.time_of(count) for count in counts if count is not None]
+
+    def transfer(self, size: int) -> float:
+        """The air time at which the link, which both directions share, has carried `size` bytes."""
+        if rate_hz := self.air.config.sim.link_rate_hz:
+            self._link_free_s = max(self._link_free_s, self.air.time_s) + size / 4 / rate_hz
+        return self._link_free_s
+
+    def latency_s(self) -> float:
+        """How long making a buffer takes, where no real time stands for that."""
+        return float(self._board.rng.uniform(0.5e-3, 3e-3))
 
     def drop_clients(self) -> None:
+        """End every connection."""
         for client in self.clients:
             with suppress(OSError):
                 client.shutdown(socket.SHUT_RDWR)
@@ -68,20 +112,24 @@ class EmulatedBoard:
                 core.close()
 
     def read(self, device: str, path: Sequence[str]) -> str:
+        """The value of the attribute at `path`, the words that follow the device in a request."""
         attribute = self._device(device).find(path)
         if attribute.read is None:
             raise Rejected(errno.EACCES)
         return str(attribute.read())
 
     def write(self, device: str, path: Sequence[str], value: str) -> None:
+        """Set an attribute, or raise `Rejected`."""
         found = self._device(device)
         attribute = found.find(path)
         if attribute.write is None:
             raise Rejected(errno.EACCES)
         self.writes.append((" ".join([found.name, *path]), value[:80]))
         attribute.write(value)
-        if path[-1] == "ensm_mode":
+        if found.name.startswith("ad9361-phy"):
             self.dac.changed()
+            for phy in self._phys:
+                phy.written()
 
     def core(self, device: str) -> Core:
         """The core behind a device that has a buffer."""
@@ -100,9 +148,14 @@ class EmulatedBoard:
     def _boot(self) -> None:
         air, board, kind = self.air, self._board, self.kind
         self._boots = board.boots
-        phys = [Phy(air, board, chip, kind, self._blip) for chip in range(board.chips[-1] + 1)]
-        self.dac = Dac(air, board, phys, resamples=kind == "pluto")
-        self.adc = Adc(air, board, phys, resamples=kind == "pluto")
+        self.timeout_s = 2.5  # for a block; iiod keeps what its last client chose
+        self.engine: Engine | None = None
+        if self._firmware != "0.32":  # a two-channel board with the engine is a Pluto in 2R2T
+            self.engine, kind = Engine(board, gates_tx=self._firmware != "0.38"), "pluto"
+        chips = range(board.chips[-1] + 1)
+        self._phys = phys = [Phy(air, board, chip, kind, self._blip) for chip in chips]
+        self.dac = Dac(air, board, phys, resamples=self.kind == "pluto")
+        self.adc = Adc(air, board, phys, resamples=self.kind == "pluto")
         devices = [
             phys[0].device("ad9361-phy"),
             self.dac.device("cf-ad9361-dds-core-lpc", 0),
@@ -115,15 +168,17 @@ class EmulatedBoard:
                 self.dac.device("cf-ad9361-dds-core-B", 1),
                 self.adc.device("cf-ad9361-B", 1),
             ]
+        devices += self.engine.devices() if self.engine else []
         for device in devices:
             device.remove(self._without)
         facts = {
             "hw_model": _MODELS[kind],
             "hw_serial": f"emulated-{air.config.sim.seed}-{board.index}",
-            "fw_version": "emulated",
-        } | ({"ad9361-phy,model": "ad9363a"} if kind == "pluto" else {})
+            "fw_version": f"v{self._firmware}-emulated" if self.engine else "emulated",
+            "emulator": "testbed",
+        } | ({"ad9361-phy,model": "ad9363a"} if self.kind == "pluto" else {})
         numbered = {f"iio:device{n}": device for n, device in enumerate(devices)}
         self.xml = describe({k: v for k, v in facts.items() if k not in self._without}, numbered)
-        self._devices = numbered | {device.name: device for device in devices}
+        self._devices = numbered | {n: d for d in devices for n in (d.name, d.label) if n}
         if self._boot_tone:
             self.dac.start_tones()

@@ -8,15 +8,19 @@ import numpy as np
 from testbed.base.arrays import Array
 from testbed.sim.air import Air
 from testbed.sim.board import SimBoard
+from testbed.sim.iiod.gate import Gate
 from testbed.sim.iiod.phy import Phy
-from testbed.sim.iiod.tree import Attribute, Channel, Rejected, integer, number
+from testbed.sim.iiod.tree import Attribute, Attributes, Channel, Rejected, integer, number
 
 MAX_BLOCK_SAMPLES = 2**22
 MAX_QUEUED_BYTES = 2**26  # a board's contiguous memory
+_STATUS_REGISTER = 0x88
 
 
 class Core:
     """A lane is the I or the Q of a channel. On an FMComms5 one buffer spans both chips."""
+
+    FLAG = 0  # this core's bit of the status register
 
     def __init__(self, air: Air, board: SimBoard, phys: list[Phy], resamples: bool) -> None:
         self._air, self._board, self._phys, self._resamples = air, board, phys, resamples
@@ -27,12 +31,18 @@ class Core:
         self.block_samples = 0
         self._factor = 1
         self._matrix = {"calibscale": np.ones(self.lanes), "calibphase": np.zeros(self.lanes)}
+        self._gate = Gate(idle=True)
+        self.now = board.now  # the count up to which `advance` has run
+        self._flagged_s: float | None = None
+        self._register = 0
 
     @property
     def block_bytes(self) -> int:
+        """The size of one block of the open buffer."""
         return 2 * len(self.mask) * self.block_samples
 
     def open(self, owner: object, samples: int, mask: int, cyclic: bool) -> None:
+        """Make a buffer of `samples` for the lanes in `mask`. Raises what the kernel would."""
         if self.owner is not None:
             raise Rejected(errno.EBUSY)
         lanes = [lane for lane in range(self.lanes) if mask >> lane & 1]
@@ -45,10 +55,49 @@ class Core:
         self.owner, self.mask, self.block_samples = owner, lanes, samples
 
     def close(self) -> None:
+        """Destroy the buffer."""
         self.owner = None
 
     def changed(self) -> None:
         """Called after every write to one of this core's attributes."""
+
+    def breaks_at(self) -> int | None:
+        """The count at which an unbroken stream will break unless its client acts."""
+        return None
+
+    def set_gate(self, gate: Gate) -> None:
+        """From now on, each transfer that has not begun waits for this gate to be high."""
+        if gate != self._gate:
+            self._gate = gate
+            self._gate_changed()
+
+    def _gate_changed(self) -> None:
+        raise NotImplementedError
+
+    def _raise_flag(self) -> None:
+        if self._flagged_s is None:
+            self._flagged_s = self._air.time_s
+
+    def _flag(self) -> int:
+        late_s = self._air.config.sim.flag_delay_s
+        shows = self._flagged_s is not None and self._air.time_s >= self._flagged_s + late_s
+        return self.FLAG * shows
+
+    def _debug_attributes(self) -> Attributes:
+        def read() -> str:
+            return hex(self._flag() if self._register == _STATUS_REGISTER else 0)
+
+        return {"direct_reg_access": Attribute(read, self._access_register)}
+
+    def _access_register(self, text: str) -> None:
+        """An address selects a register; a value after it is written. Flags clear on a one."""
+        try:
+            address, *values = (int(word, 0) for word in text.split())
+        except ValueError:
+            raise Rejected from None
+        self._register = address & 0xFFFF
+        if self._register == _STATUS_REGISTER and values and values[0] & self._flag():
+            self._flagged_s = None
 
     def _lane_channels(self, chip: int, layout: str) -> dict[str, Channel]:
         """The first chip's device carries every lane; each device has its own chip's matrix."""
@@ -66,13 +115,10 @@ class Core:
             channels[f"voltage{index}"] = Channel(attributes, scan=None if chip else (lane, layout))
         return channels
 
-    def _correct(self, pair: Array, channel: int, bits: int) -> Array:
-        """A channel's (2, N) integers through its matrix, which wraps on overflow."""
-        scale, cross = (row[2 * channel : 2 * channel + 2, None] for row in self._matrix.values())
-        if (scale == 1).all() and not cross.any():
-            return pair
-        half = 1 << bits - 1
-        return (np.rint(scale * pair + cross * pair[::-1]).astype(int) + half) % (2 * half) - half
+    def _matrix_of(self, channel: int) -> tuple[float, ...]:
+        """The scales of I and Q, then their cross terms."""
+        rows = (row[2 * channel : 2 * channel + 2].tolist() for row in self._matrix.values())
+        return tuple(value for row in rows for value in row)
 
     def _coefficient(self, name: str, lane: int) -> str:
         return f"{self._matrix[name][lane]:.6f}"
@@ -93,6 +139,15 @@ class Core:
             raise Rejected
         self._factor = factor
         self.changed()
+
+
+def correct(pair: Array, matrix: tuple[float, ...], bits: int) -> Array:
+    """A channel's (2, N) integers through its IQ matrix, which wraps on overflow."""
+    if matrix == (1, 1, 0, 0):
+        return pair
+    scale, cross = np.reshape(matrix, (2, 2, 1))
+    half = 1 << bits - 1
+    return (np.rint(scale * pair + cross * pair[::-1]).astype(int) + half) % (2 * half) - half
 
 
 def fixed_point(text: str) -> float:

@@ -1,24 +1,31 @@
 """The FPGA's TX core: tone generators, the DMA, and the switch between them."""
 
 import errno
+import math
 from collections import deque
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy import signal
 
 from testbed.base.arrays import Array
 from testbed.sim.air import Air
 from testbed.sim.board import SimBoard
 from testbed.sim.iiod.core import Core, fixed_point
+from testbed.sim.iiod.dds import Block, Datapath, Tone
+from testbed.sim.iiod.gate import Laps
 from testbed.sim.iiod.phy import Phy
 from testbed.sim.iiod.tree import Attribute, Channel, Device, Rejected, integer, number
-
-_TONE_PERIOD = 4096  # the air repeats waveforms, so tones are rounded to fit this many samples
-_STATUS_REGISTER, _UNDERFLOW = 0x88, 1
+from testbed.sim.timeline import Loop, Span, Spans, Stream
 
 
 class Dac(Core):
+    """A stream's blocks join exactly. When none is ready, zeros go out, all that follows is later,
+    and the underflow flag is set.
+    """
+
+    FLAG = 1
+
     def __init__(self, air: Air, board: SimBoard, phys: list[Phy], resamples: bool) -> None:
         super().__init__(air, board, phys, resamples)
         self.sending = False
@@ -29,12 +36,17 @@ class Dac(Core):
         self._turns = np.tile([0.25, 0.25, 0, 0], self.lanes // 2)
         self._tone_hz = np.full(2 * self.lanes, 1_000_000)
         self._cyclic = False
-        self._blocks: deque[tuple[float, Array]] = deque()  # when each ends, and its samples
-        self._underflow = False
-        self._register = 0
+        self._lap: Array | None = None  # the words of a cyclic buffer
+        self._lap_start: int | None = None  # of its first lap; None while that waits for the gate
+        self._laps: Laps | None = None
+        self._stream: Spans | None = None
+        self._waiting: deque[Array] = deque()  # a stream's blocks that wait for the gate
+        self._datapath = self._read_datapath()
 
     def device(self, name: str, chip: int) -> Device:
-        device = Device(name, outputs=self._lane_channels(chip, "le:S16/16>>0"))
+        """One chip's TX core."""
+        outputs = self._lane_channels(chip, "le:S16/16>>0")
+        device = Device(name, debug=self._debug_attributes(), outputs=outputs)
         for index in range(4 * len(self._phys[chip].channels)):
             tone = 8 * chip + index
             attributes = {
@@ -43,92 +55,167 @@ class Dac(Core):
             }
             label = f"TX{index // 4 + 1}_{'IQ'[index // 2 % 2]}_F{index % 2 + 1}"
             device.outputs[f"altvoltage{index}"] = Channel(attributes, label)
-        device.debug["direct_reg_access"] = Attribute(self._read_register, self._access_register)
         return device
 
     def start_tones(self) -> None:
+        """Switch on one tone in every lane, as some firmware does at boot."""
         self._scale[::2] = 0.25
         self.changed()
 
     def open(self, owner: object, samples: int, mask: int, cyclic: bool) -> None:
+        """Switch the lanes in `mask` to the DMA, which has nothing to send yet."""
         super().open(owner, samples, mask, cyclic)
-        self._cyclic, self._underflow = cyclic, True
+        self._cyclic = cyclic
         self._source = ["dma" if lane in self.mask else "dds" for lane in range(self.lanes)]
+        self._raise_flag()
         self.changed()
 
     def close(self) -> None:
+        """Drop what is queued, and switch every lane back to the tone generators."""
         super().close()
-        self._blocks.clear()
+        self._lap = self._lap_start = self._laps = self._stream = None
+        self._waiting.clear()
         self._source = ["dds"] * self.lanes
-        self.changed()
+        self._datapath = self._read_datapath()
+        self._connect()
 
     def check_push(self, size: int) -> None:
-        if self._cyclic and self._blocks:
+        """Raise what the kernel would for a block of so many bytes."""
+        if self._lap is not None:
             raise Rejected(errno.EBUSY)
         if not 0 < size <= self.block_bytes or size % (2 * len(self.mask)):
             raise Rejected
 
-    def wait_s(self) -> float:
-        """How long until the queue has room for a block."""
-        full = len(self._blocks) >= self.kernel_blocks
-        return max(self._blocks[0][0] - self._air.time_s, 1e-6) if full else 0.0
+    def ready_at(self) -> int | None:
+        """The count at which the queue has room for a block; None while all wait for the gate."""
+        queued = self._queued()
+        if len(queued) + len(self._waiting) < self.kernel_blocks:
+            return self.now
+        return int(queued[0].end) if queued else None
+
+    def breaks_at(self) -> int | None:
+        """See `Core.breaks_at`."""
+        queued = self._queued()
+        return int(queued[-1].end) - 1 if queued and not self._waiting else None
 
     def push(self, data: bytes) -> None:
-        block = np.frombuffer(data, "<i2").reshape(-1, len(self.mask)).T
-        begins_s = self._blocks[-1][0] if self._blocks else self._air.time_s
-        seconds = np.inf if self._cyclic else block.shape[1] / self._rate()
-        self._blocks.append((begins_s + seconds, block))
-        if len(self._blocks) == 1:
-            self.changed()
+        """Queue a block."""
+        words = np.frombuffer(data, "<i2").reshape(-1, len(self.mask))
+        if self._cyclic:
+            self._lap = words
+            self._board.load()
+            self._gate_changed()
+            return
+        self._waiting.append(words)
+        if self._stream is None:
+            self._stream = Spans(self.lanes // 2)
+            self._connect()
+        self._schedule()
 
-    def advance(self, time_s: float) -> None:
-        """Retire the blocks of a stream that have been sent by now."""
-        if self._blocks and self._blocks[0][0] <= time_s:
-            while self._blocks and self._blocks[0][0] <= time_s:
-                self._blocks.popleft()
-            self._underflow |= not self._blocks
-            self.changed()
+    def advance(self, now: int) -> None:
+        """Let the samples up to this count go out."""
+        first, self.now = self.now, now
+        if self.owner is not None and not self._fed(first, now + 1):
+            self._raise_flag()
 
     def changed(self) -> None:
-        """Tell the air what each channel sends now."""
-        rows = {
-            channel: self._output(channel)
-            for phy in self._phys
-            if phy.ensm_mode == "fdd"
-            for channel in phy.channels
-        }
-        playing = {c: row for c, row in rows.items() if row is not None and row.any()}
-        samples = None
-        if playing:
-            length = max(map(len, playing.values()))
-            samples = np.zeros((self.lanes // 2, length), np.complex64)
-            for channel, row in playing.items():
-                samples[channel] = np.resize(row, length)
-        self._board.play(samples)
-        self.sending = bool(playing)
+        """Apply new settings to all that is still to be sent."""
+        if (datapath := self._read_datapath()) != self._datapath:
+            self._datapath = datapath
+            self._connect()
 
-    def _output(self, channel: int) -> Array | None:
-        lanes = (2 * channel, 2 * channel + 1)
-        fed = [lane for lane in lanes if self._source[lane] == "dma" and self._blocks]
+    def _fed(self, first: int, end: int) -> bool:
+        """Whether the DMA had a sample for each of these counts."""
+        if self._laps and self._lap is not None:
+            length = self._laps.samples.shape[1]
+            first = max(first, end - 64 * length)  # gaps recur, so a few laps tell
+            runs = [(at, at + length) for at in self._laps.starts(first, end)]
+        elif self._stream:
+            runs = [(span.first, int(span.end)) for span in self._queued(first)]
+        else:
+            return self._lap_start is not None
+        return sum(max(min(b, end) - max(a, first), 0) for a, b in runs) == end - first
+
+    def _queued(self, after: int | None = None) -> list[Span]:
+        """The stream's blocks that have a start, and that end after a count or after now."""
+        found = []
+        for span in reversed(self._stream.spans if self._stream else ()):
+            if span.end <= (self.now if after is None else after):
+                break
+            if not span.repeats:
+                found.append(span)
+        return found[::-1]
+
+    def _schedule(self) -> None:
+        while self._stream and self._waiting:
+            queued = self._queued()
+            first = self._gate.next_high(int(queued[-1].end) if queued else self.now)
+            if first is None:
+                return
+            words = self._waiting.popleft()
+            end = first + len(words) * self._factor
+            block, sounding = Block(words, self._datapath), self._datapath.sounding(words)
+            self._stream.add(Span(first, end, first, block, sounding), self.now)
+
+    def _gate_changed(self) -> None:
+        now = self.now
+        if self._stream:
+            ahead = [span for span in self._queued() if span.first > now]
+            self._stream.spans = [span for span in self._stream.spans if span not in ahead]
+            self._waiting.extendleft(_words(span) for span in reversed(ahead))
+            self._schedule()
+        elif self._lap is not None:
+            length, free = len(self._lap) * self._factor, now
+            if self._laps:
+                free = max([now, *(at + length for at in self._laps.starts(now, now + 1))])
+            elif self._lap_start is not None:
+                free = now + (self._lap_start - now) % length
+            self._lap_start = self._gate.next_high(free)
+            self._connect()
+
+    def _connect(self) -> None:
+        """Tell the air what each channel sends from now on."""
+        datapath, board = self._datapath, self._board
+        source: Loop | Stream | None = None
+        self._laps = None
+        if self._stream:
+            # A new stream, so that captures of the past keep the old one.
+            spans = [self._rebuilt(span) for span in self._stream.spans if not span.repeats]
+            if datapath.tones:
+                tones, sounding = Block(None, datapath), datapath.sounding(None)
+                spans.append(Span(0, math.inf, 0, tones, sounding, repeats=True))
+            source = self._stream = replace(self._stream, spans=spans)
+        elif self._lap is not None and self._lap_start is not None:
+            samples, start = datapath.samples(self._lap), self._lap_start
+            if not (self._gate.always and self._gate.next_high(self.now) == self.now):
+                source = self._laps = Laps(samples, self._gate, start)
+            elif samples.any():
+                source = Loop(samples, None if board.triggered else start)
+        elif datapath.tones:
+            source = Loop(datapath.samples(None), None if board.triggered else self.now)
+        self.sending = source is not None
+        board.send(source)
+
+    def _rebuilt(self, span: Span) -> Span:
+        if span.end <= self.now:
+            return span
+        block = Block(_words(span), self._datapath)
+        return replace(span, samples=block, sounding=self._datapath.sounding(block.words))
+
+    def _read_datapath(self) -> Datapath:
+        awake = {c for phy in self._phys if phy.ensm_mode == "fdd" for c in phy.channels}
+        sources = [s if lane // 2 in awake else "zero" for lane, s in enumerate(self._source)]
         tones = [
-            tone
-            for tone in range(4 * channel, 4 * channel + 4)
-            if self._scale[tone] and self._source[tone // 2] == "dds"
+            Tone(tone // 2, scale, self._tone_hz[tone] / self._phys[0].rate_hz, self._turns[tone])
+            for tone, scale in enumerate(self._scale.tolist())
+            if scale and sources[tone // 2] == "dds"
         ]
-        if not fed and not tones:
-            return None
-        block = self._blocks[0][1] if fed else np.empty((0, _TONE_PERIOD))
-        length = block.shape[1] * (self._factor if fed else 1)
-        pair = np.zeros((2, length), np.int32)
-        for lane in fed:
-            row = block[self.mask.index(lane)]
-            pair[lane % 2] = row if self._factor == 1 else signal.resample(row / 1, length)
-        for tone in tones:
-            cycles = round(self._tone_hz[tone] / self._phys[0].rate_hz * length)
-            angle = 2 * np.pi * (cycles * np.arange(length) / length + self._turns[tone])
-            pair[tone // 2 % 2] += (32767 * self._scale[tone] * np.sin(angle)).astype(np.int32)
-        kept = self._correct(pair, channel, 16).astype(np.int16) >> 4
-        return (kept[0] + 1j * kept[1]) / 2048
+        return Datapath(
+            tuple((lane, i) for i, lane in enumerate(self.mask) if sources[lane] == "dma"),
+            tuple(tones),
+            tuple(self._matrix_of(channel) for channel in range(self.lanes // 2)),
+            self._factor,
+        )
 
     def _read_tone(self, key: str, tone: int) -> object:
         return {
@@ -150,18 +237,10 @@ class Dac(Core):
             self._raw[chip] = integer(text, 0, 1)
             for lane in range(4 * chip, min(4 * chip + 4, self.lanes)):
                 self._source[lane] = "dds" if self._raw[chip] else "zero"
-        if key == "raw" or self._source[tone // 2] == "dds":
-            self.changed()
+        self.changed()
 
-    def _read_register(self) -> str:
-        return hex(self._register == _STATUS_REGISTER and self._underflow)
 
-    def _access_register(self, text: str) -> None:
-        """An address selects a register; a value after it is written. Flags clear on a one."""
-        try:
-            address, *values = (int(word, 0) for word in text.split())
-        except ValueError:
-            raise Rejected from None
-        self._register = address & 0xFFFF
-        if self._register == _STATUS_REGISTER and values and values[0] & _UNDERFLOW:
-            self._underflow = self.owner is not None and not self._blocks
+def _words(span: Span) -> Array:
+    assert isinstance(span.samples, Block)
+    assert span.samples.words is not None
+    return span.samples.words

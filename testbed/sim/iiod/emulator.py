@@ -1,6 +1,5 @@
 """Listens on one loopback port for each board."""
 
-import os
 import re
 import selectors
 import socket
@@ -10,39 +9,30 @@ from contextlib import ExitStack
 from typing import Self
 
 from testbed.base.clock import Clock, WallClock
-from testbed.base.errors import InputError
-from testbed.config import Config
-from testbed.sim.air import Air
+from testbed.base.errors import InputError, os_failure
+from testbed.config import Board, Config, Fault
 from testbed.sim.iiod.board import EmulatedBoard
+from testbed.sim.iiod.served import ServedAir
 from testbed.sim.iiod.session import Session
+from testbed.sim.patience import PatientClock
 
 HOST = "127.0.0.1"
 MAX_CLIENTS = 32  # for each board
 _KINDS = {1: "pluto", 2: "ad9361", 4: "fmcomms5"}
 
 
-class _ServedAir(Air):
-    """Keeps the emulated boards in step, so that captures and `radiating` are always current."""
-
-    served: Sequence[EmulatedBoard] = ()
-
-    def update(self) -> None:
-        with self.lock:
-            super().update()
-            now = self.time_s
-            for board in self.served:
-                board.sync(now)
-
-
 class Emulator:
     """Serves the boards of `config` from construction until `close`, or the end of a `with`.
 
-    `config` is then the same array with its boards at `uris`, and `air` is the truth.
+    `config` is then the same array with its boards at `uris`, and `air` is the truth. Users'
+    radios follow the array's boards in `uris`, `boards` and `ports`. No SoapySDR board is served.
 
     ports: one for each board; where it is 0 or not given, the system picks one.
     hang: a lost board goes silent, where it otherwise drops its connections.
     boot_tone: boards boot with a DDS tone on every channel.
     without: names of attributes to leave out, as other firmware does.
+    patience_s: if given, emulated time stands still for up to this long rather than let a stream
+        run dry or overflow, so that a test does not depend on the host's load.
     """
 
     def __init__(
@@ -54,29 +44,48 @@ class Emulator:
         hang: bool = False,
         boot_tone: bool = False,
         without: Collection[str] = (),
+        patience_s: float | None = None,
     ) -> None:
-        kinds = [_kind(config, index) for index in range(len(config.board))]
-        self.air = air = _ServedAir(config, clock or WallClock())
+        entries, sim = [*config.board, *config.user], config.sim
+        kinds = {i: _kind(entry, i) for i, entry in enumerate(entries) if entry.kind != "soapy"}
+        leader = config.timing.trigger_board if sim.trigger_board is None else sim.trigger_board
+        firmware: str = sim.pluto_firmware
+        if firmware == "auto":
+            firmware = "0.32" if leader is None else "0.39"
+        for index in (leader or 0, *sim.unwired_boards):
+            if index >= len(config.board):
+                raise InputError(
+                    f"[sim] wires the trigger of board {index}, "
+                    f"but the boards are 0 to {len(config.board) - 1}"
+                )
+        clock = clock or WallClock()
+        self.air = air = ServedAir(config, PatientClock(clock, patience_s) if patience_s else clock)
         self.boards = air.served = [
-            EmulatedBoard(air, index, kind, hang, boot_tone, without)
-            for index, kind in enumerate(kinds)
+            EmulatedBoard(air, index, kind, hang, boot_tone, without, firmware)
+            for index, kind in kinds.items()
         ]
+        air.leader = next((board for board in self.boards if board.index == leader), None)
+        wired = set(range(len(config.board))) - set(sim.unwired_boards)
+        air.wired = [board for board in self.boards if board.index in wired]
+        if leader not in wired:
+            air.leader = None
         self._sessions: list[threading.Thread] = []
-        self.uris: list[str] = []
         with ExitStack() as stack:
             self._selector = stack.enter_context(selectors.DefaultSelector())
             self._stop, stopped = map(stack.enter_context, socket.socketpair())
             self._selector.register(stopped, selectors.EVENT_READ)
-            for board, port in zip(self.boards, ports or [0] * len(kinds), strict=True):
-                listener = stack.enter_context(_listen(port, len(self.uris)))
+            for board in self.boards:
+                index = board.index
+                listener = stack.enter_context(_listen(ports[index] if ports else 0, index))
                 self._selector.register(listener, selectors.EVENT_READ, (listener, board))
-                self.uris.append(f"ip:{HOST}:{listener.getsockname()[1]}")
+                uri = f"ip:{HOST}:{listener.getsockname()[1]}"
+                entries[index] = entries[index].model_copy(update={"kind": board.kind, "uri": uri})
             self._sockets = stack.pop_all()
-        entries = tuple(
-            entry.model_copy(update={"kind": kind, "uri": uri})
-            for entry, kind, uri in zip(config.board, kinds, self.uris, strict=True)
-        )
-        self.config = config.model_copy(update={"board": entries})
+        self.uris = [entry.uri for entry in entries]
+        served = {"board": tuple(entries[: len(config.board)])}
+        if config.user:
+            served["user"] = tuple(entries[len(config.board) :])
+        self.config = config.model_copy(update=served)
         self._acceptor = threading.Thread(target=self._accept, name="iiod", daemon=True)
         self._acceptor.start()
 
@@ -86,7 +95,29 @@ class Emulator:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
+    def cut(self, board: int) -> None:
+        """Take a board off the network until `restore`. It loses only its buffers."""
+        self.air.inject(Fault(kind="lost_board", board=board))
+
+    def restore(self, board: int, reboot: bool = False) -> None:
+        """Bring a board back: as it was left, or freshly booted."""
+        with self.air.lock:
+            if reboot:
+                self.air.inject(Fault(kind="reboot", board=board))
+            self.air.faults.clear("lost_board", board)
+            self.air.update()
+
+    def trigger(self) -> None:
+        """Send one rising edge to pin L12N of every wired board, as a pulse generator would."""
+        with self.air.lock:
+            self.air.update()
+            for board in self.air.wired:
+                if board.engine:
+                    board.engine.pulse()
+            self.air.rewire()
+
     def close(self) -> None:
+        """Drop every client, and stop listening."""
         self._stop.close()
         self._acceptor.join()
         self._sockets.close()
@@ -116,19 +147,21 @@ class Emulator:
             client.setblocking(True)
             client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             board.clients.add(client)
-        session = threading.Thread(target=Session(board, client).serve, name="iiod", daemon=True)
+        session = threading.Thread(
+            target=Session(self.air, board, client).serve, name="iiod", daemon=True
+        )
         session.start()
         self._sessions = [*filter(threading.Thread.is_alive, self._sessions), session]
 
 
 def configured_ports(config: Config) -> list[int]:
     """The port of each board whose `uri` is already ip:127.0.0.1:PORT, and 0 for the others."""
-    found = [re.fullmatch(rf"ip:{re.escape(HOST)}:(\d+)", board.uri) for board in config.board]
+    entries = (*config.board, *config.user)
+    found = [re.fullmatch(rf"ip:{re.escape(HOST)}:(\d+)", board.uri) for board in entries]
     return [int(match[1]) if match else 0 for match in found]
 
 
-def _kind(config: Config, index: int) -> str:
-    board = config.board[index]
+def _kind(board: Board, index: int) -> str:
     if board.kind != "sim":
         return board.kind
     if board.size not in _KINDS:
@@ -145,9 +178,7 @@ def _listen(port: int, index: int) -> socket.socket:
     try:
         listener = socket.create_server((HOST, port))
     except OSError as error:
-        raise InputError(
-            f"board {index} cannot listen on {HOST}:{port}: {os.strerror(error.errno or 0)}; "
-            "choose other ports with --port"
-        ) from None
+        doing = f"board {index} cannot listen on {HOST}:{port}"
+        raise os_failure(doing, error, "choose other ports with --port") from None
     listener.setblocking(False)
     return listener

@@ -10,6 +10,7 @@ from testbed.radio.limits import HIGHEST_RATE_HZ, rx_gain_range
 from testbed.radio.protocol import MUTED_DB
 from testbed.sim.air import Air
 from testbed.sim.board import XO_HZ, SimBoard
+from testbed.sim.iiod.calibrations import Calibrations
 from testbed.sim.iiod.tree import (
     Attribute,
     Attributes,
@@ -27,6 +28,7 @@ _CALIB_MODES = "auto manual manual_tx_quad tx_quad rf_dc_offs rssi_gain_step"
 _ENSM_MODES = "sleep wait alert fdd pinctrl pinctrl_fdd_indep"
 _WIDEST_HZ = {"rx": 56_000_000, "tx": 40_000_000}
 _XO_WINDOW = 200e-6
+_LOW_RATES_HZ = 20e6  # up to here, the FIR that pyadi-iio loads has a TX gain of one half
 
 
 def lo_as_tuned(hertz: float) -> int:
@@ -36,6 +38,7 @@ def lo_as_tuned(hertz: float) -> int:
 
 
 def rate_as_tuned(hertz: float) -> int:
+    """The nearest sample rate that the baseband PLL can make."""
     step = XO_HZ / 2_088_960 / 2 ** np.floor(np.log2(1430e6 / hertz))
     return int(round(hertz / step) * step + 1e-3)
 
@@ -58,12 +61,23 @@ class Phy:
         self._bandwidth_hz = {"rx": 18_000_000, "tx": 18_000_000}
         self._calib_mode, self._calibrated_at_hz = "auto", self._lo_hz["tx"]
         self._fir_on, self._fir_taps, self._fir_factor = 0, 0, 0
+        self._fir_gains = {"tx": 1.0, "rx": 1.0}
+        self._calibrations = Calibrations(air.config.sim, board, chip)
+        self._apply_fir()
 
     @property
     def gain_range_db(self) -> tuple[float, float]:
+        """The RX gains that the chip has at its present LO."""
         return rx_gain_range(self._lo_hz["rx"])
 
+    def written(self) -> None:
+        """Call after every write: any setting may leave the chip's calibrations stale."""
+        if self.tracking["rf_dc_offset"]:
+            self._calibrations.run("rx")
+        self._calibrations.apply()
+
     def device(self, name: str) -> Device:
+        """The chip's attributes."""
         board, setting = self._board, self._setting
         device = Device(name)
         device.own = {
@@ -101,7 +115,7 @@ class Phy:
     def _lo(self, side: str) -> Attributes:
         board, chip = self._board, self._chip
         low, high = (46_875_001 if side == "tx" else 70e6, 6e9)
-        if self._kind == "pluto":
+        if self._kind == "pluto" and len(self.channels) == 1:  # 2R2T makes it an AD9361
             low, high = 325e6, 3.8e9
 
         def tune(text: str) -> None:
@@ -130,7 +144,11 @@ class Phy:
 
         def set_bandwidth(text: str) -> None:
             hertz = integer(text, 200_000, _WIDEST_HZ[side])
-            hertz = min(hertz, 20_000_000) if self._kind == "pluto" else hertz
+            hertz = (
+                min(hertz, 20_000_000)
+                if self._kind == "pluto" and len(self.channels) == 1
+                else hertz
+            )
             if hertz != self._bandwidth_hz[side]:
                 self._bandwidth_hz[side] = hertz
                 self._board.set_bandwidth(hertz)
@@ -181,7 +199,7 @@ class Phy:
 
     def _rates(self, fir_on: int) -> tuple[int, float]:
         factor = self._fir_factor if fir_on else 1
-        halved = factor == 4 or self._kind == "fmcomms5"
+        halved = factor == 4 or (self._kind == "pluto" and len(self.channels) == 2)
         return 25_000_000 // (12 * factor), HIGHEST_RATE_HZ / (2 if halved else 1)
 
     def _set_rate(self, text: str) -> None:
@@ -199,11 +217,30 @@ class Phy:
         return f"FIR Rx: {size} Tx: {size}"
 
     def _load_fir(self, text: str) -> None:
-        factor = re.search(r"^RX \d GAIN -?\d+ DEC ([124])\s*$", text, re.MULTILINE)
-        taps = len(re.findall(r"^-?\d+(?:, *-?\d+)?\s*$", text, re.MULTILINE))
-        if not factor or taps not in range(16, 129, 16):
+        heads = re.findall(
+            r"^([RT])X \d GAIN (-?\d\d?) (?:DEC|INT) ([124])\s*$", text, re.MULTILINE
+        )
+        found = {side: (int(gain_db), int(factor)) for side, gain_db, factor in heads}
+        taps = re.findall(r"^(-?\d{1,5})(?:, *(-?\d{1,5}))?\s*$", text, re.MULTILINE)
+        if len(found) < 2 or len(taps) not in range(16, 129, 16):
             raise Rejected
-        self._fir_taps, self._fir_factor = taps, int(factor[1])
+        if found["T"][0] not in (-6, 0) or found["R"][0] not in (-12, -6, 0, 6):
+            raise Rejected
+        tx_sum, rx_sum = np.sum([(int(tx), int(rx or tx)) for tx, rx in taps], axis=0) / 2**15
+        self._fir_taps, self._fir_factor = len(taps), found["R"][1]
+        # The gain settings are shifts, and interpolation spreads the taps over so many outputs.
+        self._fir_gains = {
+            "tx": tx_sum * 2 ** (found["T"][0] / 6) / found["T"][1],
+            "rx": rx_sum * 2 ** (found["R"][0] / 6),
+        }
+        self._apply_fir()
+
+    def _apply_fir(self) -> None:
+        """The simulator's levels are those with the FIR that pyadi-iio loads for `[rf]`'s rate."""
+        usual = {"tx": 0.5 if self._air.config.rf.sample_rate_hz <= _LOW_RATES_HZ else 1, "rx": 1}
+        for side, gain in self._fir_gains.items():
+            relative = (gain if self._fir_on else 1) / usual[side]
+            self._board.set_trim(f"{side}_gain", self.channels, round(relative, 3))
 
     def _enable_fir(self, text: str) -> None:
         on = integer(text, 0, 1)
@@ -212,6 +249,7 @@ class Phy:
         if not self._fir_taps or self.rate_hz + 1 < self._rates(on)[0]:
             raise Rejected
         self._fir_on = on
+        self._apply_fir()
         self._board.relock_all()
         self._filters_changed()
 
@@ -241,6 +279,8 @@ class Phy:
         mode = choice(text.partition(" ")[0], _CALIB_MODES)
         if mode == "tx_quad":
             self._calibrate_tx()
+        elif mode == "rf_dc_offs":
+            self._calibrations.run("rx")
         elif mode in ("auto", "manual", "manual_tx_quad"):
             self._calib_mode = mode
 
@@ -251,6 +291,8 @@ class Phy:
     def _calibrate_tx(self) -> None:
         if self._board.lo_on["tx"][self._chip]:
             self._on_blip()
+            self._calibrations.run("tx")
+            self._board.relock("tx", self._chip)
 
 
 def _span(low: float, high: float) -> str:

@@ -1,7 +1,10 @@
 """One client's connection, in the text protocol of iiod 0.x."""
 
 import errno
+import math
+import select
 import socket
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TypeVar
@@ -10,11 +13,15 @@ from testbed.sim.iiod.adc import Adc
 from testbed.sim.iiod.board import EmulatedBoard
 from testbed.sim.iiod.core import MAX_QUEUED_BYTES, Core
 from testbed.sim.iiod.dac import Dac
+from testbed.sim.iiod.served import ServedAir
 from testbed.sim.iiod.tree import Rejected, integer
 
 MAX_LINE_BYTES = 1024
 MAX_VALUE_BYTES = 16384
+_POLLING_S = 5e-3
+_FILLING_S = 0.02
 C = TypeVar("C", bound=Core)
+D = TypeVar("D", Adc, Dac)
 
 
 class _Ended(Exception):
@@ -24,11 +31,12 @@ class _Ended(Exception):
 class Session:
     """Replies are decimal lines, negative for an error number. The air's lock covers no I/O."""
 
-    def __init__(self, board: EmulatedBoard, client: socket.socket) -> None:
-        self._board, self._client = board, client
+    def __init__(self, air: ServedAir, board: EmulatedBoard, client: socket.socket) -> None:
+        self._air, self._board, self._client = air, board, client
         self._reader = client.makefile("rb")
 
     def serve(self) -> None:
+        """Answer requests until the connection ends, then close its buffers."""
         try:
             while (line := self._reader.readline(MAX_LINE_BYTES)).endswith(b"\n"):
                 words = line.decode("ascii", "replace").split()
@@ -40,8 +48,10 @@ class Session:
         except (_Ended, OSError):
             pass
         finally:
-            with self._board.air.lock:
+            with self._air.lock:
+                self._air.update()
                 self._board.release(self._client)
+                self._air.rewire()
             self._reader.close()
             self._client.close()
 
@@ -49,6 +59,8 @@ class Session:
         board = self._board
         match command, words:
             case "READ", [device, *path]:
+                if path == ["state"]:  # clients poll it until a frame has ended
+                    self._pass(_POLLING_S)
                 with self._turn():
                     value = board.read(device, path).encode()
                 self._send(len(value), value + b"\n")
@@ -69,6 +81,11 @@ class Session:
             case "EXIT", _:
                 raise _Ended
             case _:
+                if command in ("OPEN", "CLOSE"):
+                    self._let_blocks_fill()
+                with self._turn():
+                    latency_s = board.latency_s() if command == "OPEN" else 0.0
+                self._pass(latency_s)
                 with self._turn():
                     self._control(command, words)
                 self._send(0)
@@ -76,7 +93,7 @@ class Session:
     def _control(self, command: str, words: list[str]) -> None:
         match command, words:
             case "TIMEOUT", [milliseconds]:
-                integer(milliseconds, 0, 2**32)
+                self._board.timeout_s = integer(milliseconds, 0, 2**32) / 1e3 or math.inf
             case "OPEN", [device, samples, mask] | [device, samples, mask, "CYCLIC"]:
                 if not set(mask.lower()) <= set("0123456789abcdef"):
                     raise Rejected
@@ -100,6 +117,8 @@ class Session:
         except Rejected as error:  # what follows cannot be told from commands
             self._send(-error.code)
             raise _Ended from None
+        if path[:1] != ["DEBUG"]:
+            self._let_blocks_fill()
         with self._turn():
             self._board.write(device, path, payload.decode("ascii", "replace").strip("\0 \r\n"))
         self._send(len(payload))
@@ -108,24 +127,74 @@ class Session:
         first = True
         while size:
             with self._turn():
-                adc = self._opened(device, Adc)
-                data, mask = adc.pull()[:size], sum(1 << lane for lane in adc.mask)
+                self._opened(device, Adc).requeue()
+            with self._ready(device, Adc) as adc:
+                words, mask = adc.pull(), sum(1 << lane for lane in adc.mask)
+                carried_s = self._board.transfer(min(size, adc.block_bytes))
+            data = words()[:size]
+            self._air.wait_until(carried_s)
             self._send(len(data), (b"%08x\n" % mask if first else b"") + data)
             size, first = size - len(data), False
 
     def _write_buffer(self, device: str, size: int) -> None:
         with self._turn():
             self._opened(device, Dac).check_push(size)
+            carried_s = self._board.transfer(size)
         self._send(0)
         data = self._receive(size)
+        self._air.wait_until(carried_s)
+        with self._ready(device, Dac) as dac:
+            dac.push(data)
+        self._send(size)
+
+    @contextmanager
+    def _ready(self, device: str, kind: type[D]) -> Iterator[D]:
+        """A turn at which the core has a block to give, or room for one."""
+        board, air = self._board, self._air
+        began_s, gated_s = air.time_s, 0.0
         while True:
             with self._turn():
-                dac = self._opened(device, Dac)
-                if not (wait_s := dac.wait_s()):
-                    dac.push(data)
-                    break
-            self._board.air.clock.sleep(min(wait_s, 0.05))
-        self._send(size)
+                core = self._opened(device, kind)
+                count = core.ready_at()
+                if count is not None and count <= core.now:
+                    yield core
+                    return
+                due_s = None if count is None else board.time_of(count)
+            deadline_s = began_s + board.timeout_s
+            if gated_s > board.timeout_s or (air.time_s >= deadline_s - 1e-9 and not gated_s):
+                raise Rejected(errno.ETIMEDOUT)
+            if due_s is None:  # only another client can open the gate, so real time must pass
+                before_s = time.monotonic()
+                self._watch_client(_POLLING_S)
+                began_s, gated_s = air.time_s, gated_s + time.monotonic() - before_s
+            else:
+                gated_s = 0.0
+                air.approach(min(due_s, deadline_s))
+                self._watch_client(0)
+
+    def _watch_client(self, seconds: float) -> None:
+        """Sleep, but end the session if the client goes."""
+        waiting = select.poll()
+        waiting.register(self._client, select.POLLIN)
+        if waiting.poll(1e3 * seconds):
+            if not self._client.recv(1, socket.MSG_PEEK):
+                raise _Ended
+            time.sleep(seconds)
+
+    def _pass(self, seconds: float) -> None:
+        """On a stepped clock, let time pass as it would over a real link."""
+        air = self._air
+        if air.stepped and seconds > 0:
+            air.approach(air.time_s + seconds)
+
+    def _let_blocks_fill(self) -> None:
+        """On a stepped clock, short RX blocks fill before anything changes, and so go stale."""
+        air = self._air
+        if air.stepped:
+            with self._turn():
+                ends_s = [each.time_of(n) for each in air.served if (n := each.adc.full_at())]
+                waits_s = [end_s - air.time_s for end_s in ends_s]
+            self._pass(max((wait_s for wait_s in waits_s if wait_s < _FILLING_S), default=0))
 
     def _opened(self, device: str, kind: type[C]) -> C:
         core = self._board.core(device)
@@ -137,12 +206,15 @@ class Session:
     def _turn(self) -> Iterator[None]:
         """Exclusive use of the array, brought up to date. A lost board never gets there."""
         board = self._board
-        with board.air.lock:
-            board.air.update()
+        with self._air.lock:
+            self._air.update()
             if self._client not in board.clients or (board.lost and not board.hangs):
                 raise _Ended
             if not board.lost:
-                yield
+                try:
+                    yield
+                finally:
+                    self._air.rewire()
                 return
         while self._reader.read1(65536):  # until the client gives up or the board drops it
             pass

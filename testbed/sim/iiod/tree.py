@@ -16,7 +16,7 @@ _CHILDREN = {
 _KEYS = {
     "context": "name description",
     "context-attribute": "name value",
-    "device": "id name",
+    "device": "id name label",
     "channel": "id type name",
     "scan-element": "index format",
     "attribute": "name",
@@ -45,6 +45,8 @@ Attributes = dict[str, Attribute]
 
 @dataclass
 class Channel:
+    """An input or an output of a device."""
+
     attributes: Attributes
     name: str = ""
     scan: tuple[int, str] | None = None  # its place in a buffer, and its format
@@ -52,11 +54,14 @@ class Channel:
 
 @dataclass
 class Device:
+    """One IIO device: its own attributes, its debug attributes and its channels."""
+
     name: str
     own: Attributes = field(default_factory=dict)
     debug: Attributes = field(default_factory=dict)
     inputs: dict[str, Channel] = field(default_factory=dict)
     outputs: dict[str, Channel] = field(default_factory=dict)
+    label: str = ""
 
     def find(self, path: Sequence[str]) -> Attribute:
         """The attribute that the words after the device name in a request."""
@@ -75,6 +80,7 @@ class Device:
         raise Rejected
 
     def remove(self, names: Collection[str]) -> None:
+        """Drop the attributes of these names, wherever they are."""
         channels = [*self.inputs.values(), *self.outputs.values()]
         for attributes in (self.own, self.debug, *(channel.attributes for channel in channels)):
             for name in names:
@@ -82,10 +88,12 @@ class Device:
 
 
 def constant(value: object) -> Attribute:
+    """A read-only attribute."""
     return Attribute(lambda: value)
 
 
 def number(text: str, low: float = -math.inf, high: float = math.inf) -> float:
+    """A finite number within limits, with or without "dB"."""
     try:
         value = float(text.removesuffix("dB"))
     except ValueError:
@@ -103,6 +111,7 @@ def integer(text: str, low: float, high: float) -> int:
 
 
 def choice(text: str, choices: str) -> str:
+    """One of the words in `choices`."""
     if text not in choices.split():
         raise Rejected
     return text
@@ -115,6 +124,8 @@ def describe(facts: Mapping[str, str], devices: Mapping[str, Device]) -> bytes:
         SubElement(root, "context-attribute", name=name, value=value)
     for identifier, device in devices.items():
         parent = SubElement(root, "device", id=identifier, name=device.name)
+        if device.label:
+            parent.set("label", device.label)
         for direction, channels in (("input", device.inputs), ("output", device.outputs)):
             for channel_id, channel in channels.items():
                 element = SubElement(parent, "channel", id=channel_id, type=direction)

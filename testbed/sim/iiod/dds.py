@@ -1,0 +1,74 @@
+"""The FPGA's tone generators, and how they and a buffer's words become DAC samples."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import signal
+
+from testbed.base.arrays import Array
+from testbed.sim.iiod.core import correct
+
+TONE_PERIOD = 4096  # the air repeats waveforms, so tones are rounded to fit this many samples
+
+
+@dataclass(frozen=True)
+class Tone:
+    """One of the two tones of a lane."""
+
+    lane: int
+    scale: float
+    cycles_per_sample: float
+    turns: float
+
+
+@dataclass(frozen=True)
+class Datapath:
+    """The TX core's settings at one moment.
+
+    fed: for each lane that is switched to the DMA, that lane and its column in a block.
+    matrices: each channel's IQ matrix.
+    factor: the FPGA's interpolation.
+    """
+
+    fed: tuple[tuple[int, int], ...]
+    tones: tuple[Tone, ...]
+    matrices: tuple[tuple[float, ...], ...]
+    factor: int
+
+    def sounding(self, words: Array | None) -> Array:
+        """(channels,) whether anything but zeros comes out, for (N, columns) words or none."""
+        lanes = [tone.lane for tone in self.tones]
+        if words is not None:
+            lanes += [lane for lane, column in self.fed if (words[:, column] >> 4).any()]
+        return np.isin(np.arange(len(self.matrices)), np.array(lanes, int) // 2)
+
+    def samples(self, words: Array | None) -> Array:
+        """(channels, N) complex64 of full scale 1. The DAC keeps the top 12 bits."""
+        length = TONE_PERIOD if words is None else len(words) * self.factor
+        out = np.zeros((len(self.matrices), length, 2), np.float32)
+        for channel, matrix in enumerate(self.matrices):
+            pair = np.zeros((2, length), np.int32)
+            for lane, column in self.fed:
+                if words is not None and lane // 2 == channel:
+                    row = words[:, column]
+                    pair[lane % 2] = row if self.factor == 1 else signal.resample(row / 1, length)
+            for tone in self.tones:
+                if tone.lane // 2 == channel:
+                    cycles = round(tone.cycles_per_sample * length) * np.arange(length) / length
+                    wave = 32767 * tone.scale * np.sin(2 * np.pi * (cycles + tone.turns))
+                    pair[tone.lane % 2] += wave.astype(np.int32)
+            out[channel, :, 0], out[channel, :, 1] = correct(pair, matrix, 16).astype(np.int16) >> 4
+        out *= 1 / 2048
+        return out.view(np.complex64)[..., 0]
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """The words of one buffer. Calling it gives the samples, which few blocks are asked for."""
+
+    words: Array | None
+    datapath: Datapath
+
+    def __call__(self) -> Array:
+        """See `Datapath.samples`."""
+        return self.datapath.samples(self.words)

@@ -1,0 +1,43 @@
+"""The air together with the emulated boards on it, and the trigger wire between them."""
+
+from collections.abc import Sequence
+
+from testbed.sim.air import Air
+from testbed.sim.iiod.board import EmulatedBoard
+from testbed.sim.patience import PatientClock
+
+
+class ServedAir(Air):
+    """Keeps the emulated boards in step, so that captures and `radiating` are always current.
+
+    leader: the board whose pin L10P drives pin L12N of the `wired` boards.
+    """
+
+    served: Sequence[EmulatedBoard] = ()
+    leader: EmulatedBoard | None = None
+    wired: Sequence[EmulatedBoard] = ()
+    _updated_s = 0.0
+
+    def update(self) -> None:
+        """Let samples flow up to now, and only then let faults and gates change anything."""
+        with self.lock:
+            self._updated_s = self.time_s
+            for board in self.served:
+                board.advance(self._updated_s)
+            super().update()
+            for board in self.served:
+                board.sync()
+            self.rewire()
+
+    def rewire(self) -> None:
+        """Pass on what a client has just done: to the gates, the wire, and a patient clock."""
+        leader = self.leader
+        if leader:
+            leader.run_engine(self._updated_s)
+        for board in self.wired:
+            if board.engine and leader and board is not leader:
+                board.engine.leader = leader.engine
+        for board in self.served:
+            board.run_engine(self._updated_s)
+        if isinstance(self.clock, PatientClock):
+            self.clock.limit([self._origin + s for each in self.served for s in each.breaks_s()])
