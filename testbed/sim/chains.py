@@ -67,6 +67,7 @@ class Side:
             _draw(everyone, lambda rng, n: rng.normal(0, 0.3, n))
         )
         self._ripple = float(np.log(amplitude(sim.ripple_db))), float(np.radians(sim.ripple_deg))
+        self.rippled = any(self._ripple)
         self._ripple_lag = _draw(everyone, lambda rng, n: rng.integers(3, 7, (2, n)))
         self._ripple_phase = _draw(everyone, lambda rng, n: rng.random((2, n)))
         self.corner: Array | None = None  # of the analogue filter, in RF bandwidths
@@ -90,7 +91,7 @@ class Side:
 
     def ripple(self, antenna: int | Array, frequency: Array) -> Array | float:
         """Sinusoidal ripple in gain and in phase; `frequency` is in cycles per sample."""
-        if not any(self._ripple):
+        if not self.rippled:
             return 1.0
         lag, start = (
             (2 * np.pi * each[:, antenna, None]).astype(np.float32)

@@ -107,15 +107,18 @@ class Take:
             first_s, length = start_s + first / window.rate_hz, spectra.shape[1]
             middle_s = first_s + (end - first) / 2 / window.rate_hz
             wander = self.scene.wander("rx", rx, middle_s, window.history)
-            phase = 2 * np.pi * (offset_hz * first_s % 1) - tuning.phase - wander
+            late_s = side.delay_samples[rx] / window.rate_hz  # it delays the carrier's offset too
+            phase = 2 * np.pi * (offset_hz * (first_s - late_s) % 1) - tuning.phase - wander
             spectra[tuning.deaf] = 0
             if leakage is not None:
                 spectra += leakage
             spectra *= advance(gain * np.exp(1j * phase), position - side.delay_samples[rx], length)
             widths = group.clock.rate_hz / tuning.bandwidth_hz, offset_hz / tuning.bandwidth_hz
             side.pass_filter(spectra, rx, *widths)
-            if not isinstance(ripple := side.ripple(rx, frequencies(length)), float):
-                spectra *= ripple
+            if side.rippled:
+                spectra *= side.ripple(
+                    rx, frequencies(length) + offset_hz[:, None] / window.rate_hz
+                )
             heard = resample(spectra, step, end - first)
             if heard.shape[1] > length and step == 1:  # the transmitters' noise must not repeat
                 sim, again = self.scene.world.sim, heard[:, length:]

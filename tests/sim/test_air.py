@@ -215,3 +215,13 @@ def test_temperature_is_a_sine_and_phase_follows_it():
     per_degree = warming @ drift / (warming @ warming)
     np.testing.assert_allclose(drift, np.outer(warming, per_degree), atol=2e-3)
     assert 0.1 < np.degrees(np.abs(per_degree.imag).max()) < 2.4  # four chains of 0.3° rms
+
+
+def test_a_receiver_treats_an_offset_carrier_as_any_other_frequency():
+    def between_receivers(cycles, offset):
+        rig = Rig(ripple_db=1, ripple_deg=5, analogue_filters=True, spacing_wavelengths=0.01)
+        rig.inject("frequency_offset", board=0, offset_hz=offset * RATE_HZ / N)
+        y = rig.hear(0, tone(cycles))
+        return np.vdot(y[2], y[3]) / np.vdot(y[2], y[2])
+
+    assert between_receivers(51, 50) == pytest.approx(between_receivers(101, 0), rel=5e-4)

@@ -3,6 +3,7 @@
 import errno
 import math
 from collections import deque
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -21,7 +22,7 @@ from testbed.sim.timeline import Loop, Span, Spans, Stream
 
 class Dac(Core):
     """A stream's blocks join exactly. When none is ready, zeros go out, all that follows is later,
-    and the underflow flag is set.
+    and the underflow flag is set. `on_sent` is given the (N, lanes) words of each that has ended.
     """
 
     FLAG = 1
@@ -29,6 +30,7 @@ class Dac(Core):
     def __init__(self, air: Air, board: SimBoard, phys: list[Phy], resamples: bool) -> None:
         super().__init__(air, board, phys, resamples)
         self.sending = False
+        self.on_sent: Callable[[Array], None] | None = None
         self._source = ["dds"] * self.lanes  # or "dma", or "zero"
         self._raw = [1] * len(phys)
         # Two tones for each lane; I leads Q by a quarter of a turn.
@@ -117,6 +119,10 @@ class Dac(Core):
         first, self.now = self.now, now
         if self.owner is not None and not self._fed(first, now + 1):
             self._raise_flag()
+        if self.on_sent:
+            for span in self._queued(first):
+                if span.end <= now:
+                    self.on_sent(_words(span))
 
     def changed(self) -> None:
         """Apply new settings to all that is still to be sent."""
