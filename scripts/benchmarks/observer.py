@@ -98,13 +98,15 @@ class Scene:
         size, level = self.array.antennas, 0.7 * self.array.calibration.max_amplitude
         turn = 3 * LENGTH
         x = np.kron(np.eye(size + 1)[:size], np.tile(level * SIGNAL, 3))
+        word = np.zeros(x.shape[1], complex)  # a falling chirp, in the spare turn, marks the start
+        word[-2 * LENGTH : -LENGTH] = level * SIGNAL.conj()
+        x[-1] += word
         self.array.transmit(x, aligned=aligned)
         found = []
         for _ in range(captures):
             y = self.radio.capture(x.shape[1])[0]
-            # The observer's neighbour, the last antenna, is the loudest: its turn shows the start.
-            loudness = np.fft.fft(np.abs(y) ** 2) * np.fft.fft(np.abs(x[-1]) ** 2).conj()
-            y = np.roll(y, -int(np.fft.ifft(loudness).real.argmax())).reshape(-1, turn)[:size]
+            match = np.fft.ifft(np.fft.fft(y) * np.fft.fft(word).conj())
+            y = np.roll(y, -int(np.abs(match).argmax())).reshape(-1, turn)[:size]
             found.append(undelayed(response(y[:, LENGTH : 2 * LENGTH]) / level))
         self.array.mute()
         return np.mean(found, axis=0)

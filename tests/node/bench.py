@@ -125,15 +125,7 @@ def tap(board, blocks):
 
     Blocks that are still queued when the buffer is destroyed never appear.
     """
-    dac, advance = board.dac, board.dac.advance
-
-    def advancing(time_s):
-        for end_s, block in dac._blocks:
-            if end_s <= time_s:
-                blocks.append(block[0::2] + 1j * block[1::2])
-        advance(time_s)
-
-    dac.advance = advancing
+    board.dac.on_sent = lambda words: blocks.append(words.T[0::2] + 1j * words.T[1::2])
 
 
 def same_words(words, wanted):
