@@ -5,7 +5,8 @@ flatters. The other two are built in ways that no such sum of short taps can mat
 our own choice, set to distort about as much as the GaN one; they are not measurements.
 
 The bench is otherwise quiet. Each figure is for the worst of four antennas, with OFDM of 9 dB PAPR
-that peaks at 0.6 when uncorrected, and has the same output power when corrected.
+that peaks at 0.6 when uncorrected, and has the same output power when corrected. ACLR misses
+slow memory, whose distortion stays in the band, so the NMSE at `max_amplitude` stands beside it.
 """
 
 from collections.abc import Callable
@@ -47,8 +48,8 @@ MODELS: dict[str, Model | None] = {
 }
 
 
-def aclr_db(model: Model | None) -> tuple[float, float]:
-    """The lowest ACLR before and after calibrating; `None` is the simulator's GaN with memory."""
+def judge(model: Model | None) -> tuple[float, float, float]:
+    """The lowest ACLR before and after, and the NMSE, in dB; `None` is the simulator's own."""
     with rig(2, 2, sim={"amplifier": "gan_memory"}) as bench:
         if model:
             bench.air.chains.amplifiers[:] = [model] * 4
@@ -56,17 +57,16 @@ def aclr_db(model: Model | None) -> tuple[float, float]:
         if report.exit_status:
             raise AssertionError(f"a healthy array was refused or cut down: {report.findings}")
         calibration, truth = bench.controller.state.load(), Truth(bench.air)
+        nmse_db = bench.judge().worst_nmse_db
     x = np.tile(ofdm(np.random.default_rng(0)), (4, 1))
     before, peaks = truth.radiate(0.6 * x), np.full((4, 1), 0.6)
     for _ in range(8):
         after = truth.radiate(calibration.apply(peaks * x, cyclic=True))
         peaks *= np.std(before, axis=1, keepdims=True) / np.std(after, axis=1, keepdims=True)
-    return min(map(true_aclr_db, before)), min(map(true_aclr_db, after))
+    return min(map(true_aclr_db, before)), min(map(true_aclr_db, after)), nmse_db
 
 
 def run() -> list[Row]:
     """Rows of what, measured, target, and whether it is met."""
-    figures = {name: aclr_db(model) for name, model in MODELS.items()}
-    return [
-        (name, f"ACLR {was:.1f} → {now:.1f} dB", "", None) for name, (was, now) in figures.items()
-    ]
+    text = "ACLR {:.1f} → {:.1f} dB, NMSE {:.1f} dB"
+    return [(name, text.format(*judge(model)), "", None) for name, model in MODELS.items()]

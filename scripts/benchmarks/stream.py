@@ -9,7 +9,8 @@ gets the same number of antennas and the same block, already in rows.
 
 import multiprocessing
 import time
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -46,6 +47,34 @@ def _push(address: str, message: bytes) -> None:
         socket.send(message, copy=False)
 
 
+@contextmanager
+def _sender(address: str, message: bytes) -> Iterator[None]:
+    process = multiprocessing.get_context("spawn").Process(target=_push, args=(address, message))
+    process.start()
+    try:
+        yield
+    finally:
+        process.kill()
+        process.join()
+
+
+def socket_alone() -> float:
+    """Samples in a second of processor time that ZMQ can receive, with nothing done to them."""
+    with (
+        _sender(address := free_address(), bytes(2**20)),
+        zmq.Context() as context,
+        context.socket(zmq.PULL) as socket,
+    ):
+        socket.linger, socket.rcvhwm = 0, 16
+        socket.connect(address)
+        rates = []
+        for _ in range(ROUNDS):
+            began = time.process_time()
+            size = sum(len(socket.recv(copy=False)) for _ in range(200))
+            rates.append(size / 8 / (time.process_time() - began))
+    return max(rates)
+
+
 def measure(calibration: Calibration, message_bytes: int) -> tuple[float, float, float]:
     """Samples a second: kernel and stream in processor time, then the stream by the clock."""
     antennas = calibration.antennas
@@ -56,14 +85,11 @@ def measure(calibration: Calibration, message_bytes: int) -> tuple[float, float,
     config = parse_config(document, Path())
     x = signal()[: antennas * BLOCK].reshape(antennas, BLOCK)
     message = x[:, : message_bytes // 8 // antennas].T.tobytes()
-    sender = multiprocessing.get_context("spawn").Process(
-        target=_push, args=(config.stream[0].address, message)
-    )
-    sender.start()
-    with ExitStack() as stack:
-        stack.callback(lambda: (sender.kill(), sender.join()))
-        air = Air(config, ManualClock())
-        cluster = stack.enter_context(Cluster(config, lambda index: Bottomless(air, index)))
+    air = Air(config, ManualClock())
+    with (
+        _sender(config.stream[0].address, message),
+        Cluster(config, lambda index: Bottomless(air, index)) as cluster,
+    ):
         take(cluster)
         name = cluster.stage(calibration)
         cluster.activate(name)
@@ -92,7 +118,9 @@ def measure(calibration: Calibration, message_bytes: int) -> tuple[float, float,
 
 def run() -> list[Row]:
     """Rows of what, measured, target, and whether it is met."""
-    rows: list[Row] = []
+    rows: list[Row] = [
+        ("ZMQ alone, 1024 KiB messages", f"{socket_alone() / 1e6:.0f} MS/s", "", None)
+    ]
     for case, antennas, message_bytes in [
         *(
             (case, antennas, 2**20)

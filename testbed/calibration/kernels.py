@@ -20,18 +20,19 @@ from testbed.base.arrays import Array
 from testbed.calibration import simd
 from testbed.calibration.simd import LANES, load, muladd, negative, splat, store, where_below
 
-CHUNK = 128  # samples
+# Samples in a chunk. Each chunk of memory taps starts its sums afresh, so those are longer.
+_SHORT_CHUNK, CHUNK = 128, 512
 
 # Columns of `Plan.levels`. `TO_I` and `TO_Q` each start three: from I, from Q, and a constant.
 _BOUND, _SPAN, _STEPS, _CEILING, _CLEAR, _CORRECTED, TO_I, TO_Q, LEVELS = *range(7), 9, 12
 # Of `Plan.chains`: output n depends on the inputs from n − behind to n + ahead.
 BEHIND, AHEAD, FIRST_BANK, END_BANK, CHAIN = range(5)
-# Of `Plan.banks`. `_ROOM` is the lanes of the diagonal, or 0 for a memoryless table. The others are
-# places in v of a chunk's first output: where the sums start, and where they have all that it
-# needs; the diagonal's envelope, and how far from that its signal is; and both of the cross terms.
-_ROOM, _CROSS, _START, _READY, _DIAGONAL_AT, _SKEW, _CROSS_AT, _SIGNAL_AT, _TABLE_AT, BANK = range(
-    10
-)
+# Of `Plan.banks`: the lanes of the diagonal, or 0 for a memoryless table; whether there are cross
+# terms; where in v the sums start, and where they are ready for a chunk's first output.
+ROOM, _CROSS, _START, _READY = range(4)
+# For that output: the diagonal's place in v, and how far on its signal is; the places of the cross
+# terms' envelope and signal. Last, where the bank's table starts.
+_DIAGONAL_AT, _SKEW, _CROSS_AT, _SIGNAL_AT, _TABLE_AT, BANK = range(4, 10)
 # Rows of the workspace. A complex signal has two, real first.
 _X, _V, _U, _SUM, _FRACTION, _INDEX, ROWS = 0, 2, 4, 6, 8, 9, 10
 
@@ -41,7 +42,9 @@ _DELAYS, _PARTS = np.arange(LANES), np.arange(2)[:, None]
 WIDE_LANES = LANES * _PARTS + _DELAYS % 2 * 8 + _DELAYS // 2
 SHORT_LANES = (8 * _PARTS + _DELAYS % 2 * 4 + _DELAYS // 2)[:, :8]
 CROSS_LANES = (4 * _PARTS + _DELAYS % 2 * 8 + _DELAYS // 2)[:, :8]
-_advance_wide = simd.mover(WIDE_LANES[0, 1:], WIDE_LANES[0, :-1])
+# The last two delays of a wide diagonal stay empty. They swap zeros, which saves making new ones.
+WIDEST = LANES - 2
+_advance_wide = simd.mover(WIDE_LANES[0, [*range(1, LANES), WIDEST]], WIDE_LANES[0])
 _advance = simd.mover(CROSS_LANES[:, 1:], CROSS_LANES[:, :-1])
 _as_cross = simd.mover(SHORT_LANES, CROSS_LANES)
 _reals, _imaginaries = (simd.mover(SHORT_LANES[[part, part]], SHORT_LANES) for part in (0, 1))
@@ -115,18 +118,18 @@ def _split(signal: Any, m: int, start: int, count: int, work: Array, bound: Any)
         n, end, row = max(at, 0), min(at + part.shape[1], count), part[m]
         while n < end and n + LANES <= at + len(row):
             if row.strides[0] == 8:
-                simd.prefetch(row, n - at + CHUNK)
-                simd.prefetch(row, n - at + CHUNK + LANES // 2)
+                simd.prefetch(row, n - at + _SHORT_CHUNK, 8)
+                simd.prefetch(row, n - at + _SHORT_CHUNK + LANES // 2, 8)
                 real, imag = simd.load_pairs(row, n - at)
             else:
                 real, imag = simd.load_spaced(row, n - at, row.strides[0])
-            power = power + muladd(real, real, imag * imag)
+            power = muladd(real, real, muladd(imag, imag, power))
             store(x_real, n, real)
             store(x_imag, n, imag)
             n += LANES
         while n < end:  # each store is overwritten by the next, but for its first lane
             real, imag = simd.load_one(row, n - at, row.strides[0])
-            power = power + muladd(real, real, imag * imag)
+            power = muladd(real, real, muladd(imag, imag, power))
             store(x_real, n, real)
             store(x_imag, n, imag)
             n += 1
@@ -178,17 +181,22 @@ def _run_table(work: Array, count: int, table: Array) -> None:
 
 
 @_pass
-def _sum_taps(work: Array, count: int, bank: Array, table: Array, wide: bool, cross: bool) -> None:
+def _sum_taps(
+    work: Array, count: int, bank: Array, table: Array, ahead: Any, wide: bool, cross: bool
+) -> None:
     """Sums a bank's diagonal into x, and its cross terms' gains into the rows of sums.
 
     The lanes hold consecutive envelope delays, so one look-up gives a sample's gains for all of
     them, and they are summed as in a transposed FIR filter: move on, add, take the first lane.
+    A diagonal's taps are multiplied by the signal before the sum, and cross terms after it.
+    `ahead` is the input and the place of its next chunk, which is fetched meanwhile.
     """
     v_real, v_imag, skew = work[_V], work[_V + 1], bank[_SKEW]
     size = 4 * LANES if wide else 2 * LANES
     real, imag, gains = splat(0.0), splat(0.0), splat(0.0)
     for n in range(bank[_START], bank[_READY] + count):
-        at = (size + 2 * LANES * cross) * simd.whole(work[_INDEX], n)
+        at = (size // 2 + LANES * cross) * simd.whole(work[_INDEX], n)
+        simd.prefetch(ahead[0], ahead[1] + n, ahead[0].strides[0])
         part = simd.repeat(work[_FRACTION], n)
         c, d = simd.repeat(v_real, n + skew), simd.repeat(v_imag, n + skew)
         a = muladd(load(table, at + size // 2), part, load(table, at))
@@ -209,18 +217,18 @@ def _sum_taps(work: Array, count: int, bank: Array, table: Array, wide: bool, cr
 
 
 @_pass
-def _run_bank(work: Array, count: int, bank: Array, table: Array, first: bool) -> None:
+def _run_bank(work: Array, count: int, bank: Array, table: Array, ahead: Any, first: bool) -> None:
     """Adds a bank's taps to u, or if it is the `first`, starts u with them."""
-    wide, cross = bank[_ROOM] == LANES, bank[_CROSS] != 0
+    wide, cross = bank[ROOM] == LANES, bank[_CROSS] != 0
     # Constant arguments give each case a loop of its own, with no branch in it.
     if wide and cross:
-        _sum_taps(work, count, bank, table, _YES, _YES)
+        _sum_taps(work, count, bank, table, ahead, _YES, _YES)
     elif wide:
-        _sum_taps(work, count, bank, table, _YES, _NO)
+        _sum_taps(work, count, bank, table, ahead, _YES, _NO)
     elif cross:
-        _sum_taps(work, count, bank, table, _NO, _YES)
+        _sum_taps(work, count, bank, table, ahead, _NO, _YES)
     else:
-        _sum_taps(work, count, bank, table, _NO, _NO)
+        _sum_taps(work, count, bank, table, ahead, _NO, _NO)
     diagonal_at, cross_at, signal_at = bank[_DIAGONAL_AT], bank[_CROSS_AT], bank[_SIGNAL_AT]
     for n in range(0, count, LANES):
         real, imag = splat(0.0), splat(0.0)
@@ -285,11 +293,13 @@ def _transmit(
     chains: Array,
     banks: Array,
     tables: Array,
+    memory: bool | None,
 ) -> None:
     """Fills `out` from sample `at` on, with as many outputs as the body has samples.
 
     head, body, tail: (M, …) parts of a signal. The first output is for its sample `start`.
     antennas: the first, and the one after the last. They take turns at `tile` samples.
+    memory: None if no antenna has memory taps, whose passes then need not be compiled.
     An antenna with no bank gets zeros.
     """
     signal, length, size = (head, body, tail), body.shape[1], 1 if int16 else 2
@@ -300,15 +310,16 @@ def _transmit(
             if first == last:
                 simd.clear(out[m], size * (at + begin), size * (end - begin))
                 continue
-            for done in range(begin, end, CHUNK):
-                count = min(CHUNK, end - done)
+            chunk = CHUNK if banks[first, ROOM] else _SHORT_CHUNK
+            for done in range(begin, end, chunk):
+                count = min(chunk, end - done)
                 needed = behind + count + chains[m, AHEAD]
                 _split(signal, m, start + done - behind, needed, work, splat(levels[m, _BOUND]))
                 _filter(work, needed, firs[m], levels[m])
                 for k in range(first, last):
                     table = tables[banks[k, _TABLE_AT] :]
-                    if banks[k, _ROOM]:
-                        _run_bank(work, count, banks[k], table, k == first)
+                    if memory is not None and banks[k, ROOM]:
+                        _run_bank(work, count, banks[k], table, (body[m], done + chunk), k == first)
                     else:
                         _run_table(work, count, table)
                 _emit(work, count, out[m], at + done, levels[m], int16)
@@ -329,19 +340,8 @@ _INT, _ROW, _ROWS, _TABLE = (
     types.int64[:, ::1],
 )
 _SIGNAL = types.Array(types.complex64, 2, "A", readonly=True)
+_JOB = (*[_SIGNAL] * 3, _INT, _ROWS, _INT, types.boolean, types.UniTuple(_INT, 2), _INT, _ROWS)
 _PLAN = (_ROWS, _ROWS, _TABLE, _TABLE, _ROW)
-transmit = _Kernel(
-    _transmit,
-    (
-        *[_SIGNAL] * 3,
-        _INT,
-        _ROWS,
-        _INT,
-        types.boolean,
-        types.UniTuple(_INT, 2),
-        _INT,
-        _ROWS,
-        *_PLAN,
-    ),
-)
+memoryless = _Kernel(_transmit, (*_JOB, *_PLAN, types.none))
+memory = _Kernel(_transmit, (*_JOB, *_PLAN, types.boolean))
 words = _Kernel(_words, (types.complex64[::1], _ROW))

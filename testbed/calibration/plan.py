@@ -27,6 +27,7 @@ class Plan(NamedTuple):
 
     firs: (M, 2L) float32, each filter reversed. levels: (M, …) float32. chains: (M, …) int64.
     banks: (B, …) int64, the banks of all antennas. tables: the tables of all banks, end to end.
+    memory: True if any antenna that transmits has memory taps, otherwise None.
     """
 
     firs: Array
@@ -34,6 +35,7 @@ class Plan(NamedTuple):
     chains: Array
     banks: Array
     tables: Array
+    memory: bool | None
 
     @property
     def cancels_carrier(self) -> bool:
@@ -68,7 +70,8 @@ def lay_out(filters: Array, luts: Sequence[Predistorter], image: Array, carrier:
         levels[m] = _levels(fir, lut, complex(image[m]), complex(carrier[m]))
     firs = np.array(filters[:, ::-1], np.complex64, order="C").view(np.float32)
     places = np.array(banks, np.int64).reshape(-1, kernels.BANK)
-    return Plan(firs, levels, chains, places, np.concatenate(tables, out=_aligned_zeros(size)))
+    pool = np.concatenate(tables, out=_aligned_zeros(size))
+    return Plan(firs, levels, chains, places, pool, bool(places[:, kernels.ROOM].any()) or None)
 
 
 def workspace(reach: int) -> Array:
@@ -184,14 +187,14 @@ def _sort_taps(taps: tuple[tuple[int, int], ...]) -> list[tuple[_Run | None, _Ru
     while left.any():
         choices = [
             (left & (key == key[t]) & (envelope >= e) & (envelope < e + room), room, t)
-            for key, room in ((signal, LANES // 2), (signal - envelope, LANES))
+            for key, room in ((signal, LANES // 2), (signal - envelope, kernels.WIDEST))
             for t, e in zip(np.flatnonzero(left), envelope[left], strict=True)
         ]
         members, room, t = max(choices, key=lambda choice: np.count_nonzero(choice[0]))
         left &= ~members
         width = int(envelope[members].max() - envelope[t]) + 1
         run = _Run(np.flatnonzero(members), int(signal[t]), int(envelope[t]), width)
-        if room < LANES:
+        if room < kernels.WIDEST:
             crosses.append(run)
         elif run.signal == run.envelope:
             aligned.append(run)

@@ -20,7 +20,7 @@ LANES = 16
 
 _FLOAT, _INT, _LONG = ir.FloatType(), ir.IntType(32), ir.IntType(64)
 _FLOATS, _INTS = ir.VectorType(_FLOAT, LANES), ir.VectorType(_INT, LANES)
-_PAIRS = ir.VectorType(_FLOAT, 2 * LANES)
+_QUAD, _PAIRS = ir.VectorType(_FLOAT, 4), ir.VectorType(_FLOAT, 2 * LANES)
 
 
 class _Vector(types.Type):
@@ -94,14 +94,36 @@ def _broadcast(builder: Any, value: Any) -> Any:
     return _shuffle(builder, vector, vector, [0] * LANES)
 
 
-def _spaced(builder: Any, array: Any, at: Any, stride: Any, kind: Any) -> Any:
-    """Loads the item at `at` from an array whose items are `stride` bytes apart."""
+def _address(builder: Any, array: Any, at: Any, stride: Any) -> Any:
+    """Of the item at `at`, in an array whose items are `stride` bytes apart."""
     start = builder.bitcast(array, ir.IntType(8).as_pointer())
-    return builder.load(_pointer(builder, start, builder.mul(at, stride), kind), align=4)
+    return builder.gep(start, [builder.mul(at, stride)])
 
 
-def _parts(builder: Any, samples: Any) -> list[Any]:
-    return [_shuffle(builder, samples, samples, range(part, 2 * LANES, 2)) for part in (0, 1)]
+def _spaced(builder: Any, array: Any, at: Any, stride: Any, kind: Any) -> Any:
+    pointer = builder.bitcast(_address(builder, array, at, stride), kind.as_pointer())
+    return builder.load(pointer, align=4)
+
+
+def _join(builder: Any, *vectors: Any) -> Any:
+    """Two, four or eight vectors, end to end."""
+    if len(vectors) == 1:
+        return vectors[0]
+    half = len(vectors) // 2
+    a, b = _join(builder, *vectors[:half]), _join(builder, *vectors[half:])
+    return _shuffle(builder, a, b, range(2 * a.type.count))
+
+
+def _pick(builder: Any, a: Any, b: Any, start: int) -> Any:
+    """Every second float, from each group of four of `a` and then of `b`; one instruction."""
+    offsets = (start, start + 2, LANES + start, LANES + start + 2)
+    return _shuffle(builder, a, b, (n + k for n in range(0, LANES, 4) for k in offsets))
+
+
+def _parts(builder: Any, quads: list[Any]) -> list[Any]:
+    """The real and the imaginary parts of eight vectors of two samples."""
+    a, b = _join(builder, *quads[0::2]), _join(builder, *quads[1::2])
+    return [_pick(builder, a, b, part) for part in (0, 1)]
 
 
 def _interleave(builder: Any, a: Any, b: Any) -> Any:
@@ -128,7 +150,7 @@ def repeat(builder: Any, array: Any, at: Any) -> Any:
 
 @_operation(types.int64)
 def whole(builder: Any, array: Any, at: Any) -> Any:
-    """The integer that `store_whole` put at array[at]."""
+    """The integer that `store_whole` put at array[at]: twice a whole part."""
     return builder.zext(builder.load(_pointer(builder, array, at, _INT)), _LONG)
 
 
@@ -147,17 +169,18 @@ def store(builder: Any, array: Any, at: Any, vector: Any) -> None:
 @_operation(types.UniTuple(_VECTOR, 2))
 def load_pairs(builder: Any, array: Any, at: Any) -> Any:
     """The real and the imaginary parts of 16 complex samples."""
-    return _parts(builder, builder.load(_pointer(builder, array, at, _PAIRS), align=4))
+    first = _pointer(builder, array, at, _QUAD)
+    return _parts(builder, [builder.load(builder.gep(first, [_INT(n)]), align=4) for n in range(8)])
 
 
 @_operation(types.UniTuple(_VECTOR, 2))
 def load_spaced(builder: Any, array: Any, at: Any, stride: Any) -> Any:
     """As `load_pairs`, for samples that are `stride` bytes apart."""
-    samples = ir.VectorType(ir.DoubleType(), LANES)(None)
+    quads = [ir.VectorType(ir.DoubleType(), 2)(None)] * 8
     for n in range(LANES):
         sample = _spaced(builder, array, builder.add(at, _LONG(n)), stride, ir.DoubleType())
-        samples = builder.insert_element(samples, sample, _INT(n))
-    return _parts(builder, builder.bitcast(samples, _PAIRS))
+        quads[n // 2] = builder.insert_element(quads[n // 2], sample, _INT(n % 2))
+    return _parts(builder, [builder.bitcast(quad, _QUAD) for quad in quads])
 
 
 @_operation(types.UniTuple(_VECTOR, 2))
@@ -189,9 +212,12 @@ def store_words(builder: Any, array: Any, at: Any, real: Any, imag: Any) -> None
 
 @_operation(_VECTOR)
 def store_whole(builder: Any, array: Any, at: Any, vector: Any) -> Any:
-    """Stores the whole parts as int32, and returns the fractions."""
+    """Stores twice the whole parts as int32, and returns the fractions.
+
+    An x86 address scales its index by 8 at most, so that saves a shift for rows of 16 bytes.
+    """
     whole = builder.fptosi(vector, _INTS)
-    builder.store(whole, _pointer(builder, array, at, _INTS), align=4)
+    builder.store(builder.add(whole, whole), _pointer(builder, array, at, _INTS), align=4)
     return builder.fsub(vector, builder.sitofp(whole, _FLOATS))
 
 
@@ -201,24 +227,13 @@ def load_rows(builder: Any, table: Any, rows: Any, at: Any) -> Any:
 
     `store_whole` wrote `rows`. Whole rows are loaded and transposed, which beats four gathers.
     """
-    first = _pointer(builder, rows, at, _INT)
-    quads = builder.bitcast(table, ir.VectorType(_FLOAT, 4).as_pointer())
-    loaded = [
-        builder.load(builder.gep(quads, [builder.load(builder.gep(first, [_INT(n)]))]), align=4)
-        for n in range(LANES)
-    ]
-
-    def join(a: Any, b: Any) -> Any:
-        return _shuffle(builder, a, b, range(2 * a.type.count))
-
-    def pick(a: Any, b: Any, start: int) -> Any:
-        """Every second float, from each group of four of `a` and then of `b`."""
-        offsets = (start, start + 2, LANES + start, LANES + start + 2)
-        return _shuffle(builder, a, b, (n + k for n in range(0, LANES, 4) for k in offsets))
-
-    a, b, c, d = (join(join(*loaded[n:8:4]), join(*loaded[8 + n :: 4])) for n in range(4))
-    halves = [(pick(a, b, start), pick(c, d, start)) for start in (0, 1)]
-    return [pick(*halves[column % 2], column // 2) for column in range(4)]
+    first, loaded = _pointer(builder, rows, at, _INT), []
+    for n in range(LANES):
+        twice = builder.zext(builder.load(builder.gep(first, [_INT(n)])), _LONG)
+        loaded.append(_spaced(builder, table, twice, _LONG(8), _QUAD))
+    a, b, c, d = (_join(builder, *loaded[n::4]) for n in range(4))
+    halves = [(_pick(builder, a, b, start), _pick(builder, c, d, start)) for start in (0, 1)]
+    return [_pick(builder, *halves[column % 2], column // 2) for column in range(4)]
 
 
 @_operation(_VECTOR)
@@ -291,9 +306,9 @@ def mover(sources: Array, targets: Array) -> Any:
 
 
 @_operation(types.void)
-def prefetch(builder: Any, array: Any, at: Any) -> None:
+def prefetch(builder: Any, array: Any, at: Any, stride: Any) -> None:
     """Asks for array[at] to be cached. It may lie beyond the array."""
-    pointer = _pointer(builder, array, at, ir.IntType(8))
+    pointer = _address(builder, array, at, stride)
     kind = ir.FunctionType(ir.VoidType(), [pointer.type, _INT, _INT, _INT])
     function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
     builder.call(function, [pointer, _INT(0), _INT(3), _INT(1)])  # to read, keep close, data

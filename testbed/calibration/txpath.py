@@ -51,8 +51,8 @@ class TxPath:
             raise InputError(f"image and carrier must be scalars or have shape ({len(filters)},)")
         iq = (np.broadcast_to(term, len(filters)) for term in (image, carrier))
         self._plan = lay_out(filters, predistorters, *iq)
-        memory = any(lut.taps.any() for lut in predistorters)
-        self._work = (4 if memory else 1) + filters.shape[1] / 12  # against a memoryless sample
+        self._kernel = kernels.memory if self._plan.memory else kernels.memoryless
+        self._work = (4 if self._plan.memory else 1) + filters.shape[1] / 12  # memoryless is 1
         self._behind = int(self._plan.chains[:, kernels.BEHIND].max(initial=0))
         ahead = int(self._plan.chains[:, kernels.AHEAD].max(initial=0))
         if delay is not None and delay < ahead:
@@ -112,26 +112,16 @@ class TxPath:
         cores = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
         threads = max(min(cores, count, int(self._work * count * length / _THREAD_WORK)), 1)
 
+        # Antennas that are interleaved in memory take turns, while their samples are cached.
+        turn = max(_TILE_SAMPLES // max(count, 1) // kernels.CHUNK, 1) * kernels.CHUNK
+
         def share(number: int) -> None:
             antennas = count * number // threads, count * (number + 1) // threads
             work, at = workspace(self._behind + self.delay), 0
             for head, body, tail in signals:
-                # Antennas that are interleaved in memory take turns while they are cached.
-                turn = max(_TILE_SAMPLES // max(count, 1) // kernels.CHUNK, 1) * kernels.CHUNK
-                tile = turn if body.strides[1] != 8 else max(body.shape[1], 1)
-                kernels.transmit(
-                    head,
-                    body,
-                    tail,
-                    self._behind,
-                    out,
-                    at,
-                    bool(int16),
-                    antennas,
-                    tile,
-                    work,
-                    *self._plan,
-                )
+                tile = turn if body.strides[1] != body.itemsize else max(body.shape[1], 1)
+                job = head, body, tail, self._behind, out, at, bool(int16), antennas, tile, work
+                self._kernel(*job, *self._plan)
                 at += body.shape[1]
 
         _in_parallel(share, threads)

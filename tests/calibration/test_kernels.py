@@ -19,12 +19,12 @@ x = np.full((1, 40), 0.25, np.complex64)
 assert (path.run(x) == 0.5j).all()
 x.flags.writeable = False
 assert (path.stream(int16=True)(x[:, ::2]) == [0, 16384]).all()
-kernel = kernels.transmit.compiled
-print(len(kernel.signatures), len(kernel.stats.cache_hits))
+used, unused = kernels.memoryless.compiled, kernels.memory.compiled
+print(len(used.signatures), len(unused.signatures), len(used.stats.cache_hits))
 """
 
 
-def compiled_and_cached(folder, program=PROGRAM, **environment):
+def compiled_unused_and_cached(folder, program=PROGRAM, **environment):
     inherited = {name: value for name, value in os.environ.items() if "NUMBA" not in name}
     done = subprocess.run(
         [sys.executable, "-c", program],
@@ -39,9 +39,9 @@ def compiled_and_cached(folder, program=PROGRAM, **environment):
     return [int(word) for word in done.stdout.split()]
 
 
-def test_every_kind_of_input_shares_one_kernel_that_is_compiled_once(tmp_path):
-    assert compiled_and_cached(tmp_path, NUMBA_CACHE_DIR=tmp_path) == [1, 0]
-    assert compiled_and_cached(tmp_path, NUMBA_CACHE_DIR=tmp_path) == [1, 1]
+def test_a_memoryless_path_compiles_one_kernel_once(tmp_path):
+    assert compiled_unused_and_cached(tmp_path, NUMBA_CACHE_DIR=tmp_path) == [1, 0, 0]
+    assert compiled_unused_and_cached(tmp_path, NUMBA_CACHE_DIR=tmp_path) == [1, 0, 1]
 
 
 def test_it_runs_with_nowhere_to_cache_on_a_baseline_processor(tmp_path):
@@ -51,15 +51,15 @@ def test_it_runs_with_nowhere_to_cache_on_a_baseline_processor(tmp_path):
     )
     blocked = package / "calibration" / "__pycache__"
     blocked.touch()  # a file in the folder's place stops root too, unlike permissions
-    assert compiled_and_cached(
+    assert compiled_unused_and_cached(
         tmp_path, HOME=blocked, XDG_CACHE_HOME=blocked, NUMBA_CPU_NAME="generic"
-    ) == [1, 0]
+    ) == [1, 0, 0]
     assert not list(tmp_path.rglob("*.nbi"))
 
 
 def test_it_runs_when_the_cache_cannot_be_saved(tmp_path):
     full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))"
-    assert compiled_and_cached(
+    assert compiled_unused_and_cached(
         tmp_path, full + PROGRAM, NUMBA_CACHE_DIR=tmp_path, PYTHONDONTWRITEBYTECODE=1
-    ) == [1, 0]
+    ) == [1, 0, 0]
     assert not list(tmp_path.rglob("*.nbc"))

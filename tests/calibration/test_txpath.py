@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from fractions import Fraction
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -19,6 +20,8 @@ from tests.calibration.samples import MEMORY_TAPS, noise, predistorter
 delays = st.integers(-40, 40)
 tap_sets = st.one_of(
     st.sampled_from([[(0, 0)], [(d, d) for d in range(-2, 3)], MEMORY_TAPS]),
+    st.sampled_from([MEMORY_TAPS[4:9] + MEMORY_TAPS[13:], MEMORY_TAPS[2:11] + MEMORY_TAPS[13:]]),
+    st.sampled_from([[(0, d) for d in range(-9, 9)], [(d + 2, d) for d in range(9)] + [(1, 5)]]),
     st.lists(st.tuples(delays, delays), min_size=1, max_size=6),
     st.sampled_from([[(d, d) for d in range(-10, 11)], [(256, -256), (0, 0)], [(1, 1), (1, 1)]]),
 )
@@ -203,6 +206,27 @@ def test_wrong_filters_delays_and_antennas_are_refused():
         TxPath(filters, luts, 7)
     with pytest.raises(InputError, match="no antenna 3"):
         TxPath(filters, luts).select([3])
+
+
+@pytest.mark.parametrize("int16", [False, True])
+def test_threads_and_interleaved_antennas_give_the_same_bits(int16, monkeypatch):
+    filters, luts = mixed(length=5)
+    path = TxPath(
+        np.vstack([filters, 0 * filters[:1], filters]), [*luts, luts[0], *luts], carrier=0.01
+    )
+    x = signal(0, 7, 50_001)
+    monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 3)
+    apart = np.vstack([path.select([m]).run(x[[m]], int16=int16) for m in range(7)])
+    monkeypatch.setattr("testbed.calibration.txpath._THREAD_WORK", 1)
+    assert not apart[3].any()
+    for form in (x, np.asfortranarray(x)):
+        assert path.run(form, int16=int16).tobytes() == apart.tobytes()
+
+
+def test_a_stream_goes_on_from_its_past_and_joins_blocks():
+    path, x = TxPath(*mixed(length=5)), signal(0, 3, 900)
+    joined = path.stream(past=x[:, :300]).join(np.split(x[:, 300:], [1, 1, 400], axis=1))
+    assert_array_equal(joined, path.stream()(x)[:, 300:])
 
 
 def test_threads_can_share_a_path():
