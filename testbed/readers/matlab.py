@@ -58,7 +58,7 @@ def read_matlab(source: Source) -> list[Signal]:
     if not signals:
         listed = ", ".join(name[:30] for name in list(variables)[:8]) or "nothing that can be read"
         raise source.error(
-            f"holds no samples, only {listed}; save a complex vector, or columns of I and Q"
+            f"holds no I/Q samples, only {listed}; save a complex vector, or columns of I and Q"
         )
     return [_described(each, settings) for each in signals]
 

@@ -40,7 +40,9 @@ MAX_BYTES = 128 * 2**20
 _HEAD = 2000  # the layout is worked out from this many lines
 _SETTING = re.compile(r"""\W*([^\W\d][^\t;,|=:"]*)(?<!\s\d)["\s]*[\t;,|=:][\s"]*(.*)""")
 _SPACED_SETTING = re.compile(r"""\W*([^\W\d][^"]*?)"?\s+"?([-+\d].*|\S+)""")
+_REMARK = re.compile(r"""(?:[\t;|]|,(?!\d))(?![\s"]*[kMG]?(?i:hz|sa?/s|sps)).*""")  # later cells
 _WITH_UNIT = re.compile(r"""(.*?\d)[\s,;|"]*([kMG]?)(?i:hz|sa?/s|sps|s|sec)?[\s,;|"]*""")
+_NAME_LAST = re.compile(r'^\W*\d[^a-df-z]*[\t,;|]\s*"?(XDelta|Ch1_Samples)\W*$', re.IGNORECASE)
 _SECTION = re.compile(r'^"?(Y\d+)"?[\t ,;|]*$', re.MULTILINE | re.IGNORECASE)
 
 
@@ -69,12 +71,13 @@ def settings_in(lines: Iterable[str]) -> dict[str, Any]:
     for line in lines:
         line = line.strip()[:200]
         if found := _SETTING.fullmatch(line) or _SPACED_SETTING.fullmatch(line):
-            value = _WITH_UNIT.fullmatch(found[2])
+            text = _REMARK.sub("", found[2])
+            value = _WITH_UNIT.fullmatch(text)
             number = number_in(value[1]) if value else None
             if value and number is not None:
                 settings[key(found[1])] = number.real * 1e3 ** " kMG".index(value[2] or " ")
             else:
-                settings[key(found[1])] = found[2].strip('\t ,;|"')
+                settings[key(found[1])] = text.strip('\t ,;|"')
     return settings
 
 
@@ -112,6 +115,11 @@ def _row_vectors(source: Source, head: list[Line]) -> list[Signal]:
 def _columns(source: Source, text: str, head: list[Line], name: str = "") -> list[Signal]:
     found = layouts(head)
     settings = settings_in(line for number, line in head if number < found[0].start)
+    for number, line in head:
+        if number < found[0].start and (name_last := _NAME_LAST.search(line[:200])):
+            raise ValueError(
+                f"line {number} has {name_last[1]} after its value; swap the columns back"
+            )
     if problem := problem_in(settings):
         raise ValueError(problem)
     form = str(settings.get("format", "")).lower()

@@ -49,7 +49,7 @@ def predistortion_figure(
     """The model's output spectrum without the predistorter and with it."""
     figure = Figure((7, 4.6), 130, layout="constrained")
     axes, unit = figure.subplots(), (sample_rate_hz or 1e6) / 1e6
-    top, lowest = db(density(found.captured.output)[1].max()), 0.0
+    top, lowest = density(found.captured.output)[1].max(), 0.0
     for name, each, colour in (
         ("as captured", found.captured, _MEASURED),
         ("backed off to the same power", found.backed_off, _INPUT),
@@ -57,8 +57,8 @@ def predistortion_figure(
     ):
         frequencies, powers = density(each.output)
         aclr = "" if each.aclr_db is None else f", ACLR {each.aclr_db:.1f} dB"
-        axes.plot(unit * frequencies, db(powers) - top, lw=1.2, color=colour, label=name + aclr)
-        lowest = min(lowest, np.percentile(db(powers) - top, 10))
+        axes.plot(unit * frequencies, db(powers / top), lw=1.2, color=colour, label=name + aclr)
+        lowest = min(lowest, np.percentile(db(powers / top), 10))
     edges = unit * (channel.centre + np.array([-0.5, 0.5]) * channel.width)
     axes.axvspan(*edges, color=_INPUT, alpha=0.12, lw=0, label="channel")
     _frequency_axis(axes, sample_rate_hz)
@@ -116,14 +116,14 @@ def _spectrum(
     # Where samples were left out, the error of the rest stands in for theirs.
     error = (y - predicted) * used / np.sqrt(used.mean())
     frequencies, measured = density(predicted + error)
-    top = db(measured.max())
+    top = measured.max()
     for samples, width, colour, label in (
         (linear, 1, _INPUT, "input × gain"),
         (predicted + error, 2, _MEASURED, "measured"),
         (predicted, 1, _MODEL, "model"),
         (error, 1, _ERROR, "error"),
     ):
-        levels = db(density(samples)[1]) - top
+        levels = db(density(samples)[1] / top)
         axes.plot(
             frequencies * (sample_rate_hz or 1e6) / 1e6, levels, lw=width, color=colour, label=label
         )

@@ -138,6 +138,11 @@ def test_dropped_samples(where, lost):
     assert first <= where <= last
 
 
+def test_a_jump_of_phase_is_a_break_and_no_carrier_offset():
+    amplifier = fitted(X, noisy(CLEAN * np.where(np.arange(2048) < 1500, 1, 1j)), note="not follow")
+    assert amplifier.measurement.carrier_offset == 0
+
+
 def test_a_burst_of_interference():
     y = noisy(CLEAN)
     y[900:1000] += 0.1 * np.exp(2j * np.arange(100))

@@ -139,7 +139,7 @@ REFUSED = {
     },
     "cut short or damaged in its WAVEFORM tag": {"a.wv": bench.wv(Z / 200)[:-5]},
     "multi-segment": {"a.wv": bench.wv(Z / 200).replace(b"SMU-WV", b"SMU-MWV")},
-    "holds no samples, only note": {"a.mat": mat(note="later")},
+    "holds no I/Q samples, only note": {"a.mat": mat(note="later")},
     "not a readable MATLAB file": {"a.mat": mat(x=Z)[:-20]},
 }
 

@@ -112,6 +112,8 @@ def test_keysight_channels_stand_one_below_another():
         ('"XDelta","2.5e-7"', 4e6),
         ("xdelta 0,00000025", 4e6),
         ("Sampling rate [Hz];4000000;;", 4e6),
+        ("XDelta,2.5e-7,checked", 4e6),
+        ("Sample rate;4;MHz", 4e6),
         ("fs,122.88", None),
     ],
 )
@@ -157,6 +159,7 @@ REFUSED = {
     "has the column I_out but no Q_out": table("{i},{q},{q}", "I_in,Q_in,I_out\n"),
     "has the column Q_in but no I_in": table("{i},{q},{q}", "Q_in,I_out,Q_out\n"),
     "has the column I_in but no Q_in": table("{i},{q}", "I_in,Q_out\n"),
+    "line 1 has XDelta after its value": table("{q},{i}", "1e-6,XDelta\n,Y\n"),
     "holds a spectrum": table("{i},{q}", "XDelta,100\nXDomain,1\nY\n"),
     "2 names for 4 cells.*semicolons": table("{i},{q}", "I,Q\n", comma=True),
     "line 2: '1,049' may be thousands": "512;-30\n1,049;7\n",

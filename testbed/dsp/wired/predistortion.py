@@ -20,6 +20,7 @@ Model = Callable[[Array], Array]  # the output for one period of a cyclic input
 _HEADROOM_DB = 0.3  # below the highest output, left for the corrections of memory
 _TABLE_SIZE = 1024
 _ROUNDS = 6
+_FLAT = 1e-4  # an NMSE below this needs no second try
 _PIECE, _PIECES, _FADE = 1024, 8, 64
 _MAX_JUDGED = 2**16
 _MARGIN = 64  # more than any tap of the predistorter, or of a model, reaches
@@ -57,7 +58,7 @@ class Prediction:
 class Predistortion:
     """waveform = peak · predistorter(scale · x / peak), in the units of the input capture.
 
-    scale: the back-off, at most 1, that keeps the peaks within what the amplifier can give.
+    scale: brings the peaks to what the amplifier can give; it is under 1 if that compresses.
     captured: the prediction for x as it was. backed_off: for x scaled to the output power that
     `predistorted` has, which is the fair comparison. input_aclr_db: that of x itself, which no
     predistorter betters.
@@ -84,8 +85,17 @@ def predistort(
     training = _training_signal(v)
     plant, curve = _normalised(lambda u: model(peak * u), training / max(np.abs(training).max(), 1))
     base = polynomial.invert(curve, _HEADROOM_DB, _TABLE_SIZE)
-    scale = min(base.limit / np.abs(v).max(), 1.0)
-    predistorter = _refined(base, curve, plant, scale * training, memory)
+    scale = base.limit / np.abs(v).max()
+    training = scale * training
+    predistorter, error = _refined(base, curve, plant, training, memory)
+    if memory and error > _FLAT:
+        # The taps cannot undo a long echo, and trying costs ACLR: leave it to the receiver.
+        other, _ = _refined(base, curve, _equalised(plant, len(training)), training, memory)
+        flat_db, other_db = (
+            _aclr_db(plant(each(training)), channel) for each in (predistorter, other)
+        )
+        if flat_db and other_db and other_db > flat_db + 2:
+            predistorter = other
     waveform = peak * predistorter(_padded(scale * v))[_MARGIN:-_MARGIN]
 
     start = int(np.clip(np.abs(x).argmax() - _MAX_JUDGED // 2, 0, max(len(x) - _MAX_JUDGED, 0)))
@@ -146,6 +156,13 @@ def _normalised(model: Model, u: Array) -> tuple[Model, polynomial.Curve]:
     return lambda sent: _delayed(model(sent), -delay) / gain, curve
 
 
+def _equalised(plant: Model, length: int) -> Model:
+    """The plant without its small-signal frequency response, for periods of `length`."""
+    response = fft.fft(plant(np.r_[1e-6, np.zeros(length - 1, complex)])) / 1e-6
+    inverse = response.conj() / np.maximum(np.abs(response) ** 2, 0.1)
+    return lambda sent: fft.ifft(fft.fft(plant(sent)) * inverse)
+
+
 def _delay(cross: Array, frequencies: Array) -> float:
     """The delay, within four samples, at which a cross-spectrum adds up best."""
     found = optimize.minimize_scalar(
@@ -158,8 +175,8 @@ def _delay(cross: Array, frequencies: Array) -> float:
 
 def _refined(
     base: Predistorter, curve: polynomial.Curve, plant: Model, x: Array, memory: bool
-) -> Predistorter:
-    """The best of a few rounds of the closed loop."""
+) -> tuple[Predistorter, float]:
+    """The best of a few rounds of the closed loop, and its NMSE as a ratio."""
     base = current = replace(base, ceiling=1.0)
     sizes = (*refine.MEMORYLESS, *refine.MEMORY) if memory else refine.MEMORYLESS
     rounds = []
@@ -170,7 +187,8 @@ def _refined(
         if len(rounds) == _ROUNDS or (len(rounds) > 1 and rounds[-1][0] > 0.9 * rounds[-2][0]):
             break
         current = refine.refine(base, [refine.learn(curve, x, sent, error, 0.0)], sizes)[0]
-    return min(rounds, key=lambda each: each[0])[1]
+    least, best = min(rounds, key=lambda each: each[0])
+    return best, float(least / power(x))
 
 
 def _prediction(x: Array, y: Array, channel: Channel, reference_power: float) -> Prediction:
@@ -205,4 +223,4 @@ def _aclr_db(y: Array, channel: Channel) -> float | None:
     lower, upper = (
         powers[(side * offsets > edge) & (side * offsets < 1 + edge)] for side in (-1, 1)
     )
-    return float(db(powers[np.abs(offsets) <= edge].sum()) - db(max(lower.sum(), upper.sum())))
+    return float(-db(max(lower.sum(), upper.sum()) / powers[np.abs(offsets) <= edge].sum()))

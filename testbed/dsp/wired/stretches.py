@@ -11,6 +11,7 @@ from testbed.dsp.wired.regression import BlockFit
 
 _OVER_NOISE = 10.0  # a block with this many times the usual error does not belong
 _OF_DISTORTION = 0.02  # a model may miss this share of the distortion's power
+_PHASE_JUMP = 0.1  # radians, at the least
 _NEGLIGIBLE = 1e-5  # of the output's power: no error this small marks a block
 
 
@@ -39,6 +40,22 @@ def mismatched(
     usual = fit.error * np.maximum(power(predicted) / fit.power, 1)
     allowed = _OVER_NOISE * usual + _OF_DISTORTION * distortion + _NEGLIGIBLE * fit.power
     return error > doubt * allowed
+
+
+def before_phase_jumps(fit: BlockFit, starts: Array, products: Array) -> Array:
+    """Which blocks are reached from those of the `fit` without a jump of phase.
+
+    `products` are the blocks' correlations with the prediction. A jump is a change that neither
+    their noise nor the usual pace of the wander explains.
+    """
+    if len(starts) < 2:
+        return np.ones(len(starts), bool)
+    changes, gaps = np.abs(np.angle(products[1:] / products[:-1])), np.diff(starts)
+    variances = fit.error / np.abs(products)
+    noise = np.sqrt(variances[1:] + variances[:-1])
+    jumps = changes > _PHASE_JUMP + 6 * np.median(changes / gaps) * gaps + 10 * noise
+    sections = np.r_[0, np.cumsum(jumps)]
+    return sections == sections[np.abs(starts - np.median(fit.starts)).argmin()]
 
 
 def block_verdicts(broken: Array, silent: Array) -> Array:

@@ -182,7 +182,8 @@ class Tracker:
         distance = (starts - fit.starts.mean()) / (fit.starts.std() + BLOCK)
         doubt = 1 + distance**2 / (8 * len(fit.starts)) + fit.leverage(wide)
         sound = ~stretches.mismatched(fit, wide[:, margin:-margin], z, turned, usable, doubt)
-        sound &= usable.any(axis=1)
+        sound &= products != 0
+        sound[sound] = stretches.before_phase_jumps(fit, starts[sound], products[sound])
         if sound.sum() >= min(len(fit.starts), 4):
             m = m.following(starts[sound] + (BLOCK - 1) / 2, products[sound], BLOCK)
             self.fit = self._with_ridge(self._regression.converge(_TERMS, starts[sound], m, 2))
