@@ -13,7 +13,8 @@ from testbed.sim.emitter import Emitter, emitters
 from testbed.sim.faults import Faults
 from testbed.sim.patience import PatientClock
 from testbed.sim.receiver import Take, Tuning
-from testbed.sim.scene import MARGIN, Scene, Window
+from testbed.sim.scene import MARGIN, Scene
+from testbed.sim.window import Window
 from testbed.sim.world import World
 
 ARMING_S = 0.02  # simulated time to load a waveform and capture it

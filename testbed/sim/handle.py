@@ -11,6 +11,8 @@ from testbed.sim.truth import Truth
 
 
 class Simulation(Truth):
+    """The truth about a simulated array, and the means to break it or to age it."""
+
     def inject(self, kind: str, **fields: Any) -> None:
         """Add a fault, with the keys of `[[sim.fault]]`. Its times count from now."""
         try:

@@ -7,7 +7,7 @@ import numpy as np
 from testbed.base.arrays import Array, amplitude
 from testbed.sim.board import SimBoard
 from testbed.sim.chains import NOMINAL_RX_DB
-from testbed.sim.scene import Group, Scene, Window
+from testbed.sim.scene import Group, Scene
 from testbed.sim.signals import (
     add_noise,
     add_phase_noise,
@@ -20,6 +20,7 @@ from testbed.sim.signals import (
     turn,
 )
 from testbed.sim.timeline import Loop, SampleClock
+from testbed.sim.window import Window
 
 _WIFI_S = (50e-6, 1e-3)
 
@@ -111,7 +112,7 @@ class Take:
             phase = 2 * np.pi * (offset_hz * (first_s - late_s) % 1) - tuning.phase - wander
             spectra[tuning.deaf] = 0
             if leakage is not None:
-                spectra += leakage
+                spectra[:, :: length // leakage.shape[1]] += leakage
             spectra *= advance(gain * np.exp(1j * phase), position - side.delay_samples[rx], length)
             widths = group.clock.rate_hz / tuning.bandwidth_hz, offset_hz / tuning.bandwidth_hz
             side.pass_filter(spectra, rx, *widths)

@@ -12,7 +12,6 @@ import weakref
 from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -22,62 +21,20 @@ from testbed.base.arrays import Array
 from testbed.sim.board import SimBoard
 from testbed.sim.emitter import Emitter
 from testbed.sim.faults import Condition
-from testbed.sim.mixing import Spectra
-from testbed.sim.signals import add_phase_noise, advance, frequencies, quick_length, transform
+from testbed.sim.rendering import Rendering
+from testbed.sim.signals import quick_length
 from testbed.sim.timeline import Loop, SampleClock, Stream
+from testbed.sim.window import Arrival, Window
 from testbed.sim.world import WANDER_S, World
 
 MARGIN = 96  # samples of a stream that are rendered on each side of those that are heard
 _FADE = (np.sin(np.linspace(0, np.pi / 2, 64)) ** 2).astype(np.float32)
 _SEGMENT = 32768 - 2 * MARGIN
 _SMALL_ARRAY = 16  # up to so many antennas, each board hears TX phase noise of its own moment
-_CROWD = 48  # from so many transmitters on, receivers are mixed in batches before they ask
 _BATCH = 128  # receivers in one matrix product
 _KEPT_SAMPLES = 2**22  # the most that a group keeps for later captures, over all its antennas
 _OVERHANG = 1 / 16  # a window may be this much longer than what is rendered for it
 _FRESH_S = 0.5  # how long a large array's rendering serves boards that have not yet captured
-
-
-@dataclass(frozen=True, eq=False)
-class Window:
-    """The samples that one board takes.
-
-    time_s: the air time of the first.
-    shift: for an untimed capture, how many samples later it really starts; otherwise None.
-    since_trigger: the first's place in its capture.
-    repeat: how many captures this board has already taken of the scene.
-    streams: by board, what is needed of each stream.
-    """
-
-    board: SimBoard
-    time_s: float
-    samples: int
-    rate_hz: float
-    shift: float | None
-    since_trigger: int
-    repeat: int
-    streams: dict[int, Stream]
-    past: bool  # whether it had ended when it was asked for, so that others may reuse it
-
-    @property
-    def history(self) -> int:
-        """Untimed captures lie far apart in time, so each has a wander of its own."""
-        return 0 if self.shift is None else self.repeat
-
-    @property
-    def stream_time_s(self) -> float:
-        """Where it falls in streams: an untimed capture takes 2 to 4 ms to start."""
-        return self.time_s + (0 if self.shift is None else 2e-3 + self.shift / self.rate_hz % 2e-3)
-
-
-class Arrival(NamedTuple):
-    """Part of a window: samples `first` to `end` are a periodic signal from `position` on."""
-
-    first: int
-    end: int
-    position: float  # in the transmitters' samples
-    spectra: Array  # (channels, N) at the antenna ports; the receiver may write to it
-    leakage: Array | None  # the same for what passes within the board
 
 
 class Scene:
@@ -166,7 +123,7 @@ class _Loops(Group):
         super().__init__(scene, members)
         self._length, self._triggered = length, triggered
         self._keep = length * len(self.antennas) <= _KEPT_SAMPLES
-        self._shared: dict[tuple[int, int], _Rendering] = {}
+        self._shared: dict[tuple[int, int], Rendering] = {}
 
     def arrivals(self, window: Window, rng: np.random.Generator) -> Iterator[Arrival]:
         # Phase noise does not repeat with the waveform, so enough laps are rendered for the window.
@@ -186,7 +143,7 @@ class _Loops(Group):
             leakage = rendering.leakage(self, member, fed)
         yield Arrival(0, window.samples, position % length, heard, leakage)
 
-    def _shared_rendering(self, length: int, window: Window) -> "_Rendering":
+    def _shared_rendering(self, length: int, window: Window) -> Rendering:
         with self._lock:
             key = length, window.repeat
             rendering = self._shared.get(key)
@@ -198,8 +155,8 @@ class _Loops(Group):
                 rendering = self._shared[key] = self._render(length, window, rng)
             return rendering
 
-    def _render(self, length: int, window: Window, rng: np.random.Generator) -> "_Rendering":
-        rendering = _Rendering(self, length, window.time_s, window.history)
+    def _render(self, length: int, window: Window, rng: np.random.Generator) -> Rendering:
+        rendering = Rendering(self, length, window.time_s, window.history)
 
         def add(members: Sequence[int], rng: np.random.Generator) -> None:
             for member in members:
@@ -221,7 +178,7 @@ class _Loops(Group):
 class _Segment(NamedTuple):
     first: int  # on the group's clock
     end: int
-    rendering: "_Rendering"
+    rendering: Rendering
     fed: list[Array]
 
 
@@ -258,16 +215,16 @@ class _Streams(Group):
                 if segment.first <= first < segment.end:
                     return segment
             later = [segment.first for segment in self._segments if segment.first > first]
-            self._segments.append(
-                self._render(first, min(end, first + _SEGMENT, *later), window, rng)
-            )
+            wanted = min([end, *later]) - first
+            count = math.ceil(wanted / math.ceil(wanted / _SEGMENT))
+            self._segments.append(self._render(first, first + count, window, rng))
             return self._segments[-1]
 
     def _render(self, first: int, end: int, window: Window, rng: np.random.Generator) -> _Segment:
         count = end - first + 2 * MARGIN
         length = quick_length(count)
         time_s = self.clock.time_s((first + end) / 2)
-        rendering, fed = _Rendering(self, length, time_s, window.history), []
+        rendering, fed = Rendering(self, length, time_s, window.history), []
         for member, emitter in enumerate(self.members):
             begin, late = divmod(first - MARGIN + emitter.clock.at_zero - self.clock.at_zero, 1)
             dac = np.zeros((len(emitter.board.antennas), length), np.complex64)
@@ -282,68 +239,3 @@ class _Streams(Group):
             rendering.add(self, member, after, -late, rng)
             fed.append(before)
         return _Segment(first, end, rendering.finish(self), fed)
-
-
-class _Rendering:
-    """A group's spectra at one moment, and what the receivers get of them."""
-
-    def __init__(self, group: Group, length: int, time_s: float, history: int) -> None:
-        self.time_s, chains = time_s, group.scene.world.chains
-        wander = group.scene.wander("tx", group.antennas, time_s, history)
-        warmth = [e.board.temperature_c(time_s) for e in group.members for _ in e.channels]
-        self._gain = chains.tx.gain(group.antennas, np.array(warmth))
-        self._gain *= np.exp(1j * (group.phase + wander))
-        self._advance = -chains.tx.delay_samples[group.antennas]
-        self._x = np.empty((len(group.antennas), length), np.complex64)
-        self._ready: dict[int, Array] = {}
-        self._mixed: set[int] = set()
-        self._locks: dict[int, threading.Lock] = {}
-
-    def add(
-        self, group: Group, member: int, sent: Array, delay: float, rng: np.random.Generator
-    ) -> None:
-        """Take in one period of what a member's amplifiers send, `delay` samples late."""
-        world, rows, antennas = (
-            group.scene.world,
-            group.rows[member],
-            group.members[member].antennas,
-        )
-        x, width = self._x[rows], world.sim.phase_noise_width_hz / group.nominal_rate_hz
-        x.reshape(len(x), -1, sent.shape[1])[:] = sent[:, None]
-        add_phase_noise(x, world.plls[antennas], world.sim.phase_noise_deg, width, rng)
-        self._advance[rows] -= delay
-        factors = advance(self._gain[rows], self._advance[rows], x.shape[1])
-        ripple = world.chains.after_amplifier(antennas, frequencies(x.shape[1]))
-        if not isinstance(ripple, float):
-            factors *= ripple
-        np.multiply(transform(x), factors, out=x)
-
-    def at(self, group: Group, board: SimBoard) -> Array:
-        """(channels, N) spectra at a board's antennas, which the caller may write to."""
-        if len(self._x) >= _CROWD:
-            batch = group.scene.batches[board.index]
-            with self._locks.setdefault(batch[0].index, threading.Lock()):
-                if batch[0].index not in self._mixed:
-                    self._mixed.add(batch[0].index)
-                    heard = self._spectra.through(group.series(batch, self.time_s))
-                    rows = np.split(heard, np.cumsum([len(each.antennas) for each in batch[:-1]]))
-                    self._ready.update(zip((each.index for each in batch), rows, strict=False))
-                if board.index in self._ready:
-                    return self._ready.pop(board.index)
-        return self._spectra.through(group.series([board], self.time_s))
-
-    def leakage(self, group: Group, member: int, fed: Array) -> Array:
-        """(channels, N) spectra that reach a member's own receivers from its amplifiers' input."""
-        emitter, rows = group.members[member], group.rows[member]
-        laps, rx = self._x.shape[1] // fed.shape[1], emitter.board.antennas
-        spectra = transform(fed.copy()) * advance(
-            self._gain[rows] * laps, self._advance[rows], fed.shape[1]
-        )
-        out = np.zeros((len(rx), self._x.shape[1]), np.complex64)
-        out[:, ::laps] = group.scene.world.coupling.leakage[rx[:, None], emitter.antennas] @ spectra
-        return out
-
-    def finish(self, group: Group) -> "_Rendering":
-        """Call once every member has been added."""
-        self._spectra = Spectra(self._x, group.scene.world.coupling.terms(group.nominal_rate_hz))
-        return self

@@ -104,7 +104,7 @@ def test_coefficients_applied_twice_are_as_wrong_as_their_inverse(c):
     np.testing.assert_allclose(found.reciprocity_error_db[1:], level_db(1 / c[1:] - 1), atol=0.05)
 
 
-def test_a_spur_counts_in_nmse_and_aclr_but_carrier_leakage_does_not(c):
+def test_a_spur_counts_in_nmse_and_aclr_and_a_carrier_has_figures_of_its_own(c):
     def spoil(x):
         rms = np.sqrt(np.mean(np.abs(x[2]) ** 2))
         x[2] += 0.01 * rms * np.exp(2j * np.pi * np.arange(x.shape[1]) / 4)
@@ -114,6 +114,10 @@ def test_a_spur_counts_in_nmse_and_aclr_but_carrier_leakage_does_not(c):
     found = judge(Correction(c, spoil))
     assert (found.worst_nmse_db, found.worst_aclr_db) == pytest.approx((-40, 40), abs=0.1)
     assert found.nmse_db[[0, 1, 3]].max() < FLOOR_DB + 3
+    carrier_dbc = level_db(0.05 * c[3] / 0.5) + 9
+    assert found.worst_carrier_dbc == pytest.approx(carrier_dbc, abs=0.15)
+    assert found.worst_nmse_with_carrier_db == pytest.approx(carrier_dbc, abs=0.15)
+    assert max(found.carrier_dbc[:3].max(), found.worst_image_dbc) < -70
 
 
 def test_the_iq_image_counts_in_nmse_and_phase_noise_only_in_evm(c):
@@ -149,3 +153,48 @@ def test_the_judge_sees_the_array_as_it_is_now(c):
     rig.clock.sleep(11)
     found = Truth(rig.air).judge(Correction(c))
     np.testing.assert_allclose(found.reciprocity_error_db[1:], 0, atol=0.05)  # |exp(j60°) − 1| = 1
+
+
+def delayed(samples):
+    def after(x):
+        turns = np.outer(samples, np.fft.fftfreq(x.shape[1]))
+        return np.fft.ifft(np.fft.fft(x) * np.exp(-2j * np.pi * turns))
+
+    return after
+
+
+@pytest.mark.parametrize("occupancy", [0.2, 0.8])
+def test_a_boards_common_delay_counts_only_with_a_time_base_and_the_rest_always(c, occupancy):
+    air = Rig().air
+    exact = air.chains.rx.delay_samples - air.chains.tx.delay_samples
+
+    def found(wrong, **options):
+        correction = Correction(c, delayed(exact + wrong), 0.4)
+        return Truth(air).judge(correction, occupancy=occupancy, **options)
+
+    def error_db(samples):
+        return level_db(np.pi * samples * occupancy / np.sqrt(3))
+
+    whole = found([2, 2, -1, -1])
+    assert whole.worst_reciprocity_delay_error_db < -58
+    assert whole.worst_nmse_db < FLOOR_DB + 6
+    assert np.isnan(whole.worst_aclr_db) == (occupancy > 1 / 3)
+    apart = found([0, 0.02, 1.05, 0.95])
+    expected_db = error_db(np.array([0.02, 0.05, 0.05]))
+    np.testing.assert_allclose(apart.reciprocity_delay_error_db[1:], expected_db, atol=0.2)
+    assert apart.worst_reciprocity_error_db < -58
+    timed = found([0, 0, 0.1, 0.1], time_base=True)
+    np.testing.assert_allclose(timed.reciprocity_delay_error_db[2:], error_db(0.1), atol=0.2)
+
+
+def test_the_image_has_a_figure_of_its_own_and_wander_is_left_out(c):
+    found = judge(Correction(c, delayed([0, 1.5, 0, -2])), tx_image_db=-35, wander_deg=5)
+    np.testing.assert_allclose([found.image_dbc, found.nmse_db], -35, atol=0.1)
+    assert found.worst_reciprocity_error_db < -50
+    assert judge(Correction(c), rx_image_db=-20).worst_image_dbc < -70
+
+
+def test_no_coefficient_is_right_for_separate_antennas(c):
+    assert judge(Correction(c), separate_antennas=True).worst_reciprocity_error_db == 0
+    alone = Correction(np.ones(4), coherent_groups=[[0], [1], [2], [3]])
+    assert judge(alone, separate_antennas=True).worst_reciprocity_delay_error_db < -100

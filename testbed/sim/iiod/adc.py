@@ -16,6 +16,7 @@ from testbed.sim.iiod.phy import Phy
 from testbed.sim.iiod.tree import Device
 from testbed.sim.receiver import Take, Tuning
 from testbed.sim.scene import Scene
+from testbed.sim.signals import quantise
 
 _AGC_LEVEL_DBFS = -12.0
 _LONGEST_TAKE = 2**20  # well within what a stream remembers
@@ -163,7 +164,7 @@ class Adc(Core):
                     y = np.resize(2048 * sent.samples if sent else 0j, len(y))
                 if factor > 1:
                     y = signal.resample_poly(y, 1, factor)
-                pair = np.rint([y.real, y.imag]).clip(-2048, 2047)
+                pair = quantise(y * (1 / 2048)).view(np.float32).reshape(-1, 2).T
                 corrected = correct(pair, self._matrix_of(channel), 12)
                 frames[:, 2 * channel], frames[:, 2 * channel + 1] = corrected
         return (frames if len(mask) == self.lanes else frames[:, mask]).tobytes()

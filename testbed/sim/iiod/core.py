@@ -14,6 +14,7 @@ from testbed.sim.iiod.tree import Attribute, Attributes, Channel, Rejected, inte
 
 MAX_BLOCK_SAMPLES = 2**22
 MAX_QUEUED_BYTES = 2**26  # a board's contiguous memory
+IDENTITY = (1, 1, 0, 0)
 _STATUS_REGISTER = 0x88
 
 
@@ -143,7 +144,7 @@ class Core:
 
 def correct(pair: Array, matrix: tuple[float, ...], bits: int) -> Array:
     """A channel's (2, N) integers through its IQ matrix, which wraps on overflow."""
-    if matrix == (1, 1, 0, 0):
+    if matrix == IDENTITY:
         return pair
     scale, cross = np.reshape(matrix, (2, 2, 1))
     half = 1 << bits - 1

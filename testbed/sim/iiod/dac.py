@@ -192,7 +192,7 @@ class Dac(Core):
                 spans.append(Span(0, math.inf, 0, tones, sounding, repeats=True))
             source = self._stream = replace(self._stream, spans=spans)
         elif self._lap is not None and self._lap_start is not None:
-            samples, start = datapath.samples(self._lap), self._lap_start
+            samples, start = np.ascontiguousarray(datapath.samples(self._lap)), self._lap_start
             if not (self._gate.always and self._gate.next_high(self.now) == self.now):
                 source = self._laps = Laps(samples, self._gate, start)
             elif samples.any():

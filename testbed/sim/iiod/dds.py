@@ -6,7 +6,7 @@ import numpy as np
 from scipy import signal
 
 from testbed.base.arrays import Array
-from testbed.sim.iiod.core import correct
+from testbed.sim.iiod.core import IDENTITY, correct
 
 TONE_PERIOD = 4096  # the air repeats waveforms, so tones are rounded to fit this many samples
 
@@ -44,6 +44,9 @@ class Datapath:
 
     def samples(self, words: Array | None) -> Array:
         """(channels, N) complex64 of full scale 1. The DAC keeps the top 12 bits."""
+        if words is not None and self._plain:
+            frames = np.multiply(words >> 4, np.float32(1 / 2048), dtype=np.float32)
+            return frames.view(np.complex64).T
         length = TONE_PERIOD if words is None else len(words) * self.factor
         out = np.zeros((len(self.matrices), length, 2), np.float32)
         for channel, matrix in enumerate(self.matrices):
@@ -60,6 +63,12 @@ class Datapath:
             out[channel, :, 0], out[channel, :, 1] = correct(pair, matrix, 16).astype(np.int16) >> 4
         out *= 1 / 2048
         return out.view(np.complex64)[..., 0]
+
+    @property
+    def _plain(self) -> bool:
+        """Whether every lane sends its words as they are."""
+        untouched = self.factor == 1 and set(self.matrices) == {IDENTITY}
+        return untouched and len(self.fed) == 2 * len(self.matrices)
 
 
 @dataclass(frozen=True, eq=False)
