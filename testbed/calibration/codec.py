@@ -1,7 +1,7 @@
 """The stored form of a calibration: an NPZ archive of plain arrays and one JSON header.
 
-Version 2 adds the images, carriers and receivers' terms, `reciprocal`, `survey`, and more about each
-board. A calibration with none of that is written as version 1, so it keeps its checksum.
+Version 2 adds the images, carriers and receivers' terms, `reciprocal`, `survey`, and more about
+each board. A calibration with none of that is written as version 1, so it keeps its checksum.
 """
 
 import hashlib

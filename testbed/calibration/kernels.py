@@ -110,16 +110,18 @@ def _fit_words(real: Any, imag: Any) -> Any:
 
 
 @_pass
-def _split(signal: Any, m: int, start: int, count: int, work: Array, bound: Any) -> None:
+def _split(
+    signal: Any, m: int, start: int, count: int, work: Array, bound: Any, ahead: Any
+) -> None:
     """x = `count` samples from `start` in antenna m's parts of `signal`, laid end to end; tamed."""
     x_real, x_imag, at = work[_X], work[_X + 1], -start
     power = splat(0.0)  # a sum that no wild sample can hide in
     for part in signal:
         n, end, row = max(at, 0), min(at + part.shape[1], count), part[m]
         while n < end and n + LANES <= at + len(row):
+            simd.prefetch(ahead[0], ahead[1] + n)
+            simd.prefetch(ahead[0], ahead[1] + n + LANES // 2)
             if row.strides[0] == 8:
-                simd.prefetch(row, n - at + _SHORT_CHUNK, 8)
-                simd.prefetch(row, n - at + _SHORT_CHUNK + LANES // 2, 8)
                 real, imag = simd.load_pairs(row, n - at)
             else:
                 real, imag = simd.load_spaced(row, n - at, row.strides[0])
@@ -189,14 +191,14 @@ def _sum_taps(
     The lanes hold consecutive envelope delays, so one look-up gives a sample's gains for all of
     them, and they are summed as in a transposed FIR filter: move on, add, take the first lane.
     A diagonal's taps are multiplied by the signal before the sum, and cross terms after it.
-    `ahead` is the input and the place of its next chunk, which is fetched meanwhile.
+    `ahead` is a row of the input and a place in it, from which it is fetched meanwhile.
     """
     v_real, v_imag, skew = work[_V], work[_V + 1], bank[_SKEW]
     size = 4 * LANES if wide else 2 * LANES
     real, imag, gains = splat(0.0), splat(0.0), splat(0.0)
     for n in range(bank[_START], bank[_READY] + count):
         at = (size // 2 + LANES * cross) * simd.whole(work[_INDEX], n)
-        simd.prefetch(ahead[0], ahead[1] + n, ahead[0].strides[0])
+        simd.prefetch(ahead[0], ahead[1] + n)
         part = simd.repeat(work[_FRACTION], n)
         c, d = simd.repeat(v_real, n + skew), simd.repeat(v_imag, n + skew)
         a = muladd(load(table, at + size // 2), part, load(table, at))
@@ -313,13 +315,21 @@ def _transmit(
             chunk = CHUNK if banks[first, ROOM] else _SHORT_CHUNK
             for done in range(begin, end, chunk):
                 count = min(chunk, end - done)
+                # What to fetch meanwhile: the next chunk, or this antenna's share of the next tile.
+                ahead = body[m], done + (0 if banks[first, ROOM] else chunk)
+                if body.strides[1] != 8:
+                    ahead = body[0], end * (body.strides[1] >> 3) + m * tile + done - begin
                 needed = behind + count + chains[m, AHEAD]
-                _split(signal, m, start + done - behind, needed, work, splat(levels[m, _BOUND]))
+                _split(
+                    signal, m, start + done - behind, needed, work, splat(levels[m, _BOUND]), ahead
+                )
                 _filter(work, needed, firs[m], levels[m])
                 for k in range(first, last):
                     table = tables[banks[k, _TABLE_AT] :]
                     if memory is not None and banks[k, ROOM]:
-                        _run_bank(work, count, banks[k], table, (body[m], done + chunk), k == first)
+                        _run_bank(
+                            work, count, banks[k], table, (ahead[0], ahead[1] + chunk), k == first
+                        )
                     else:
                         _run_table(work, count, table)
                 _emit(work, count, out[m], at + done, levels[m], int16)

@@ -162,10 +162,11 @@ def _banks(lut: Predistorter, latest: int) -> list[tuple[tuple[int, ...], Array]
 def _entries(lut: Predistorter, run: _Run | None, lanes: Array) -> Array:
     """The tables of a run, each in the lanes of its envelope delay, with their steps."""
     entries = np.zeros((lanes.size, lut.tables.shape[1]), np.float32)
-    for tap in run.members if run else ():
-        real, imag = lanes[:, int(lut.taps[tap, 1]) - run.envelope]  # type: ignore[union-attr]
-        entries[real] += lut.tables[tap].real
-        entries[imag] += lut.tables[tap].imag
+    if run:
+        for tap in run.members:
+            real, imag = lanes[:, int(lut.taps[tap, 1]) - run.envelope]
+            entries[real] += lut.tables[tap].real
+            entries[imag] += lut.tables[tap].imag
     return _with_steps(entries.T)
 
 

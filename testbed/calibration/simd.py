@@ -306,9 +306,9 @@ def mover(sources: Array, targets: Array) -> Any:
 
 
 @_operation(types.void)
-def prefetch(builder: Any, array: Any, at: Any, stride: Any) -> None:
-    """Asks for array[at] to be cached. It may lie beyond the array."""
-    pointer = _address(builder, array, at, stride)
+def prefetch(builder: Any, array: Any, at: Any) -> None:
+    """Asks for the memory `at` complex samples past an array's start to be cached, if it exists."""
+    pointer = _address(builder, array, at, _LONG(8))
     kind = ir.FunctionType(ir.VoidType(), [pointer.type, _INT, _INT, _INT])
     function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
     builder.call(function, [pointer, _INT(0), _INT(3), _INT(1)])  # to read, keep close, data

@@ -109,7 +109,7 @@ class TxPath:
         """The outputs for the bodies of `signals`, end to end. Threads share out the antennas."""
         count, length = self.antennas, sum(body.shape[1] for _, body, _ in signals)
         out = np.empty((count, length * (1 if int16 else 2)), np.float32)
-        cores = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+        cores = numba.config.NUMBA_NUM_THREADS
         threads = max(min(cores, count, int(self._work * count * length / _THREAD_WORK)), 1)
 
         # Antennas that are interleaved in memory take turns, while their samples are cached.
@@ -138,6 +138,7 @@ class Stream:
             self._remember(path._accept(past))
 
     def __call__(self, x: ArrayLike) -> Array:
+        """(M, N) → (M, N) complex64, or (M, N, 2) DAC words."""
         return self.join([x])
 
     def join(self, blocks: Sequence[ArrayLike]) -> Array:
