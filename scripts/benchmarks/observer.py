@@ -118,7 +118,7 @@ def scene(
 ) -> Iterator[Scene]:
     """Boards of these sizes and the observer: simulated, or emulated with these options."""
     boards = [{"kind": "sim", "channels": count} for count in (*channels, 1)]
-    rf = {"sample_rate_hz": rate_hz} | sections.pop("rf", {})
+    rf = {"sample_rate_hz": rate_hz, "bandwidth_hz": min(rate_hz, 20e6)} | sections.pop("rf", {})
     sim = {"columns": 3 if sum(channels) > 3 else sum(channels) + 1} | sections.pop("sim", {})
     whole = parse_config({"board": boards, "rf": rf, "sim": sim, **sections})
     with ExitStack() as stack:

@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from testbed.base.arrays import Array
-from testbed.base.errors import NodeError, RadioError
+from testbed.base.errors import NodeError
 from testbed.calibration.txpath import TxPath, to_int16
 from testbed.config import Config
 from testbed.dsp import offsets
@@ -221,14 +221,16 @@ class Timekeeper:
     def _each(self, job: Callable[[int, Any], Result], boards: list[int]) -> dict[int, Result]:
         """Raises any board's failure: the others' offsets would not mean what was asked for."""
 
-        def attempt(board: int, radio: Any) -> Result | SamplesLost:
+        late: list[SamplesLost] = []
+
+        def attempt(board: int, radio: Any) -> Result | None:
             try:
                 return job(board, radio)
             except SamplesLost as error:  # the worker would take it for a failure of the board
-                return error
+                late.append(error)
+                return None
 
         results = self._boards.each(attempt, boards)
-        for board in boards:
-            if isinstance(result := results.get(board, self._boards.lost.get(board)), RadioError):
-                raise result
+        for error in [self._boards.lost[board] for board in boards if board not in results] + late:
+            raise error
         return cast(dict[int, Result], results)

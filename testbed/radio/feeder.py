@@ -32,7 +32,7 @@ class Feeder:
         self._push, self._block, self._rate_hz = push, block, rate_hz
         self._origin_s = 0.0  # when count 0 left, by the host's clock, had it never run dry
         self._underflows = self._lost = self._told = 0
-        self.ran_dry = False  # whether the host has fallen behind since the stream was under way
+        self.ran_dry = False  # since the stream was under way
         self._error: BaseException | None = None
         self._primed, self._stopping = threading.Event(), False
         self._thread = threading.Thread(target=self._run, name="tx-stream", daemon=True)
@@ -48,6 +48,7 @@ class Feeder:
             raise self._error
         if flagged and self._underflows == self._told:
             self._underflows += 1
+        self.ran_dry |= flagged
         self._told = self._underflows
         taken = self.schedule.earliest
         now = min(round((time.monotonic() - self._origin_s) * self._rate_hz), taken)
@@ -84,7 +85,7 @@ class Feeder:
         if lead < 0:  # the block came after its time, and all that follows is that much later
             self._underflows, self._lost = self._underflows + 1, self._lost + math.ceil(-lead)
             self._origin_s -= lead / self._rate_hz
-            self.ran_dry = self._primed.is_set()
+            self.ran_dry |= self._primed.is_set()
             leads.clear()
             return
         if (excess := lead - (QUEUED_BLOCKS + 2) * self._block) > 0:  # its queue has no end

@@ -37,10 +37,10 @@ class Receiver:
         """(channels, samples) complex64, ADC full scale 1. Closes the buffer."""
         samples, parts, done = self.samples, [], False
         try:
+            # The flag is set whenever no buffer is open. One that will not clear tells nothing.
+            watched = self._blocks > 1 and not (self._overflow.take() and self._overflow.take())
             for block in range(self._blocks):
-                if block == 0 and self._blocks > 1:
-                    self._overflow.take()  # it is set whenever no buffer is open
-                elif block and self._overflow.take():
+                if block and watched and self._overflow.take():
                     raise SamplesLost(f"{self._link.label} overflowed during a capture")
                 parts.append(self._block(self._sdr._rxbuf))
             done = True

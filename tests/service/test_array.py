@@ -68,6 +68,31 @@ def test_a_partial_calibration_warns_and_a_failed_one_raises(tmp_path):
             array.calibrate()
 
 
+@pytest.mark.parametrize("aligned", [False, True])
+def test_a_malformed_call_mutes(aligned, tmp_path):
+    x = only(0, 0.3 * ofdm(np.random.default_rng(0), 1024))
+    with testbed.open_array(CONFIG, tmp_path) as array:
+        array.calibrate()
+        for call in (lambda: array.transmit(x[:2]), lambda: array.capture(-1)):
+            array.transmit(x, aligned=aligned)
+            assert array.simulation.unmuted() == [0]
+            with pytest.raises(testbed.InputError):
+                call()
+            assert array.simulation.unmuted() == []
+
+
+def test_a_board_that_cannot_be_muted_is_reported(tmp_path):
+    array = testbed.open_array(CONFIG, tmp_path)
+    array.calibrate()
+    array.transmit(np.full((3, 64), 0.1))
+    array.simulation.inject("lost_board", board=1)
+    with pytest.raises(testbed.TestbedError, match="board 1"):
+        array.mute()
+    with pytest.warns(testbed.StillTransmittingWarning, match=r"board 1 .* still be transmitting"):
+        array.close()
+    assert array.simulation.radiating() == [2]
+
+
 def test_bad_arguments_are_named(tmp_path):
     with testbed.open_array(CONFIG, tmp_path) as array:
         for call, words in (

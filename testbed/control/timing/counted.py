@@ -3,6 +3,8 @@
 Times are on the air's time line, which `Offsets` ties to each board's count.
 """
 
+from collections import deque
+
 import numpy as np
 
 from testbed.base.arrays import Array
@@ -16,11 +18,12 @@ from testbed.node import timed_messages as t
 from testbed.radio.timed import MAX_RECORD, Count
 
 # Each of these three doubles with every attempt that fails.
-_NOTICE_S = 0.05  # for a request to reach every board
+_NOTICE_S = 0.08  # for a request to reach every board
 _STREAM_SLACK_S = 0.07  # how far from its count a streaming board may begin to record
 _CLOCK_SLACK_S = 0.005  # how far boards' clocks may be from what the host makes of them
 _LATENCY = 2048  # samples that hold any radio's filters, out and back
 _STAGGER = 16  # times a board's own markers, between boards whose places are not yet known
+_OFTEN, _STEADY_S = 4, 30.0  # so many alignments in so long are too many
 _SAME_EDGE_S = 0.4
 _SLIP = 0.5  # samples; a stream slips by whole ones
 
@@ -55,6 +58,7 @@ class Counted:
         self._underflows = 0
         self._sound_as_of = np.zeros((2, 1), int)  # what the boards had reported when last in step
         self._patience = 1
+        self._aligned_s = deque([-np.inf] * _OFTEN, _OFTEN)  # when it last aligned
         self.reserved = 0  # samples past `earliest` that users' streams may have filled
 
     def suits(self, waveform: Waveform | None) -> bool:
@@ -63,7 +67,10 @@ class Counted:
 
     def align(self, waveform: Waveform | None, attempt: int) -> None:
         """Fall silent, find each board's markers, then measure again with all of them in turn."""
-        before = self.offsets.tx[self._first] if self._aligned and not attempt else None
+        # Streams that break again and again start afresh, which gives them longer queues.
+        often = self._clock.now() - self._aligned_s[0] < _STEADY_S
+        unbroken = self._aligned and not attempt and not (often and self.slips)
+        before = self.offsets.tx[self._first] if unbroken else None
         reported = self._reported() - self._sound_as_of if self._aligned else np.zeros((2, 1), int)
         self._aligned, self._patience = False, max(2**attempt, self._patience // 2)
         if self.reserved:
@@ -93,6 +100,7 @@ class Counted:
                 self._losses.underflows += int(np.maximum(slipped > _SLIP, reported[0] > 0).sum())
                 self._losses.samples += int(max(np.rint(slipped).sum(), reported[1].sum()))
         self._aligned, self._sound_as_of = True, self._reported()
+        self._aligned_s.append(self._clock.now())
 
     def repeat(self, waveform: Waveform | None) -> None:
         """Return once the waveform is on the air, or for None once every antenna is muted."""
@@ -160,7 +168,7 @@ class Counted:
         members.ask(t.Call(step="start_count"))
         counts = self._counts()
         if self.slips:  # a link that is too slow shows at once, before anything is sent
-            self._clock.sleep(3 * _NOTICE_S)
+            self._clock.sleep(2 * _NOTICE_S)
             earlier, counts = counts, self._counts()
             if any(new.lost > old.lost for old, new in zip(earlier, counts, strict=True)):
                 raise Unaligned(f"a stream ran dry: {members.too_fast()}")

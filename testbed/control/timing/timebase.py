@@ -222,7 +222,8 @@ class TimeBase:
             except Unaligned as error:
                 log.info("aligning again: %s", error)
                 self._reason, broken = str(error), True
-                if isinstance(error, Faint) and self._members:
+                # Markers that the first search has missed may only have been elsewhere.
+                if isinstance(error, Faint) and alignments != 1 and self._members:
                     self._members.lengthen()
             else:
                 self._reason, self.used_s = "", self._clock.now()
