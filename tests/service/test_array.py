@@ -90,7 +90,7 @@ def test_a_board_that_cannot_be_muted_is_reported(tmp_path):
         array.mute()
     with pytest.warns(testbed.StillTransmittingWarning, match=r"board 1 .* still be transmitting"):
         array.close()
-    assert array.simulation.radiating() == [2]
+    assert array.simulation.unmuted() == [2]
 
 
 def test_bad_arguments_are_named(tmp_path):
