@@ -155,6 +155,7 @@ class Truth:
                     * air.faults.now.rx_gain(one)
                     * np.exp(-1j * air.lo(board, "rx", channel)[1])
                 )
+                gain = gain * board.trim["rx_gain"][channel]
                 widths = frequency * board.sample_rate_hz / board.bandwidth_hz
                 shape = air.chains.rx.ripple(one, frequency) * air.chains.rx.filter(one, widths)
                 rows.append(gain * np.ravel(shape) * np.ones(len(frequency)))
