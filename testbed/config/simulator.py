@@ -36,8 +36,12 @@ _SET_BY = {"tx_image_db": "iq_image_db", "rx_image_db": "iq_image_db", "carrier_
 
 
 def _level(value: Any) -> Any:
-    is_off = isinstance(value, str) and value.strip().lower() == "off"
-    return OFF_DB if is_off else decibels(value)
+    if isinstance(value, str) and value.strip().lower() in ("off", "none"):
+        return OFF_DB
+    try:
+        return decibels(value)
+    except ValueError as error:
+        raise ValueError(f'{error}, or "off"') from None
 
 
 _Version = BeforeValidator(lambda value: str(value).strip().lower().removeprefix("v"))

@@ -81,7 +81,7 @@ class Take:
             gain = health * amplitude(tuning.gain_db - NOMINAL_RX_DB) * ~tuning.deaf
             _add_wifi(y, level(sim.wifi_dbfs) * gain, window.rate_hz, rng)
         scene.condition.disturb(board, y, rng, self.share)
-        if chains.spur[0]:
+        if chains.spur[0] and abs(scene.world.spur_hz) < window.rate_hz / 2:
             step = scene.world.spur_hz / window.rate_hz
             cycles = scene.world.spur_hz * window.time_s + step * (window.shift or 0)
             y += tone(chains.spur[rx] * np.exp(2j * np.pi * (cycles % 1)), step, window.samples)

@@ -27,6 +27,8 @@ def test_a_bench_sets_defaults_that_single_keys_override():
     assert Simulator(**rough.model_dump(mode="json", exclude_unset=True)) == rough
     with pytest.raises(InputError, match="ordinary"):
         Rig(bench="normal")
+    with pytest.raises(InputError, match='or "off"'):
+        Rig(room_db="no")
 
 
 @pytest.mark.parametrize("name", ["sim_ordinary.toml", "sim_rough.toml"])
@@ -126,6 +128,7 @@ def test_a_spur_is_in_every_receiver_with_its_own_phase():
     np.testing.assert_allclose([frequency_hz(row) for row in y], -123e3, atol=5)
     assert abs(np.mean(y[0] / y[1]) - 1) > 0.1
     assert abs(frequency_hz(Rig(spur_dbfs=-30).capture()[0])) < RATE_HZ / 10
+    assert not Rig(spur_dbfs=-30, spur_offset_hz="9 MHz").capture().any()
 
 
 def test_wifi_comes_in_short_bursts_in_its_share_of_captures():

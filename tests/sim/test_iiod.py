@@ -49,6 +49,17 @@ def test_simulated_boards_become_real_kinds_and_the_rest_is_kept():
     assert configured_ports(builtin_config()) == [0] * 4
 
 
+def test_users_are_served_and_a_wire_needs_its_board():
+    document = {"board": [{"kind": "sim", "count": 2}], "user": [{"kind": "sim", "link_db": -30}]}
+    with Emulator(parse_config(document)) as emulator, Client(emulator.uris[2]) as client:
+        (user,) = emulator.config.user
+        assert (user.kind, user.uri, user.link_db) == ("pluto", emulator.uris[2], -30)
+        client.write(f"{DAC} OUTPUT altvoltage0 scale", "0.5")
+        assert emulator.air.radiating() == [2]
+    with pytest.raises(InputError, match="trigger of board 2, but the boards are 0 to 1"):
+        Emulator(parse_config(document | {"sim": {"trigger_board": 2}}))
+
+
 def test_a_board_of_three_channels_is_refused():
     with pytest.raises(InputError, match=r"board 0 has 3 channels.*1, 2 or 4"):
         Emulator(array("sim"))
