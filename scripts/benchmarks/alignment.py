@@ -27,6 +27,7 @@ time.sleep(60)
 
 
 def run() -> Iterator[Row]:
+    """Array gain on streams and on the trigger, and reciprocity with the delays counted."""
     yield from streams("8 antennas on 4 boards", 2, 2, 2, 2)
     yield from streams("the same, with no flags", 2, 2, 2, 2, without=["direct_reg_access"])
     yield from streams("two Plutos", 1, 1)
@@ -36,6 +37,7 @@ def run() -> Iterator[Row]:
 
 
 def streams(name: str, *boards: int, **options: object) -> Iterator[Row]:
+    """Untriggered boards of these sizes, before and after an underflow."""
     with scene(*boards, emulator=options, sim=ORDINARY) as found:
         found.array.calibrate()
         yield from _beam(f"{name}, 1 MS/s", found)
@@ -56,6 +58,7 @@ def streams(name: str, *boards: int, **options: object) -> Iterator[Row]:
 
 
 def trigger() -> Iterator[Row]:
+    """Triggered boards at the full rate, before and after a program is killed while armed."""
     with scene(
         2, 2, 2, 2, rate_hz=30.72e6, emulator={}, sim=ORDINARY, timing={"trigger_board": 0}
     ) as found:

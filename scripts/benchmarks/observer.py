@@ -56,9 +56,11 @@ class Scene:
     ideal: float = 0.0
 
     def inject(self, kind: str, **fields: Any) -> None:
+        """Add a fault from now on."""
         self.air.inject(Fault(kind=kind, **fields))
 
     def hear(self):
+        """(tones,) what the observer hears now, relative to `SIGNAL`."""
         return response(self.radio.capture(_PERIODS * LENGTH))[0]
 
     def beam(self):

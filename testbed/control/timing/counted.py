@@ -22,7 +22,9 @@ _NOTICE_S = 0.08  # for a request to reach every board
 _STREAM_SLACK_S = 0.07  # how far from its count a streaming board may begin to record
 _CLOCK_SLACK_S = 0.005  # how far boards' clocks may be from what the host makes of them
 _LATENCY = 2048  # samples that hold any radio's filters, out and back
-_STAGGER = 16  # times a board's own markers, between boards whose places are not yet known
+# Boards whose places are not yet known send up to this many times their own markers' length apart,
+# and closer once they would take more samples than that in all.
+_STAGGER, _STAGGER_SPAN = 8, 2**17
 _OFTEN, _STEADY_S = 4, 30.0  # so many alignments in so long are too many
 _SAME_EDGE_S = 0.4
 _SLIP = 0.5  # samples; a stream slips by whole ones
@@ -186,8 +188,8 @@ class Counted:
     def _measure(self, apart: bool = False) -> Links:
         members, delays = self._members, np.zeros(len(self._boards), int)
         if apart:  # by chance, so that markers which hide each other do so only once
-            gap = _STAGGER * members.spacing * np.bincount(self._index).max()
-            gap = min(gap, MAX_RECORD // 8 // len(self._boards))
+            own = members.spacing * np.bincount(self._index).max()
+            gap = np.clip(_STAGGER_SPAN // len(self._boards), 2 * own, _STAGGER * own)
             delays = gap * self._rng.permutation(len(self._boards))
         length = members.train_length + int(delays.max())
         links = self._sound([0], length, delays if apart else None)[2][0]
