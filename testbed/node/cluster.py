@@ -297,6 +297,8 @@ class Cluster:
         antennas = [antenna for board in body.boards for antenna in self.config.antennas_of(board)]
         rows = {name: [antennas[k] for k in own] for name, own in self._by_node(antennas).items()}
         frames = {name: b"" if x is None else m.to_frame(x[own]) for name, own in rows.items()}
+        if None in rows:
+            warm_up_pilots()
         replies = self._ask({name: (body, frame) for name, frame in frames.items()})
         if failure := next((self.lost[b] for b in body.boards if b in self.lost), None):
             raise failure

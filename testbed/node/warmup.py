@@ -12,10 +12,12 @@ from testbed.dsp.predistorter import Predistorter
 
 @cache
 def warm_up_pilots() -> None:
+    """Compile the conversion to DAC words."""
     _aside(lambda: to_int16(np.zeros((1, 2), np.complex64)))
 
 
 def warm_up_path(path: TxPath, antennas: int) -> None:
+    """Compile what this path of so many antennas needs."""
     _aside(lambda: path.run(np.zeros((antennas, 2), np.complex64)))
 
 
