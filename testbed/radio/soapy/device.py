@@ -11,7 +11,7 @@ from testbed.radio.soapy import binding
 from testbed.radio.soapy.binding import RX, TX
 
 _SERIAL_KEYS = ("mboard_serial", "serial", "boardSerialNumber", "hw_serial")
-_WAITING_CALLS = ("readStream", "writeStream", "readStreamStatus")
+_CONCURRENT_CALLS = ("readStream", "writeStream", "readStreamStatus", "getHardwareTime")
 # The binding turns C++ exceptions into these.
 _THROWN = (RuntimeError, ValueError, IndexError, SystemError)
 # SoapySDR hands out one device for all arguments that find it. This holds who has each.
@@ -27,7 +27,7 @@ class Device:
     """Call it with the name of a method of `SoapySDR.Device` and that method's arguments.
 
     Numbers must be Python's own `int` and `float`. Threads may share it: calls take turns,
-    except those that wait for samples.
+    except those that wait for samples or read the time.
     """
 
     def __init__(self, board: Board, label: str) -> None:
@@ -47,7 +47,7 @@ class Device:
 
     def __call__(self, method: str, *arguments: Any) -> Any:
         """What the method returns. Raises `DeviceFailed` where it throws."""
-        with nullcontext() if method in _WAITING_CALLS else self._lock:
+        with nullcontext() if method in _CONCURRENT_CALLS else self._lock:
             if self._handle is None:
                 raise DeviceFailed(f"{self.label} has been closed")
             try:

@@ -47,7 +47,6 @@ class Feeder:
         self._device, self._streams, self._clock = device, streams, clock
         self._attenuate, self._unbroken = attenuate, unbroken
         self.schedule = Schedule(len(device.channels), device.label)
-        self.schedule.skip_to(clock.now() + clock.notice)
         self.schedule.repeat(waveform)
         self.underflows = self.restarts = self._lost = self._first = 0
         self.steady = False  # a burst has reached the air, and nothing is known against it
@@ -58,6 +57,7 @@ class Feeder:
         for stream in streams:
             if (code := device("activateStream", stream.handle)) not in (0, NOT_SUPPORTED):
                 raise RadioError(f"{device.label} cannot transmit (SoapySDR error {code})")
+        self.schedule.skip_to(clock.now() + clock.notice)
         # The thread waits for the interpreter after each call into the device. At Python's usual
         # 5 ms a turn, one busy thread beside it would starve the transmitter.
         sys.setswitchinterval(min(sys.getswitchinterval(), _SWITCH_S))
@@ -123,10 +123,14 @@ class Feeder:
         if burst is None or burst.ended:
             return self._begin(now)
         if burst.pending or self._refill(burst, now):
-            if not burst.push():
-                clock.hold_back(burst.end - clock.notice)
+            self._push(burst)
         else:
             self._idle()
+
+    def _push(self, burst: Burst) -> None:
+        """Write, and learn from that how far a device without timestamps can be."""
+        before = burst.end
+        self._clock.hold_back(before if burst.push() else burst.end - self._clock.notice)
 
     def _overtaken(self, burst: Burst, now: int) -> int:
         """The count has passed a burst's last sample. Gives the count as it then stands."""
@@ -160,7 +164,7 @@ class Feeder:
         self._burst = burst = Burst(self._device, streams, clock, due if clock.timed else now)
         # Without timestamps it starts at once, so zeros stand for the wait.
         burst.offer(np.pad(block, ((0, 0), (due - burst.start, 0))))
-        burst.push()
+        self._push(burst)
 
     def _refill(self, burst: Burst, now: int) -> bool:
         """Give the burst its next block, or end it. False if neither is due."""

@@ -23,11 +23,11 @@ if TYPE_CHECKING:
 
 _GONE = "RuntimeError: USBError: LIBUSB_ERROR_NO_DEVICE"
 _EDGE_S = 0.37  # where the pulse per second falls on the clock
-_LONGEST_POLL_S = 0.02
+_LONGEST_POLL_S = 0.5
 _OWN_CRYSTAL_HZ = 900.0
 _QUEUE_FRAMES, _FPGA_FRAMES = 16, 8
-# A capture that holds the air's lock may be waiting for a feeder, so these never wait for it.
-_UNLOCKED = ("Stream", "Gain", "HardwareTime")
+# Only these wait for the air's lock, since a capture that holds it may be waiting for a feeder.
+_RETUNING = ("setFrequency", "setSampleRate", "setBandwidth", "setClockSource", "setupStream")
 
 
 class EmulatedDevice:
@@ -47,6 +47,7 @@ class EmulatedDevice:
         self.calls: Counter[str] = Counter()
         self.reference_wired = self.pps_wired = True
         self.holder: object | None = None
+        self._feeder: str | None = ""  # the thread that feeds it; None until that shows itself
         self._streams: dict[str, TxStream | RxStream] = {}
         self._at_next_edge: int | None = None
         self._thread = threading.local()
@@ -78,11 +79,12 @@ class EmulatedDevice:
         self._check_present()
         if not self.model.timestamps:
             self._follow_the_wall()
+        if name in ("writeStream", "readStreamStatus"):
+            self._feeder = thread
         if name != "getHardwareTime" and thread in self._seen:
             self._seen[thread] = self._seen[thread][0], None
         target = getattr(self if hasattr(self, name) else self.tuner, name)
-        unlocked = any(part in name for part in _UNLOCKED) and name != "setupStream"
-        with nullcontext() if unlocked else self.air.lock:
+        with self.air.lock if name in _RETUNING else nullcontext():
             return target(*arguments)
 
     def happens(self, trouble: str) -> bool:
@@ -163,15 +165,22 @@ class EmulatedDevice:
         return what == "" or (what == "PPS" and self.model.timestamps)
 
     def getHardwareTime(self, what: str) -> int:
-        """Nanoseconds now, or at the last edge. Time passes for a thread that only watches it."""
+        """Nanoseconds now, or at the last edge.
+
+        A thread that asks twice running has slept between, so as much time passes.
+        """
         if not self.model.timestamps:
             return 0
-        clock, thread, wall_s = self.clock, self._thread.name, time.monotonic()
+        clock, thread = self.clock, self._thread.name
         seen_s, polled_s = self._seen.get(thread, (0.0, None))
         if polled_s is not None and seen_s == clock.now():
-            clock.advance_to(seen_s + min(wall_s - polled_s, _LONGEST_POLL_S), wait=False)
+            slept_s = min(time.monotonic() - polled_s, _LONGEST_POLL_S)
+            if feeds := thread == self._feeder:  # it cannot wait for itself
+                with clock.changed:
+                    self.transmitter.take_turn(slept_s)
+            clock.advance_to(seen_s + slept_s, wait=not feeds and self._feeder is not None)
         with clock.changed:
-            self._seen[thread] = clock.now(), wall_s
+            self._seen[thread] = clock.now(), time.monotonic()
             self._latch()
             return self._last_edge_ns if what == "PPS" else self._ns(self.board.now)
 
@@ -227,7 +236,7 @@ class EmulatedDevice:
         if isinstance(stream := self._streams[name], RxStream):
             return stream.activate(int(flags), self._count(time_ns), int(count))
         with self.clock.changed:
-            stream.active = True
+            stream.active, self._feeder = True, None
             self.transmitter.take_turn()
         return 0
 
@@ -237,7 +246,7 @@ class EmulatedDevice:
             stream.deactivate()
         else:
             with self.clock.changed:
-                stream.active = False
+                stream.active, self._feeder = False, ""
                 self.transmitter.take_turn()
         return 0
 

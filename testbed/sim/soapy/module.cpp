@@ -31,6 +31,9 @@ using SoapySDR::Stream;
 
 constexpr size_t SAMPLE_BYTES = 8;  // CF32
 
+std::atomic<long> threads;
+thread_local const long thread_number = threads++;
+
 class Connection {
 public:
     explicit Connection(int port) : fd(socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0)) {
@@ -270,11 +273,9 @@ private:
     }
 
     template <typename... Values> void request(Connection &link, const Values &...values) const {
-        static std::atomic<long> threads;
-        static thread_local const long thread = threads++;
         std::ostringstream line;
         line.precision(17);
-        line << getpid() << '.' << thread << '\t' << serial;
+        line << getpid() << '.' << thread_number << '\t' << serial;
         ((line << '\t' << values), ...) << '\n';
         link.put(line.str().data(), line.str().size());
     }

@@ -129,7 +129,7 @@ class RxStream:
     def _hear(self, first: int, count: int, start: int) -> Array:
         """(channels, count) complex64 of full scale 1, for a command that began at `start`."""
         device = self.device
-        device.clock.advance_to(device.time_s(first + count) + 1e-3)
+        device.clock.advance_to(device.time_s(first + count + 2048) + 5e-3)  # the air looks ahead
         with device.clock.changed:
             deaf = device.transmitter.running(first, count) & device.switched[:, None]
         deaf |= ~device.wired[:, None]
