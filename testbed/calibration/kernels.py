@@ -21,7 +21,7 @@ from testbed.calibration import simd
 from testbed.calibration.simd import LANES, load, muladd, negative, splat, store, where_below
 
 # Samples in a chunk. Each chunk of memory taps starts its sums afresh, so those are longer.
-_SHORT_CHUNK, CHUNK = 128, 512
+_SHORT_CHUNK, CHUNK = 128, 768
 
 # Columns of `Plan.levels`. `TO_I` and `TO_Q` each start three: from I, from Q, and a constant.
 _BOUND, _SPAN, _STEPS, _CEILING, _CLEAR, _CORRECTED, TO_I, TO_Q, LEVELS = *range(7), 9, 12

@@ -58,7 +58,7 @@ def signal(seed, antennas, length):
 
 
 @settings(max_examples=80)
-@given(parts(), st.integers(1, 1200), st.booleans(), seeds)
+@given(parts(), st.integers(1, 1700), st.booleans(), seeds)
 def test_run_follows_the_definition(parts, length, cyclic, seed):
     x = signal(seed, len(parts[1]), length)
     u = TxPath(*parts).run(x, cyclic=cyclic)
@@ -67,7 +67,7 @@ def test_run_follows_the_definition(parts, length, cyclic, seed):
 
 
 @settings(max_examples=80)
-@given(parts(), st.lists(st.integers(0, 3) | st.integers(0, 700), max_size=9), st.booleans(), seeds)
+@given(parts(), st.lists(st.integers(0, 3) | st.integers(0, 900), max_size=9), st.booleans(), seeds)
 def test_any_division_into_blocks_gives_the_bits_of_run(parts, sizes, int16, seed):
     path, sizes = TxPath(*parts), [*sizes, 300]
     x = signal(seed, len(parts[1]), sum(sizes))
