@@ -18,7 +18,7 @@ from testbed.dsp.wired.spectrum import density
 _EXCITED = 1e-3  # of the input's highest power density
 _TRANSITION = 0.06  # cycles per sample beside the band, over which the probe fades in
 _PROBE = 0.03  # its rms, over the input's
-_BLOCK, _BLOCKS, _MARGIN = 128, 24, 64
+_BLOCK, _MARGIN = 128, 64
 
 
 class OutOfBand:
@@ -32,13 +32,14 @@ class OutOfBand:
         )
         length = _BLOCK + 2 * _MARGIN
         shape = np.interp(fft.fftfreq(length), frequencies, np.minimum(distance / _TRANSITION, 1))
-        white = np.random.default_rng(0).normal(size=(_BLOCKS, length, 2)) @ [1, 1j] / np.sqrt(2)
+        count = int(np.clip(len(v) // _BLOCK, 12, 24))
+        white = np.random.default_rng(0).normal(size=(count, length, 2)) @ [1, 1j] / np.sqrt(2)
 
         active = np.flatnonzero(used & (np.abs(v) > 0.05))
-        centres = active[np.linspace(0, len(active) - 1, _BLOCKS).astype(int)]
+        centres = active[np.linspace(0, len(active) - 1, count).astype(int)]
         starts = np.clip(centres - length // 2, 0, max(len(v) - length, 0))
         # Some blocks are backed off, so that the small-signal response is held too.
-        drives = np.resize([1.0, 1.0, 0.6, 0.1], (_BLOCKS, 1))
+        drives = np.resize([1.0, 1.0, 0.6, 0.1], (count, 1))
         self._input = drives * v.take(starts[:, None] + np.arange(length), mode="clip")
         size = _PROBE * np.sqrt(power(v[active]))
         self._probed = limit_magnitude(

@@ -16,6 +16,7 @@ _MEMORYLESS = 1e-7  # memory is not sought in an error below this
 _WORTH_MEMORY = 10 ** (0.5 / 10)  # memory must lower the error by this factor
 _WORTH_VOLTERRA = 10 ** (0.1 / 10)
 _MAX_TERMS = 200
+_BY_CHANCE = 4.0  # the best of many useless terms explains this many samples' worth of noise
 _MAX_SAMPLES = 2**17
 _MAX_SEARCH_SAMPLES = 2**16  # the search among hundreds of terms costs the most
 _POWERS = (range(0, 15, 2), range(11))  # the two families of memoryless polynomial
@@ -187,9 +188,13 @@ def _greedy_order(training: Sums, ridge: float) -> Array:
     unexplained, cross = gram.diagonal().real.copy(), training.cross.copy()
     factor = np.zeros((min(_MAX_TERMS, training.count // 4, len(gram)), len(gram)), complex)
     order: list[int] = []
+    errors = [training.energy]
     for step in range(len(factor)):
         best = int(np.argmax(np.abs(cross) ** 2 / unexplained)) if step else 0
         if best in order:  # nothing is left to explain
+            break
+        errors.append(errors[-1] - abs(cross[best]) ** 2 / unexplained[best])
+        if step > 20 and errors[-21] - errors[-1] < 20 * _BY_CHANCE * errors[-1] / training.count:
             break
         root = np.sqrt(unexplained[best])
         factor[step] = (gram[:, best] - factor[:step, best].conj() @ factor[:step]) / root

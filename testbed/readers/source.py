@@ -9,6 +9,7 @@ import tarfile
 import zipfile
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
@@ -67,10 +68,11 @@ def open_source(path: Path) -> Source:
     """The file at `path`, decompressed in memory if it ends in .gz, .xz or .bz2."""
 
     def beside(name: str) -> Source | None:
-        with reading(path):
+        found = []
+        with suppress(OSError):  # names that came from Windows may differ in case
             found = [each for each in path.parent.iterdir() if each.name.lower() == name.lower()]
-        exact = [each for each in found if each.name == name]
-        return open_source((exact or found)[0]) if found else None
+        found.sort(key=lambda each: each.name != name)
+        return open_source(found[0]) if found else None
 
     with reading(path), path.open("rb") as file:
         if path.is_file() and path.stat().st_size:

@@ -12,10 +12,11 @@ from scipy import fft, ndimage, signal
 
 from testbed.base.arrays import Array, power
 from testbed.dsp.wired.measurement import Measurement
-from testbed.dsp.wired.spectrum import density
+from testbed.dsp.wired.spectrum import occupied_band
 
 _MIN_OVERLAP = 64
 _CLEAR = 0.03  # a misfit below this ends the search
+_ROUGH = 3e-4  # what half a sample leaves, even with the slope
 _SAME_PEAK = 0.95  # a repeating signal has peaks this close to the highest in every period
 
 
@@ -46,8 +47,8 @@ def acquire(x: Array, y: Array) -> Match | None:
     for delays in _delays(x, y, ripple_x, ripple_y, expected):
         for delay in delays:
             found = _match(x, y, delay, *_best_stretch(ripple_x, ripple_y, delay, size))
-            # A few tones nearly repeat at many delays. The taps forgive a fraction of a sample.
-            if found and (error := misfit(x, y, found, taps=1) + 1e-6) < 0.4 * least:
+            # A few tones nearly repeat at many delays, so the first match may not be the best.
+            if found and (error := misfit(x, y, found, slope=True) + _ROUGH) < 0.5 * least:
                 best, least = found, error
         if least < _CLEAR:
             break
@@ -63,12 +64,16 @@ def acquire(x: Array, y: Array) -> Match | None:
     return replace(best, measurement=replace(best.measurement, dc=best.measurement.dc * scale))
 
 
-def misfit(x: Array, y: Array, match: Match, taps: int = 0) -> float:
-    """The share of the stretch that a polynomial in x, with ± `taps` of memory, leaves over."""
+def misfit(x: Array, y: Array, match: Match, slope: bool = False) -> float:
+    """The share of the stretch that a memoryless polynomial in x leaves over.
+
+    With `slope`, the derivatives of its terms forgive a fraction of a sample in the delay.
+    """
     n, found = np.arange(match.start, match.stop), match.measurement
-    near = [x.take(n - int(found.delay_samples) - k, mode="clip") for k in range(-taps, taps + 1)]
-    peak = max(np.abs(near).max(), 1e-300)
-    columns = [v / peak * np.abs(v / peak) ** p for v in near for p in (0, 2, 4)]
+    v = x.take(n - int(found.delay_samples), mode="clip")
+    v = v / max(np.abs(v).max(), 1e-300)
+    columns = [v * np.abs(v) ** p for p in (0, 2, 4)]
+    columns += [np.gradient(each) for each in columns[:2] if slope]
     basis = np.column_stack([*columns, found.rotation(n).conj()])
     z = found.corrected(y, n)
     return float(power(z - basis @ np.linalg.lstsq(basis, z, 1e-7)[0]) / max(power(z), 1e-300))
@@ -76,9 +81,7 @@ def misfit(x: Array, y: Array, match: Match, taps: int = 0) -> float:
 
 def _stretch_size(x: Array) -> int:
     """Enough samples for about a hundred independent ones."""
-    powers = density(x - x.mean())[1] + 1e-30
-    bandwidth = powers.sum() ** 2 / (powers @ powers) / len(powers)
-    return int(np.clip(100 / bandwidth, 512, 8192))
+    return int(np.clip(100 / occupied_band(x - x.mean(), 1024)[1], 512, 8192))
 
 
 def _ripple(x: Array, window: int) -> Array:

@@ -151,7 +151,7 @@ def _settled(sent: Side, xs: list[Signal], heard: Side, ys: list[Signal]) -> tup
             rates = sent.rate_hz or x.sample_rate_hz, heard.rate_hz or y.sample_rate_hz
             a = at_output_rate(a, rate_ratio(*rates))
             if len(a) >= MIN_SAMPLES and (match := acquire(a, b)):
-                matches.append((misfit(a, b, match, taps=2) + 1e-9, x, y))
+                matches.append((misfit(a, b, match, slope=True) + 1e-9, x, y))
     matches.sort(key=lambda each: each[0])
     # Two variables that both follow the input are two measurements, however well each fits.
     for error, x, y in matches[:1]:
