@@ -18,7 +18,7 @@ def measured_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
     return [
         ("Alignment", f"{_alignment(summary)}; {summary['samples']} samples in common"),
         *_impairments(summary),
-        ("Small-signal gain", f"{summary['gain_db']:.2f} dB at {summary['phase_deg']:.1f}°"),
+        ("Small-signal gain", f"{summary['gain_db']:z.2f} dB at {summary['phase_deg']:z.1f}°"),
         ("Model", f"{summary['model']}, {terms} term{'s' * (terms > 1)}, {kind}"),
         ("Input peak", f"{summary['peak']:.4g}"),
         ("Held-out NMSE", nmse),
@@ -47,7 +47,8 @@ def predicted_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
         ("… when equalised", compared("equalised_evm_percent", "{:.2f}%")),
         (
             "Not counted",
-            f"noise, quantisation, and the model's error of {summary['nmse_db']:.1f} dB",
+            f"noise, quantisation, and the model's error: {summary['nmse_db']:.1f} dB on the "
+            "captures, and unknown for input outside their band",
         ),
     ]
 

@@ -8,6 +8,7 @@ import pytest
 
 from testbed import InputError
 from testbed.dsp.amplifier import fit_captures
+from testbed.dsp.metrics import aclr_db
 from testbed.service.fitting.job import run
 from testbed.service.fitting.selection import Side, rate_ratio, select
 from tests.fit import bench
@@ -191,3 +192,17 @@ def test_an_input_with_no_room_for_regrowth_is_modelled_at_the_outputs_rate(tmp_
     assert result.rate_hz == 4e6
     assert result.fit.amplifier.nmse_db < -46
     assert result.predistortion.predistorted.aclr_db > 55
+
+
+def test_a_prediction_beyond_the_fitted_drive_is_marked(tmp_path):
+    clipped = np.clip(iq(Y), -4.5, 4.5) @ [1, 1j]
+    notes = run(*sides(put(tmp_path, SENT | {"b.npy": npy(clipped)})), "cubic", None, None).notes
+    assert "above any that could be fitted" in notes[-1]
+
+
+def test_a_long_echo_is_left_to_the_receiver(tmp_path):
+    x = bench.multicarrier(2048)
+    y = bench.amplify(x)
+    files = {"a.npy": npy(x), "b.npy": npy(bench.noisy(y + 0.2 * np.roll(y, 15)))}
+    sent = run(*sides(put(tmp_path, files)), "gmp", None, None).predistortion.waveform
+    assert aclr_db(bench.amplify(sent)) > aclr_db(y) + 12

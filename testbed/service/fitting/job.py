@@ -2,9 +2,12 @@
 
 import cmath
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
+
+import numpy as np
 
 from testbed.base.arrays import Array, db, power
 from testbed.base.errors import InputError
@@ -138,7 +141,7 @@ def run(
     if fit.amplifier.nmse_db < _POOR_DB:
         model_of, memory = partial(fit.predict, cyclic=True), bool(fit.terms[:, :2].any())
         found = predistort(model_of, fit.amplifier.peak, waveform, channel, memory)
-    notes += _predistortion_notes(found, channel)
+    notes += _predistortion_notes(found, channel, waveform)
     splits = {name: _split_nmse_db(fit, name, *pair) for name, pair in others.items()}
     return Result(fit, x, y, rate_hz, output_hz or rate_hz, channel, found, splits, notes)
 
@@ -175,18 +178,24 @@ def _resampling_note(ratio: float, faster: bool) -> str:
     return f"{rates}, and it was resampled{unseen}"
 
 
-def _predistortion_notes(found: Predistortion | None, channel: Channel) -> list[str]:
+def _predistortion_notes(found: Predistortion | None, channel: Channel, x: Array) -> Iterator[str]:
     if found is None:
-        return ["no predistorter was made from so poor a model"]
+        yield "no predistorter was made from so poor a model"
+        return
+    if (beyond_db := db((np.abs(x).max() / found.peak) ** 2)) > 0.5:
+        yield (
+            f"the input's peak is {beyond_db:.1f} dB above any that could be fitted; the model "
+            "saturates there, so it predicts too much distortion as captured, and the "
+            "predistorter backs off further than it might"
+        )
     if channel.width > _CROWDED:
-        return [
+        yield (
             f"the signal fills {channel.width:.0%} of the sample rate, so there is no ACLR, and "
             "little room for predistortion; capture at five times its bandwidth"
-        ]
+        )
     own_db, reached_db = found.input_aclr_db, found.predistorted.aclr_db
-    if own_db and reached_db and own_db < min(reached_db + 3, 60):
-        return [f"the input's own ACLR is only {own_db:.1f} dB, which no predistorter betters"]
-    return []
+    if own_db and reached_db and own_db < min(reached_db + 4, 60):
+        yield f"the input's own ACLR is only {own_db:.1f} dB, which no predistorter betters"
 
 
 def _split_nmse_db(fit: Fit, name: str, x: Array, y: Array) -> float:
