@@ -15,7 +15,7 @@ from testbed.cli.common import (
 )
 
 if TYPE_CHECKING:
-    from testbed.control.doctor import Diagnosis
+    from testbed.control.flows.doctor import Diagnosis
 
 
 def doctor(

@@ -11,6 +11,8 @@ from testbed.cli.common import JsonOption
 
 
 class Method(StrEnum):
+    """The choices of `--method`."""
+
     default = "default"
     paper = "paper"
     gmm = "gmm"
@@ -41,7 +43,7 @@ def replay(
 ) -> None:
     """Solve again from recorded captures, with no radio. Exit status 3 means in part."""
     from testbed.cli.show import show_report, summary
-    from testbed.control.replay import replay as solve
+    from testbed.control.flows.replay import replay as solve
     from testbed.store.recording import Recording
     from testbed.store.state import State
 

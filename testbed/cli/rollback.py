@@ -18,7 +18,7 @@ def rollback(
     as_json: JsonOption = False,
 ) -> None:
     """Make an earlier calibration the active one. No radio is touched."""
-    from testbed.control.rollback import roll_back
+    from testbed.control.flows.rollback import roll_back
     from testbed.store.state import State
 
     folder = State(state)

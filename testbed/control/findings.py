@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from itertools import groupby
 from typing import Literal
 
+from testbed.calibration import Calibration
 from testbed.control.report import Finding
 
 REMEDIES = {
@@ -25,20 +26,35 @@ REMEDIES = {
     ),
     "xo_correction": "On a shared reference, set the same xo_correction_hz for every board.",
     "phase_jump": "If it happens again, check the reference clock's cables and level.",
-    "reference": "Nothing to do; set calibration.reference to choose another.",
+    "reference": "To choose another, set calibration.reference.",
     "limits": "Run `testbed doctor`, raise calibration.headroom_db, or relax [limits].",
     "regression": "Keep the active calibration, or raise limits.max_regression_db to replace it.",
-    "no_benefit": "Nothing to do; that chain is sent on without predistortion.",
-    "stale": "Nothing to do, once a run has committed.",
+    "no_benefit": "That chain is sent on without predistortion, and needs nothing more.",
+    "stale": "A run that commits replaces it.",
     "state": "Check the disk that holds the state folder.",
     "trigger": "Check the trigger's wiring, or set calibration.common_trigger = false.",
-    "gain": "Nothing to do; write this value in the configuration to pin it.",
+    "gain": "To pin it, write this value in the configuration.",
     "settings": "Choose settings within the board's range.",
-    "mode": "Nothing to do; testbed sets the mode, and that draws new phases once.",
+    "mode": "testbed sets the mode when it takes the array, which draws new phases once.",
     "board": "Unless the message says otherwise, check the board's power, its cable and its uri.",
     "unusable": "Mend the errors above, then run `testbed doctor` again.",
     "recorded": "See that run in `testbed history`.",
-    "unchecked": "Check by hand that each antenna's TX and RX cables go to the same channel.",
+    "unchecked": (
+        "Check by hand that each channel sends and receives on one and the same antenna. If it "
+        "does not, set calibration.separate_antennas = true."
+    ),
+    "not_reciprocal": (
+        "For reciprocity, join each channel's TX and RX to one antenna, through a circulator, a "
+        "directional coupler or a T/R switch."
+    ),
+    "wander": "Check the reference clock's level and cables, or raise limits.time_budget_s.",
+    "room": "Keep people and fans away from the array, or raise limits.time_budget_s.",
+    "leakage": (
+        "Move the antennas closer, add a board so that links between boards can serve, or state "
+        "the isolation that you have measured in calibration.board_leakage_db."
+    ),
+    "wide": "To reach all of it, use a sample rate of three times the signal's width or more.",
+    "serial": "Give each board a URI of its own; Plutos need `ipaddr` and `ipaddr_host` changed.",
     "noise": "Look for an interferer or a transmitter left on, or lower rx_gain_db.",
 }
 
@@ -49,6 +65,7 @@ def finding(
     antennas: Iterable[int] = (),
     severity: Literal["info", "warning", "error"] = "warning",
 ) -> Finding:
+    """A finding about some antennas, with the remedy that goes with its code."""
     listed = [int(antenna) for antenna in antennas]
     return Finding(
         code=code, severity=severity, message=message, remedy=REMEDIES[code], antennas=listed
@@ -69,13 +86,16 @@ def named(numbers: Iterable[int], noun: str = "antenna") -> str:
 
 
 def listing(groups: list[list[int]]) -> str:
+    """[[0, 1], [2]] as "[0-1] [2]", up to twelve of them."""
     shown = " ".join(f"[{spans(group)}]" for group in groups[:12])
     return shown + (f" and {len(groups) - 12} more" if len(groups) > 12 else "")
 
 
-def partial_reason(excluded: list[int], groups: list[list[int]]) -> str:
+def partial_reason(calibration: Calibration) -> str:
     """What a calibration does not cover, or "" if it covers the whole array."""
-    parts = [f"{named(excluded)} excluded"] if excluded else []
-    if len(groups) > 1:
-        parts.append(f"phase holds only within {listing(groups)}")
+    parts = [f"{named(calibration.excluded)} excluded"] if calibration.excluded else []
+    if not calibration.reciprocal:
+        parts.append("there is no reciprocity, only predistortion, image and carrier correction")
+    elif len(calibration.coherent_groups) > 1:
+        parts.append(f"phase holds only within {listing(calibration.coherent_groups)}")
     return "; ".join(parts)

@@ -2,41 +2,44 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from testbed.base.arrays import db
 from testbed.base.errors import InputError, TestbedError
 from testbed.calibration import BoardRecord
 from testbed.config import Config
-from testbed.control.findings import finding
-from testbed.control.run import Run
-from testbed.control.survey import survey
+from testbed.control.values import Roster
 from testbed.node.cluster import Cluster
-from testbed.radio.protocol import MUTED_DB, Settings, Status
+from testbed.radio.protocol import MUTED_DB, Abilities, Settings, Status
 
 FIRST_AUTO_GAIN_DB = 10.0
-_TARGET_PEAK = 0.6  # of ADC full scale, on the loudest link, if no amplifier compressed
+# From DAC to ADC full scale through a coupling of 0 dB, less the TX and RX gains. An AD9361 sends
+# 7.5 dBm at full scale, and its ADC is full at about 8.5 dBm less the RX gain.
+_LOOP_GAIN_DB = -1.0
+Found = Sequence[Status | TestbedError]  # each board as it was read, or why it could not be
 
 
 def is_automatic(config: Config) -> bool:
+    """Whether any receiver's gain is "auto"."""
     return any(None in config.rx_gains(board) for board in range(len(config.board)))
 
 
 def held_gain(config: Config, boards: Sequence[BoardRecord]) -> float | None:
-    """The gain that "auto" settled on for these boards, if they fit the configuration."""
+    """The gain in dB that these boards have where the configuration says "auto", if it is one."""
     if [len(board.rx_gain_db) for board in boards] != [board.size for board in config.board]:
         return None
     gains = {
         gain
         for index, board in enumerate(boards)
         for wanted, gain in zip(config.rx_gains(index), board.rx_gain_db, strict=True)
-        if wanted is None
+        if wanted is None and board.reachable
     }
     return gains.pop() if len(gains) == 1 else None
 
 
 def settings(config: Config, auto_gain_db: float | None) -> list[Settings]:
+    """What to set on each board, with `auto_gain_db` wherever the gain is "auto"."""
     auto = FIRST_AUTO_GAIN_DB if auto_gain_db is None else auto_gain_db
     return [
         Settings(
@@ -51,91 +54,83 @@ def settings(config: Config, auto_gain_db: float | None) -> list[Settings]:
     ]
 
 
-def read_boards(cluster: Cluster) -> list[Status]:
-    """Every board's status. Raises the first failure."""
+def read_boards(cluster: Cluster) -> list[Status | TestbedError]:
+    """Every board's status, or why it has none. Raises that if the array must be whole."""
     found = cluster.inspect()
-    for status in found:
-        if isinstance(status, TestbedError):
-            raise status
-    return [status for status in found if isinstance(status, Status)]
+    failures = [status for status in found if isinstance(status, TestbedError)]
+    if failures and (cluster.whole or len(failures) == len(found)):
+        raise failures[0]
+    return found
 
 
-def configure(cluster: Cluster, auto_gain_db: float | None) -> tuple[BoardRecord, ...]:
-    """Every board must answer and accept the carrier before any is retuned and loses its phase."""
+def configure(cluster: Cluster, auto_gain_db: float | None, found: Found | None = None) -> Found:
+    """Set up the boards that were `found`. All must accept the carrier before any is retuned."""
     config = cluster.config
-    wanted = settings(config, auto_gain_db)
-    for index, status in enumerate(read_boards(cluster)):
-        for problem in status.ranges.violations(wanted[index]):
-            if problem.startswith("carrier_hz"):  # the other ranges depend on how it is tuned
-                raise InputError(f"{config.label(index)}: {problem}")
-    return records(config, [s for s in cluster.configure(wanted) if isinstance(s, Status)])
+    wanted: list[Settings | TestbedError] = list(settings(config, auto_gain_db))
+    for index, status in enumerate(read_boards(cluster) if found is None else found):
+        asked = wanted[index]
+        if isinstance(status, TestbedError):
+            wanted[index] = status
+        elif isinstance(asked, Settings):
+            for problem in status.ranges.violations(asked):
+                if problem.startswith("carrier_hz"):  # the other ranges depend on how it is tuned
+                    raise InputError(f"{config.label(index)}: {problem}")
+    return cluster.configure(wanted)
 
 
-def records(config: Config, statuses: Sequence[Status]) -> tuple[BoardRecord, ...]:
+def records(config: Config, found: Found) -> tuple[BoardRecord, ...]:
     """A muted channel's TX gain is the configured one, which it gets back when it plays."""
-    return tuple(
-        BoardRecord(
-            kind=config.board[index].kind,
-            uri=config.board[index].uri,
-            serial=status.serial,
-            epoch=status.epoch,
-            carrier_hz=status.settings.carrier_hz,
-            sample_rate_hz=status.settings.sample_rate_hz,
-            bandwidth_hz=status.settings.bandwidth_hz,
-            tx_gain_db=tuple(
-                round(4 * wanted) / 4 if gain == MUTED_DB else gain
-                for wanted, gain in zip(
-                    config.tx_gains(index), status.settings.tx_gain_db, strict=True
-                )
-            ),
-            rx_gain_db=status.settings.rx_gain_db,
-            xo_correction_hz=status.settings.xo_correction_hz,
-            temperature_c=status.temperature_c,
-            name=config.board[index].name,
-            model=status.model,
-            firmware=status.firmware,
-            fir=status.fir,
-            origin=status.origin,
-        )
-        for index, status in enumerate(statuses)
+    made = []
+    for board, status, asked in zip(config.board, found, settings(config, None), strict=True):
+        if isinstance(status, TestbedError):
+            numbers = asked.model_dump()
+            own: dict[str, Any] = {
+                "serial": "",
+                "epoch": "",
+                "temperature_c": None,
+                "reachable": False,
+            }
+        else:
+            wanted = status.abilities.rounded(asked).tx_gain_db
+            pairs = zip(wanted, status.settings.tx_gain_db, strict=True)
+            gains = tuple(new if old == MUTED_DB else old for new, old in pairs)
+            numbers = status.settings.model_dump() | {"tx_gain_db": gains}
+            own = status.model_dump(include=_AS_READ)
+        made.append(BoardRecord(kind=board.kind, uri=board.uri, name=board.name, **numbers, **own))
+    return tuple(made)
+
+
+_AS_READ = {"serial", "epoch", "temperature_c", "model", "firmware", "fir", "origin"}
+
+
+def roster(config: Config, found: Found | None = None) -> Roster:
+    """Every antenna, on boards as they were `found`, or else as they are configured."""
+    sizes = [board.size for board in config.board]
+    board, asked = np.repeat(np.arange(len(sizes)), sizes), settings(config, None)
+    statuses = [s if isinstance(s, Status) else None for s in found or sizes]
+    tx_db = np.concatenate([each.tx_gain_db for each in asked])
+    rx_db = np.concatenate(
+        [(s.settings if s else a).rx_gain_db for s, a in zip(statuses, asked, strict=True)]
     )
+    leakage_db = config.calibration.board_leakage_db + _LOOP_GAIN_DB + rx_db[:, None] + tx_db
+    duplex = tuple((status.abilities if status else Abilities()).duplex for status in statuses)
+    return Roster(board, duplex, 10 ** (leakage_db / 10) * (board[:, None] == board))
 
 
 def as_configured(
     config: Config, boards: Sequence[BoardRecord], auto_gain_db: float | None
 ) -> list[BoardRecord]:
-    """The same boards as they would be after `configure`."""
+    """The same boards as they would be after `configure`. A gain within half a step stays."""
     return [
         replace(
             board,
             carrier_hz=wanted.carrier_hz,
             sample_rate_hz=wanted.sample_rate_hz,
-            rx_gain_db=tuple(float(round(gain)) for gain in wanted.rx_gain_db),
+            rx_gain_db=tuple(
+                old if abs(new - old) <= 0.5 else float(round(new))
+                for new, old in zip(wanted.rx_gain_db, board.rx_gain_db, strict=True)
+            ),
             xo_correction_hz=wanted.xo_correction_hz or board.xo_correction_hz,
         )
         for board, wanted in zip(boards, settings(config, auto_gain_db), strict=True)
     ]
-
-
-def range_receivers(run: Run) -> float:
-    """One gain for all "auto" receivers, at which the loudest ordinary link just fits.
-
-    They share a gain because `apply` makes each antenna's output proportional to its RX gain.
-    """
-    config, gain = run.config, FIRST_AUTO_GAIN_DB
-    automatic = np.array([g is None for b in range(len(config.board)) for g in config.rx_gains(b)])
-    ranges = [status.ranges.rx_gain_db for status in read_boards(run.cluster)]
-    low, high = max(r[0] for r in ranges), min(r[1] for r in ranges)
-    for _ in range(4):
-        survey(run)
-        peaks = run.reach.max(axis=1)[automatic] * config.pilot.max_peak
-        peaks = peaks[peaks > 0]
-        loudest = peaks[peaks <= 3 * np.median(peaks)].max() if len(peaks) else _TARGET_PEAK / 10
-        wanted = float(np.clip(np.floor(gain + db((_TARGET_PEAK / loudest) ** 2)), low, high))
-        if 0 <= wanted - gain <= 1:
-            break
-        gain = wanted
-        configure(run.cluster, gain)
-    run.reset_counts()
-    run.note(finding("gain", f'rx_gain_db = "auto" chose {gain:g} dB.', severity="info"))
-    return gain

@@ -1,52 +1,23 @@
-"""From one transmitter's aligned captures to its links and to one estimate of what it sent."""
+"""From one transmitter's aligned captures to one estimate of what it sent."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from testbed.base.arrays import Array, power
 from testbed.dsp.pilots import Band
 
-RX_IMAGE = 10 ** (-54 / 10)  # the AD9361's typical image, assumed when too few receivers listen
+_SPUR = 20.0  # a bin of the error over its neighbours' mean; distortion never gets there
 
 
-@dataclass(frozen=True)
-class Responses:
-    """Each receiver's response to the pilot.
+def link_shapes(band: Band, x: Array, mean: Array) -> Array:
+    """(R, K) each link's response on `Band.basis`, the first term being its mean gain.
 
-    shape: (R, K) coefficients on `Band.basis`. The first is the mean gain.
-    variance: (R,) of that gain, from noise and phase noise.
-    wander: (R,) the part of that variance that is phase noise.
-    scatter: (R,) of any coefficient, from everything that is not the pilot, distortion included.
-    snr: (R,) per captured sample.
+    x: (N,) the pilot. mean: (R, N) orthonormal spectra of it as heard, with the delay removed.
     """
-
-    shape: Array
-    variance: Array
-    wander: Array
-    scatter: Array
-    snr: Array
-
-
-def link_responses(band: Band, x: Array, mean: Array, null: Array, periods: int) -> Responses:
-    """`x` is the pilot; `mean` and `null` are (R, N) spectra from the aligner."""
-    tones = fft.fft(x, norm="ortho")[band.bins]
-    ratio = mean[:, band.bins] / tones
-    shape = ratio @ band.basis / len(tones)
-    # Phase noise crowds round the carrier, so measure the gain's noise there as well.
-    wander = fft.fft(fft.ifft(null, norm="ortho") * x.conj().astype(np.complex64))
-    near = power(wander[:, np.r_[-8:9]]) / np.vdot(x, x).real ** 2
-    white = power(null[:, band.bins] / tones) / len(tones)
-    gain = np.abs(shape[:, 0]) ** 2
-    return Responses(
-        shape,
-        np.maximum(np.maximum(near, white), 1e-10 * gain),
-        np.maximum(near - white, 0),
-        power(ratio - shape @ band.basis.T) / len(tones),
-        gain * power(x) / np.maximum(periods * power(null), 1e-12),
-    )
+    return mean[:, band.bins] / fft.fft(x, norm="ortho")[band.bins] @ band.basis / len(band.bins)
 
 
 def rank_one_weights(y: Array, basis: Array, noise: Array) -> Array:
@@ -69,7 +40,6 @@ class Observation:
 
     x: (N,) the wanted signal. y: (N,) what was heard, without the links' linear filters.
     null: (N,) noise as strong as that in `y`.
-    image, image_variance: the transmitter's own IQ image, and the variance of that estimate.
     doubt: relative power of the distortion that the receivers may have added.
     edges: (2,) the links' power gain at the lower and upper band edge, over that across the band.
         Equalising divided the adjacent channels by it.
@@ -79,36 +49,41 @@ class Observation:
     x: Array
     y: Array
     null: Array
-    image: complex
-    image_variance: float
     doubt: float
     edges: Array
 
-    @cached_property
     def nuisance(self) -> Array:
         """(N, K) orthonormal columns: the pilot through each non-flat filter, and its image."""
-        band = self.band
-        spectra = np.zeros((band.length, band.basis.shape[1]), complex)
-        spectra[band.bins] = fft.fft(self.x)[band.bins, None] * band.basis
-        columns = fft.ifft(spectra, axis=0)
-        columns[:, 0] = self.x.conj()
-        return np.linalg.qr(columns)[0]
+        return fft.ifft(self._nuisance_spectra(), norm="ortho").T
 
     @cached_property
     def error(self) -> Array:
-        """(N,) distortion and noise: `y` less any filtered `x`, its image and DC."""
-        error = (
-            self.y - self.y.mean() - self.x * (np.vdot(self.x, self.y) / np.vdot(self.x, self.x))
-        )
-        nuisance = self.nuisance
-        return error - nuisance @ (nuisance.conj().T @ error)
+        """(N,) distortion and noise: `y` less any filtered `x`, its image, DC and spurs."""
+        error = fft.fft(self.y - self.x * (np.vdot(self.x, self.y) / np.vdot(self.x, self.x)))
+        spectra = self._nuisance_spectra()
+        error -= (spectra.conj() @ error) @ spectra
+        size = np.abs(error) ** 2
+        error[size > _SPUR * ndimage.uniform_filter1d(size, 65, mode="wrap")] = 0
+        error[0] = 0
+        return fft.ifft(error).astype(np.complex64)
+
+    def _nuisance_spectra(self) -> Array:
+        """The pilot's tones are equal, so the band's polynomials times them are orthogonal."""
+        band = self.band
+        tones = fft.fft(self.x.astype(complex))[band.bins]
+        rows = band.basis.T * tones / np.linalg.norm(tones)
+        image = tones[::-1].conj() - (rows.conj() @ tones[::-1].conj()) @ rows
+        rows[0] = image / np.linalg.norm(image)
+        spectra = np.zeros((len(rows), band.length), complex)
+        spectra[:, band.bins] = rows
+        return spectra
 
 
 def equalise(band: Band, spectra: Array, shape: Array) -> Array:
     """(…, R, N) time signals with each link's response divided out, but no notch below −20 dB."""
-    response = shape @ band.held_basis.T
+    response = (shape @ band.held_basis.T).astype(np.complex64)
     size = np.abs(response) + 1e-30
-    inverse = response.conj() / (size * np.maximum(size, 0.1 * np.abs(shape[:, :1])))
+    inverse = response.conj() / (size * np.maximum(size, 0.1 * np.abs(shape[:, :1]).astype("f4")))
     return fft.ifft(spectra * inverse, norm="ortho")
 
 
@@ -126,17 +101,8 @@ def observe(
     weights = rank_one_weights(y, basis, variance)
     weights /= weights.sum()
 
-    # A receiver's image differs from link to link, and the transmitter's does not.
-    mirror = x.conj() - x * (np.vdot(x, x.conj()) / np.vdot(x, x))
-    images = y @ mirror.conj() / np.vdot(mirror, mirror)
-    trust = 1 / (RX_IMAGE + variance / (power(x) * len(band.bins)))
-    trust /= trust.sum()
-    image, share = trust @ images, trust @ trust
-    spread = trust @ np.abs(images - image) ** 2 / max(1 - share, 1e-9)
-    if share > 0.3:
-        spread = max(spread, RX_IMAGE)
     added = float(np.abs(weights) @ np.sqrt(doubt)) ** 2
     tilt = np.abs(shape @ band.basis[[0, -1]].T) / np.linalg.norm(shape, axis=1, keepdims=True)
     edges = np.average(tilt, axis=0, weights=np.abs(weights)) ** 2
-    combined = weights @ y, weights @ noise
-    return Observation(band, x, *combined, image, float(spread * share), added, edges)
+    combined = (weights @ y).astype(np.complex64), (weights @ noise).astype(np.complex64)
+    return Observation(band, x, *combined, added, edges)

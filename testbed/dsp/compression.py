@@ -13,6 +13,7 @@ import numpy as np
 from scipy import fft
 
 from testbed.base.arrays import Array, power
+from testbed.dsp.combine import link_shapes
 from testbed.dsp.pilots import Band
 
 _SIGNIFICANCE = 5.0
@@ -20,19 +21,19 @@ _MODELLED = 0.05  # the largest third-order term of a receiver that one term des
 _SATURATED = 0.3  # gain lost at the peak, beyond what the amplifier loses
 
 
-def third_order(band: Band, x: Array, mean: Array, null: Array, shape: Array) -> Array:
+def third_order(band: Band, x: Array, mean: Array, null: Array, cubed: Array) -> Array:
     """(3, R): b, u and the variance of b, from in-band tones, where each link's filter is known.
 
     Both are relative to the pilot's peak, so that b is about the gain lost there.
+    mean, null, cubed: (R, N) spectra of the pilot as heard, of noise, and of y |y|².
     """
-    tones = fft.fft(x, norm="ortho")
-    response = shape @ band.basis.T
-    linear = np.column_stack([tones[band.bins, None] * band.basis, tones[-band.bins].conj()])
+    tones = fft.fft(x, norm="ortho")[band.bins]
+    linear = tones[:, None] * band.basis / np.linalg.norm(tones)
+    image = tones[::-1].conj() - linear @ (tones[::-1].conj() @ linear.conj())
+    linear = np.column_stack([linear, image / np.linalg.norm(image)])
     term = fft.fft(x * np.abs(x / np.abs(x).max()) ** 2, norm="ortho")[band.bins]
-    term -= linear @ np.linalg.lstsq(linear, term)[0]
-    probe = term.conj() / np.vdot(term, term).real / response
-    y = fft.ifft(mean, norm="ortho")
-    cubed = fft.fft(y * np.abs(y) ** 2, norm="ortho")
+    term = term - linear @ (term @ linear.conj())
+    probe = term.conj() / np.vdot(term, term).real / (link_shapes(band, x, mean) @ band.basis.T)
     variance = power(null[:, band.bins]) * (np.abs(probe) ** 2).sum(axis=1)
     measured = [(spectra[:, band.bins] * probe).sum(axis=1) for spectra in (mean, cubed)]
     # Phase noise follows the signal, and so disturbs b more than white noise of its power would.
@@ -94,16 +95,3 @@ def _select(b: Array, u: Array, variance: Array) -> Array:
     if chosen:
         kappa[chosen] = np.linalg.solve(normal[np.ix_(chosen, chosen)], right[chosen])
     return kappa
-
-
-def expand(mean: Array, kappa: Array) -> tuple[Array, Array]:
-    """Undo compression in (R, N) spectra. Also returns the gain that each had lost at its peak."""
-    lost = np.zeros(len(mean))
-    rows = np.flatnonzero(kappa)
-    if len(rows):
-        y = fft.ifft(mean[rows], norm="ortho")
-        correction = kappa[rows, None] * np.abs(y) ** 2
-        mean = mean.copy()
-        mean[rows] = fft.fft(y * (1 + correction), norm="ortho")
-        lost[rows] = np.abs(correction).max(axis=1)
-    return mean, lost

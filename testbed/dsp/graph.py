@@ -16,9 +16,9 @@ def components(linked: Array) -> list[list[int]]:
 
 
 class Laplacian:
-    """The Laplacian of symmetric weights on a connected graph, with one node held at zero."""
+    """The Laplacian of symmetric weights on a graph, with one node of each part held at zero."""
 
-    def __init__(self, weights: Array, pinned: int) -> None:
+    def __init__(self, weights: Array, pinned: int | Array) -> None:
         degree = weights.sum(axis=0)
         matrix = -weights
         # The small excess keeps it positive when weights span many orders of magnitude.
@@ -35,6 +35,12 @@ class Laplacian:
         parts[self._pinned] = 0
         solved = lapack.dpotrs(self._factor, parts, lower=True)[0]
         return np.ascontiguousarray(solved).view(complex).reshape(right.shape)
+
+    def inverse(self) -> Array:
+        """(M, M), with zeros in the rows and columns of the nodes that are held."""
+        lower = np.tril(lapack.dpotri(self._factor, lower=True)[0])
+        lower[self._pinned, self._pinned] = 0
+        return lower + np.tril(lower, -1).T
 
     def variances(self) -> Array:
         """The diagonal of the inverse: each node's variance, if weights are inverse variances."""

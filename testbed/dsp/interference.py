@@ -84,17 +84,16 @@ def repair_bursts(y: Array, marker: float, lines: Array) -> tuple[Array, float, 
         if abs(excess) > max(difference / 2, chance):  # lost samples add no power to either half
             halves[int(excess < 0), run] = -halves[int(excess > 0), run]
             replaced[int(excess < 0), run] = True
-    halves, replaced = halves.reshape(2, -1), replaced.reshape(2, -1)
-    gaps = replaced.any(axis=0)
+    gaps: Array = (replaced[0] | replaced[1]).ravel()
     if not (share := float(gaps.mean())):
         return y, 0.0, True
     # The halves' sum is now 0 in the gaps. Fill them with the lines that fit the rest of it.
-    both, tones = halves.sum(axis=0), np.zeros(len(gaps), np.complex64)
+    both, tones = halves.sum(axis=0).ravel(), np.zeros(len(gaps), np.complex64)
     filled = tones.copy()
     for _ in range(4):
         tones[lines // 2] += fft.fft((both - filled) * ~gaps)[lines // 2] / max(1 - share, 0.6)
         filled = fft.ifft(tones)
-    return (halves + replaced * filled).ravel(), share, True
+    return (halves + replaced * filled.reshape(-1, _BLOCK)).ravel(), share, True
 
 
 def measure_silence(y: Array) -> tuple[complex, float, float]:

@@ -23,33 +23,37 @@ class Figure:
 
     @property
     def db(self) -> float:
+        """The figure in decibels."""
         return float(db(self.value))
 
 
 @dataclass(frozen=True)
 class Linearity:
-    """nmse: distortion over signal. leakage: the worse adjacent channel over the signal.
+    """Powers over the signal's, of what repeats with the pilot: neither noise nor phase noise.
 
-    Both count only what repeats from period to period, so neither includes noise or phase noise.
-    `distortion` is the NMSE without the IQ image, which no predistorter changes, and `noise` is
-    the noise that was taken off it.
+    distortion: the estimate, and `bound` the most that it can be.
+    leakage: into the worse adjacent channel. noise: what was taken off the distortion.
     """
 
-    nmse: Figure
-    leakage: Figure
     distortion: float
+    bound: float
+    leakage: Figure
     noise: float
 
 
 def channel_powers(x: Array, occupancy: float) -> Array:
     """Power of a cyclic signal in the lower adjacent, main and upper adjacent channels.
 
-    Each is `occupancy` of the sample rate wide, and they touch.
+    Each is `occupancy` of the sample rate wide, and they touch. Where an adjacent channel reaches
+    past half the rate, the part that fits stands for all of it.
     """
     spectrum = np.abs(fft.fft(x) / len(x)) ** 2
     edge = int(len(x) * occupancy / 2)
-    lower, upper = spectrum[-3 * edge : -edge], spectrum[edge + 1 : 3 * edge + 1]
-    return np.array([lower.sum(), spectrum[np.r_[-edge : edge + 1]].sum(), upper.sum()])
+    far = min(3 * edge, len(x) // 2 - 1)
+    lower, upper = (
+        2 * edge * part.mean() for part in (spectrum[-far:-edge], spectrum[edge + 1 : far + 1])
+    )
+    return np.array([lower, spectrum[np.r_[-edge : edge + 1]].sum(), upper])
 
 
 def aclr_db(x: Array, occupancy: float = 0.2) -> float:
@@ -58,21 +62,24 @@ def aclr_db(x: Array, occupancy: float = 0.2) -> float:
     return float(db(main) - db(max(lower, upper)))
 
 
-def linearity(observation: Observation, occupancy: float) -> Linearity:
-    """Take the measured noise off the measured error. The rest is good to half that noise."""
+def linearity(observation: Observation, occupancy: float, rounding: float = 0.0) -> Linearity:
+    """Take the measured noise off the measured error. The rest is good to half that noise.
+
+    `rounding` is the DAC's, over the signal. It is white and does not repeat, so it is added.
+    """
     error, signal = observation.error, power(observation.x)
     noise = power(observation.null) / signal
-    distortion = max(power(error) / signal - noise, 0.0)
-    image, unsure = abs(observation.image), np.sqrt(observation.image_variance)
-    nmse = Figure.resolve(
-        distortion + max(image**2 - unsure**2, 0),
-        distortion + noise / 2 + observation.doubt + (image + 2 * unsure) ** 2,
-    )
+    distortion = max(power(error) / signal - noise, 0.0) + rounding
     scale = observation.edges / signal
     beside = channel_powers(observation.null, occupancy)[::2] * scale
     leakage = np.maximum(channel_powers(error, occupancy)[::2] * scale - beside, 0)
-    worst = Figure.resolve(leakage.max(), (leakage + beside / 2).max() + observation.doubt / 6)
-    return Linearity(nmse, worst, float(distortion), float(noise))
+    leakage += rounding * occupancy
+    # The adjacent channels are not sounded. Links that are not flat may be as far off again there.
+    tilt = 1 + np.abs(np.log(observation.edges)).max() * 3
+    bound = (leakage + beside / 2).max() * tilt + observation.doubt / 6
+    worst = Figure.resolve(leakage.max(), bound)
+    most = distortion + noise / 2 + observation.doubt
+    return Linearity(float(distortion), float(most), worst, float(noise))
 
 
 def spectrum_db(x: Array, points: int, occupancy: float) -> Array:

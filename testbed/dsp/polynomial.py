@@ -24,6 +24,7 @@ class Curve:
     exponent: int = 2
 
     def gain(self, size: Array) -> Array:
+        """The complex gain at input magnitudes `size`, held beyond `peak`."""
         position = np.minimum(size / self.peak, 1) ** self.exponent
         return chebyshev.chebval(2 * position - 1, self.coefficients)
 
@@ -50,10 +51,17 @@ def folds(length: int) -> Array:
 
 
 def normalised(coefficients: Array, peak: float, exponent: int = 2) -> Curve:
+    """The curve with these coefficients, scaled to unit small-signal gain."""
     return Curve(coefficients / chebyshev.chebval(-1, coefficients), peak, exponent)
 
 
-def fit_curve(x: Array, y: Array, nuisance: Array | None = None, most: int = 12) -> Curve:
+def fit_curve(
+    x: Array,
+    y: Array,
+    nuisance: Array | None = None,
+    most: int = 12,
+    exponents: tuple[int, ...] = (2, 1),
+) -> Curve:
     """Least squares, with the number of terms chosen on held-out samples.
 
     The fewest terms within 2 % of the best held-out error win. A series in |x| rather than
@@ -61,9 +69,10 @@ def fit_curve(x: Array, y: Array, nuisance: Array | None = None, most: int = 12)
 
     x, y: (N,). nuisance: (N, K) orthonormal columns that are fitted too, and then discarded.
     """
+    x = np.asarray(x, complex)
     peak = float(np.abs(x).max())
     found = []
-    for exponent in (2, 1):
+    for exponent in exponents:
         data = np.column_stack([terms(x, peak, most, exponent), y])
         if nuisance is not None:
             data -= nuisance @ (nuisance.conj().T @ data)
@@ -71,7 +80,7 @@ def fit_curve(x: Array, y: Array, nuisance: Array | None = None, most: int = 12)
         count = int(np.argmax(errors <= 1.02 * errors.min())) + 1
         coefficients = np.linalg.lstsq(data[:, :count], data[:, -1])[0]
         found.append((errors[count - 1], normalised(coefficients, peak, exponent)))
-    return found[int(found[1][0] < 0.8 * found[0][0])][1]
+    return found[-1 if found[-1][0] < 0.8 * found[0][0] else 0][1]
 
 
 def _held_out_errors(data: Array) -> Array:

@@ -170,7 +170,7 @@ class Separator:
         if _is_clipped(samples + np.complex64(dc) if repaired else raw):
             trouble |= Trouble.CLIPPED
         mismatch = (inside - 2 * beside) * combs.occupancy / max(float(receiver["power"]), 1e-20)
-        if len(lock.speakers) and mismatch > (2e-3 if uneven else 0.04):
+        if len(lock.speakers) and mismatch > (2e-3 if uneven and not repaired else 0.04):
             trouble |= Trouble.SLIPPED
         elif uneven:
             trouble |= Trouble.BURST
@@ -186,6 +186,7 @@ class Separator:
         ramp = turn(lock.delay[rows, None] * fft.fftfreq(combs.length)) / np.float32(
             combs.count**0.5
         )
+        ramp *= turn(shifts * links["delay"][rows] / combs.period)[:, None]
         return Separated(receiver, links, spectra * ramp[:, None])
 
     def _clean(self, y: Array, offset: float, stretch: float) -> tuple[Array, Array, float, bool]:

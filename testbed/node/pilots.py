@@ -3,7 +3,7 @@
 import os
 import threading
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -75,10 +75,16 @@ class Heard:
 
     def only(self, antennas: Array) -> Self:
         """What some of the receivers heard."""
-        kept = np.isin(self.links["rx"], antennas)
+        heard = self.keeping(np.isin(self.links["rx"], antennas))
+        return replace(
+            heard, receivers=self.receivers[np.isin(self.receivers["antenna"], antennas)]
+        )
+
+    def keeping(self, kept: Array) -> Self:
+        """The same captures with only the links where `kept` is True."""
         watched = kept[self.watched]
         return type(self)(
-            self.receivers[np.isin(self.receivers["antenna"], antennas)],
+            self.receivers,
             self.links[kept],
             (np.cumsum(kept) - 1)[self.watched[watched]],
             self.spectra[watched],

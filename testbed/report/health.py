@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 from testbed.config.procedure import Limits
+from testbed.control.decide.linearity import beyond_limits
 from testbed.control.report import AntennaReport, Report
-from testbed.control.verify import beyond_limits
 
 Condition = Literal["good", "unjudged", "warning", "beyond", "excluded", "unmeasured"]
 

@@ -9,13 +9,19 @@ import zmq
 from testbed.base.clock import Clock
 from testbed.base.errors import RadioError, TestbedError
 from testbed.config import Config
-from testbed.control import doctor, setup
-from testbed.control.controller import silent
-from testbed.control.run import Progress, Run
+from testbed.control import setup
+from testbed.control.flows import doctor
+from testbed.control.flows.bench import Bench
+from testbed.control.sounding.player import Player, Progress, silent
 from testbed.node.boards import OpenRadio
-from testbed.node.cluster import Cluster
 from testbed.radio import libiio
-from testbed.service.bench import clock_for, pilot_generator, radios
+from testbed.service.bench import (
+    clock_for,
+    open_cluster,
+    pilot_generator,
+    radios,
+    rx_gains_restored,
+)
 from testbed.store.state import State
 
 
@@ -35,15 +41,19 @@ def diagnose(
     changes = transmit and not config.simulated and state.ids()
     with (
         state.writing() if changes else nullcontext(),
-        Cluster(config, open_radio or radios(config, clock)) as cluster,
+        rx_gains_restored(config)
+        if transmit and gain_db is None and not open_radio
+        else nullcontext(),
+        open_cluster(config, open_radio or radios(config, clock)) as cluster,
     ):
-        run = Run(config, cluster, clock, pilot_generator(config), progress)
-        if doctor.examine_boards(run, diagnosis, gain_db) and transmit:
-            doctor.examine_air(run, diagnosis, gain_db)
-            if changes and (boards := doctor.boards_now(run)):
+        player, rng = Player(cluster, clock, progress), pilot_generator(config)
+        bench = Bench(config, player=player, clock=clock, rng=rng)
+        if doctor.examine_boards(bench, cluster, diagnosis, gain_db, not transmit) and transmit:
+            doctor.examine_air(bench, cluster, diagnosis, gain_db)
+            if changes:
                 with suppress(TestbedError):
-                    state.observe(boards)
-    diagnosis.findings = run.findings
+                    state.observe(setup.records(config, setup.read_boards(cluster)))
+    diagnosis.findings = bench.journal.findings
     return diagnosis
 
 

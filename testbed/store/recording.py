@@ -1,13 +1,13 @@
 """A calibration's captures as SigMF: one recording for each pass over the antennas.
 
-Each slot is one capture segment, of rows N samples long: the pilot, what went to the DAC, each
-listener's average period, then each listener's noise estimate. `docs/formats.md` lists the fields.
+Each speaker of each slot is one capture segment, of rows N samples long: the pilot, what went to
+the DAC, each listener's period of it, then each listener's noise. `docs/formats.md` has the fields.
 """
 
 import json
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -16,13 +16,16 @@ from scipy import fft
 
 from testbed.base.arrays import Array
 from testbed.base.errors import InputError, StoreError
+from testbed.base.text import read_text
+from testbed.calibration import Calibration
 from testbed.config import Config, parse_config
-from testbed.config.text import read_text
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 STAGES = ("raw", "refine", "linearised")  # what `replay` needs
 _SCALARS = ("stage", "sweep", "time_s", "tx", "quieter")
 _VECTORS = {"rx": int, "trouble": int, "offset": float, "delay": float, "peak": float}
+_FRONT = ("tx_image", "tx_carrier", "rx_image", "rx_dc")
+_OUTCOME = "outcome.json"
 _SECTIONS = {"rf", "calibration", "pilot", "limits"}
 
 
@@ -45,23 +48,67 @@ class Captured:
     kappa: Array  # compression still to be undone
     mean: Array
     null: Array
+    slot: int | None = None  # within its pass; None in version 1, where each speaker had its own
+    period: int | None = None  # of the speakers' combs, in samples
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What the recorded run found and a replay cannot: nothing, in version 1.
+
+    first_sweep: of the passes over the links that it was solved from.
+    clock: (M,) labels of the antennas that held their phase. front: (M,) terms, by name.
+    """
+
+    first_sweep: int | None = None
+    excluded: list[int] = field(default_factory=list)
+    clock: Array | None = None
+    front: dict[str, Array] = field(default_factory=dict)
 
 
 class Recorder:
+    """Writes a run's passes into an empty folder."""
+
     def __init__(self, folder: Path, config: Config) -> None:
         if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
             raise InputError(f"{folder} is not an empty folder; a recording overwrites nothing")
         self._folder, self._config = folder, config
         self._file: BinaryIO | None = None
         self._slots: list[tuple[int, int, dict[str, Any]]] = []
-        self._name = ""
+        self._name, self._sweep, self._first_sweep = "", 0, 0
+
+    def begin(self) -> int:
+        """The number of a new pass."""
+        self._sweep += 1
+        return self._sweep
+
+    def restart(self) -> None:
+        """Note that the passes over the links so far no longer count."""
+        self._first_sweep = self._sweep + 1
+
+    def finish(self, calibration: Calibration) -> None:
+        """Write what a replay takes from the run as it is."""
+        document = {
+            "version": FORMAT_VERSION,
+            "first_sweep": self._first_sweep,
+            "excluded": calibration.excluded,
+            "clock": calibration.survey["clock"].tolist(),
+            **{n: [[z.real, z.imag] for z in getattr(calibration, n).tolist()] for n in _FRONT},
+        }
+        self.close()
+        try:
+            (self._folder / _OUTCOME).write_text(json.dumps(document))
+        except OSError as error:
+            raise StoreError(f"cannot record in {self._folder}: {error.strerror}") from None
 
     def add(self, captured: Captured) -> None:
+        """Append one speaker, if its stage is one that a replay needs."""
         if captured.stage not in STAGES:
             return
         periods = fft.ifft(np.vstack([captured.mean, captured.null]), norm="ortho")
         rows = np.vstack([captured.x, captured.sent, periods]).astype("<c8")
-        fields = {name: getattr(captured, name) for name in _SCALARS}
+        fields = {name: getattr(captured, name) for name in (*_SCALARS, "slot", "period")}
+        fields["length"] = len(captured.x)
         fields |= {name: getattr(captured, name).tolist() for name in _VECTORS}
         fields["kappa"] = [[k.real, k.imag] for k in captured.kappa.tolist()]
         name = f"{captured.sweep:03d}-{captured.stage}"
@@ -80,6 +127,12 @@ class Recorder:
 
     def close(self) -> None:
         """Finish the pass in hand."""
+        try:
+            self._describe()
+        except OSError as error:
+            raise StoreError(f"cannot record in {self._folder}: {error.strerror}") from None
+
+    def _describe(self) -> None:
         from sigmf import SigMFFile
 
         file, slots, self._file, self._slots = self._file, self._slots, None, []
@@ -115,7 +168,7 @@ class Recording:
     """`passes` names the recordings of each stage, in the order in which they were made."""
 
     def __init__(self, folder: Path) -> None:
-        self.passes = {s: sorted(folder.glob(f"[0-9]*-{s}.sigmf-meta")) for s in STAGES}
+        self.passes = {s: sorted(folder.glob(f"[0-9]*-{s}.sigmf-meta"), key=_sweep) for s in STAGES}
         if not self.passes["raw"] or len(self.passes["linearised"]) < 2:
             raise InputError(f"{folder} is not a whole recording from `testbed calibrate --record`")
         path = self.passes["raw"][0]
@@ -127,11 +180,26 @@ class Recording:
         except (ValueError, LookupError, TypeError) as error:
             raise _damaged(path, error) from None
         self.config = parse_config(stored, source=str(path))
+        self.outcome = _outcome(folder / _OUTCOME, self.config.antennas)
+
+    @property
+    def links(self) -> list[Path]:
+        """The passes over the links that the run was solved from."""
+        passes, first = self.passes["linearised"], self.outcome.first_sweep
+        return [path for path in passes if first and _sweep(path) >= first] or passes[-2:]
+
+    @property
+    def refinements(self) -> list[Path]:
+        """The passes that refined the last fit of the amplifiers."""
+        return [
+            path for path in self.passes["refine"] if _sweep(path) > _sweep(self.passes["raw"][-1])
+        ]
 
     def slots(self, path: Path) -> Iterator[Captured]:
+        """Each speaker of one pass. Raises `InputError` if the files are damaged."""
         from sigmf import sigmffile
 
-        length, count = self.config.pilot.length, self.config.antennas
+        count = self.config.antennas
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
@@ -140,6 +208,8 @@ class Recording:
             for segment in recording.get_captures():
                 fields = {name: segment[f"testbed:{name}"] for name in _SCALARS}
                 fields |= {n: np.array(segment[f"testbed:{n}"], t) for n, t in _VECTORS.items()}
+                fields |= {name: segment.get(f"testbed:{name}") for name in ("slot", "period")}
+                length = segment.get("testbed:length", self.config.pilot.length)
                 listeners = len(fields["rx"])
                 rows = recording.read_samples(
                     segment["core:sample_start"], (2 + 2 * listeners) * length
@@ -154,6 +224,26 @@ class Recording:
                 yield Captured(**fields, x=x, sent=sent, kappa=kappa, mean=mean, null=null)
         except Exception as error:  # the library raises its own errors, and jsonschema's
             raise _damaged(path, error) from None
+
+
+def _sweep(path: Path) -> int:
+    digits = path.name.partition("-")[0]
+    return int(digits) if digits.isdecimal() else 0
+
+
+def _outcome(path: Path, antennas: int) -> Outcome:
+    if not path.exists():
+        return Outcome()
+    try:
+        document = json.loads(read_text(path, 2**24))
+        front = {n: np.array(document[n], float).reshape(antennas, 2) @ [1, 1j] for n in _FRONT}
+        excluded = [range(antennas)[m] for m in document["excluded"]]
+        if not all(np.abs(terms).max() < 1 for terms in front.values()):
+            raise ValueError("an image or a carrier is not below 1")
+        clock = np.array(document["clock"], int).reshape(antennas)
+        return Outcome(int(document["first_sweep"]), excluded, clock, front)
+    except (ValueError, LookupError, TypeError, OverflowError) as error:
+        raise _damaged(path, error) from None
 
 
 def _damaged(path: Path, error: Exception) -> InputError:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from scripts.benchmarks.rig import rig
-from testbed.control import procedure
+from testbed.control.flows import calibrate as procedure
 from testbed.dsp.predistorter import Predistorter
 from testbed.sim.truth import Truth, ofdm, true_aclr_db
 
@@ -88,8 +88,7 @@ def test_a_linear_chain_keeps_a_unit_lut():
     with rig(2, 1, sim={"amplifier": "linear"}) as bench:
         bench.controller.calibrate()
         calibration = bench.controller.state.load()
-    x = np.tile(calibration.max_amplitude * ofdm(np.random.default_rng(0), 1024), (3, 1))
-    np.testing.assert_allclose(calibration.predistort(x), x, atol=1e-6)
+    assert {lut.kind for lut in calibration.predistorters} == {"none"}
 
 
 @pytest.mark.parametrize("known", [False, True])
@@ -172,7 +171,9 @@ def test_backing_off_does_not_pass_for_predistortion(monkeypatch):
 
     def attenuate(*arguments):
         half = Predistorter(np.zeros((1, 2), int), np.full((1, 2), 0.5, "c8"), 0.9, 0.9, 0.9)
-        return {m: replace(chain, predistorter=half) for m, chain in real(*arguments).items()}
+        model = real(*arguments)
+        chains = {m: replace(chain, predistorter=half) for m, chain in model.chains.items()}
+        return replace(model, chains=chains)
 
     monkeypatch.setattr(procedure, "linearise", attenuate)
     with rig(2, 1) as bench:

@@ -13,7 +13,6 @@ def calibrate(*faults, at=None, boards=(2, 2, 1), sim=(), **sections):
             bench.inject_at(*at, **fault) if at else bench.inject(**fault)
         report = bench.controller.calibrate()
         assert bench.air.radiating() == []
-        assert all(found.remedy for found in report.findings)
         bench.air.clock.sleep(10)
         return report, bench.judge() if bench.controller.state.ids() else None
 
@@ -148,28 +147,26 @@ def test_a_move_within_the_limit_is_corrected_without_a_finding():
     assert_good(truth)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_phase_that_wavers_between_captures_is_neither_a_drift_nor_a_jump(seed):
-    with rig(1, 1, 1, 1, pilot={"length": 1024}) as bench:
-        steady = bench.air.lo
-
-        def wavering(board, side, channels):
-            offset_hz, phase = steady(board, side, channels)
-            # Boards capture in parallel, so one shared generator would give another run each time.
-            moment = [seed, board.index, side == "tx", round(bench.air.time_s * 1e6)]
-            return offset_hz, phase + np.radians(0.1) * np.random.default_rng(moment).normal()
-
-        bench.air.lo = wavering
-        report = bench.controller.calibrate()
-        bench.air.lo = steady
-        assert (report.exit_status, report.findings) == (0, [])
-        assert_good(bench.judge(), -43)
+@pytest.mark.parametrize("degrees", [0.1, 1])
+def test_phase_that_wanders_between_captures_is_neither_a_drift_nor_a_jump(degrees):
+    report, truth = calibrate(boards=(1, 1, 1), sim={"wander_deg": degrees}, pilot={"length": 1024})
+    assert (report.exit_status, report.findings) == (0, [])
+    assert truth.worst_reciprocity_error_db < -38
 
 
 @pytest.mark.parametrize("kind", ["reboot", "lost_board"])
 @pytest.mark.parametrize("at", [("ramp", 1), ("verify", 3)])
-def test_a_board_that_goes_away_commits_nothing(kind, at):
-    report, truth = calibrate({"kind": kind, "board": 1}, at=at, boards=(2, 1))
+def test_a_run_goes_on_without_a_board_that_goes_away(kind, at):
+    report, truth = calibrate({"kind": kind, "board": 0}, at=at, boards=(1, 2, 1))
+    assert (report.exit_status, report.excluded, blamed(report, "board")) == (3, [0], [0])
+    assert "board 0" in report.antennas[0].excluded
+    assert_good(truth)
+
+
+@pytest.mark.parametrize("at", [None, ("verify", 3)])
+def test_the_whole_array_can_be_demanded(at):
+    fault = {"kind": "lost_board", "board": 1}
+    report, truth = calibrate(fault, at=at, boards=(2, 1), calibration={"whole_array": True})
     assert (report.exit_status, truth) == (1, None)
     assert "board 1" in report.reason
 

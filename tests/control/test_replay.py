@@ -61,7 +61,7 @@ def flip_a_sample(folder):
 def claim_a_newer_format(folder):
     path = next(folder.glob("*raw.sigmf-meta"))
     document = json.loads(path.read_text())
-    document["global"]["testbed:version"] = 2
+    document["global"]["testbed:version"] = 3
     path.write_text(json.dumps(document))
 
 

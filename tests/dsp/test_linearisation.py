@@ -5,13 +5,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from testbed.dsp.combine import link_responses, observe
+from testbed.dsp.combine import link_shapes, observe
 from testbed.dsp.compression import receiver_compression, third_order
-from testbed.dsp.metrics import linearity
+from testbed.dsp.metrics import Figure, linearity
 from testbed.dsp.paper import fit_cubic
-from testbed.dsp.pilots import make_band, make_pilot
+from testbed.dsp.pilots import band_grid, make_band, make_pilot
 from testbed.dsp.polynomial import fit_curve, invert
-from testbed.dsp.wideband import design_equalisers, grid
+from testbed.dsp.wideband import design_equalisers
 
 BAND = make_band(2048, 0.2)
 X = 0.9 * make_pilot(BAND, np.random.default_rng(0), 7)
@@ -29,7 +29,7 @@ def hiss(rng, shape, rms):
 def spectra(y, rng, rms):
     mean = np.fft.fft(y, norm="ortho") + hiss(rng, y.shape, rms)
     null = hiss(rng, y.shape, rms)
-    return mean, null, link_responses(BAND, X, mean, null, 4).shape
+    return mean, null, link_shapes(BAND, X, mean)
 
 
 def test_the_papers_fit_is_the_least_squares_of_the_average():
@@ -46,7 +46,7 @@ def test_rank_one_combining_survives_phases_that_cancel_the_papers_average():
     gains = np.exp(2j * np.pi * np.arange(8) / 8)
     mean, null, shape = spectra(np.outer(gains, cubic(X)), rng, 3e-3)
     seen = observe(BAND, X, mean, null, shape, np.zeros(8))
-    ours, theirs = fit_curve(X, seen.y, seen.nuisance), fit_cubic(X, np.fft.ifft(mean))[0]
+    ours, theirs = fit_curve(X, seen.y, seen.nuisance()), fit_cubic(X, np.fft.ifft(mean))[0]
     assert np.var(ours(X) - cubic(X)) < 1e-5 * np.var(X)
     assert np.var(theirs(X) - cubic(X)) > 1e-3 * np.var(X)
     assert np.var(seen.null) == pytest.approx(3e-3**2 / 8 / abs(shape[0, 0]) ** 2, rel=0.15)
@@ -75,7 +75,8 @@ def test_a_figure_is_the_truth_or_a_bound_on_it(beta, resolved):
     y = cubic(X, beta)
     true = 1 - abs(np.vdot(X, y)) ** 2 / (np.vdot(X, X) * np.vdot(y, y)).real
     mean, null, shape = spectra(np.outer(np.ones(6), y), np.random.default_rng(3), 0.01)
-    figure = linearity(observe(BAND, X, mean, null, shape, np.zeros(6)), 0.2).nmse
+    found = linearity(observe(BAND, X, mean, null, shape, np.zeros(6)), 0.2)
+    figure = Figure.resolve(found.distortion, found.bound)
     assert figure.at_floor != resolved
     assert figure.value == pytest.approx(true, rel=0.15) if resolved else figure.value > true
 
@@ -86,7 +87,8 @@ def test_one_compressing_receiver_is_told_from_four_amplifiers():
     for tx in range(4):
         y = np.outer(rng.uniform(0.2, 1, 4), cubic(X, BETA * rng.uniform(0.05, 0.2)))
         y[2] = cubic(y[2], -0.04)
-        terms[:, :, tx] = third_order(BAND, X, *spectra(y, rng, 1e-4))
+        cubed = np.fft.fft(y * abs(y) ** 2, norm="ortho")
+        terms[:, :, tx] = third_order(BAND, X, *spectra(y, rng, 1e-4)[:2], cubed)
     kappa = receiver_compression(terms[0], terms[1], terms[2].real)
     assert kappa.tolist() == [0, 0, pytest.approx(0.04, rel=0.15), 0]
 
@@ -96,6 +98,6 @@ def test_an_equaliser_follows_its_ripple(gain, phase, lag):
     def ripple(frequency):
         return np.exp((gain + 1j * phase) * np.sin(2 * np.pi * lag * frequency))
 
-    (taps,) = design_equalisers(grid(BAND), ripple(grid(BAND))[None])
+    (taps,) = design_equalisers(band_grid(0.2), ripple(band_grid(0.2))[None])
     steering = np.exp(-2j * np.pi * np.outer(BAND.frequency, np.arange(len(taps)) - len(taps) // 2))
     assert np.mean(np.abs(steering @ taps / ripple(BAND.frequency) - 1) ** 2) < 1e-5

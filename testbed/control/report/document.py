@@ -14,6 +14,7 @@ Outcome = Literal["committed", "partial", "passed", "drifted", "solved", "failed
 
 
 def timestamp() -> str:
+    """Now, in UTC, as ISO 8601."""
     return datetime.now(UTC).isoformat(timespec="seconds")
 
 
@@ -25,6 +26,7 @@ class Measured(BaseModel):
 
     @classmethod
     def of(cls, figure: Figure, negate: bool = False) -> "Measured":
+        """A figure in dB; `negate` turns a leakage into a ratio such as ACLR."""
         return cls(db=round(-figure.db if negate else figure.db, 2), at_floor=figure.at_floor)
 
     def __str__(self) -> str:
@@ -33,6 +35,8 @@ class Measured(BaseModel):
 
 
 class Finding(BaseModel):
+    """Something that a run noticed, and what to do about it."""
+
     code: str
     severity: Literal["info", "warning", "error"]
     message: str
@@ -77,6 +81,8 @@ class Trace(BaseModel):
 
 
 class Views(BaseModel):
+    """What the pages draw: the links, and each chain before and after."""
+
     sample_rate_hz: float
     occupancy: float
     link_db: list[list[float | None]] = []  # [rx, tx], ADC full scale over DAC full scale
@@ -126,6 +132,7 @@ class Report(BaseModel):
         return "with phase only within groups" if phased else "in magnitude only"
 
     def summarise(self) -> None:
+        """Set the worst figures from the table."""
         used = [row for row in self.antennas if row.excluded is None]
         self.worst_nmse = _worst((row.nmse_after for row in used), 1)
         self.worst_aclr = _worst((row.aclr_after for row in used), -1)
@@ -134,6 +141,7 @@ class Report(BaseModel):
         self.worst_carrier = _worst((row.carrier_after for row in used), 1)
 
     def fail(self, reason: str, exit_status: int = 1) -> None:
+        """End the run as failed."""
         self.outcome, self.reason, self.exit_status = "failed", reason, exit_status
 
 

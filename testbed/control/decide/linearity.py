@@ -1,0 +1,101 @@
+"""Whether the figures of a calibration meet the user's limits, and beat what was there before."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from testbed.base.arrays import db
+from testbed.base.numbers import beside
+from testbed.config.procedure import Limits
+from testbed.control.decide import thresholds
+from testbed.control.decide.verdict import Commit, Exclude, Fail, Verdict
+from testbed.control.findings import REMEDIES, finding, named
+from testbed.control.report import AntennaReport, Finding, Report
+from testbed.control.values import Quality
+
+
+def beyond_limits(row: AntennaReport, limits: Limits, bounds: bool = False) -> str:
+    """Which limit an antenna is measured to miss, or "".
+
+    With `bounds`, linearity that is at the measurement floor has to meet its limit too.
+    """
+    if not row.nmse_after or not row.aclr_after:
+        return "no receiver could measure it" if bounds else ""
+    for name, figure, key, sign, bound in (
+        ("NMSE", row.nmse_after, "max_nmse_db", 1, bounds),
+        ("ACLR", row.aclr_after, "min_aclr_db", -1, bounds),
+        ("reciprocity error", row.reciprocity_error, "max_reciprocity_error_db", 1, False),
+    ):
+        limit = getattr(limits, key)
+        if figure and (bound or not figure.at_floor) and sign * figure.db > sign * limit:
+            floor = " at the measurement floor" if figure.at_floor else ""
+            value = beside(figure.db, limit, digits=3)
+            return f"its {name} is {value} dB{floor}, and limits.{key} is {limit:g}"
+    return ""
+
+
+def repeats_needed(figures: Mapping[int, Quality], repeats: int, limits: Limits) -> int:
+    """How many repeats in all bring the measurement floor well below the limits."""
+    aim_db = min(limits.max_nmse_db, -limits.min_aclr_db) - thresholds.FLOOR_MARGIN_DB
+    floor = max((found.floor / 2 for found in figures.values()), default=0)
+    return int(min(np.ceil(repeats * floor / 10 ** (aim_db / 10)), thresholds.MOST_REPEATS))
+
+
+def harmed(after: Mapping[int, Quality], before: Mapping[int, Quality]) -> list[int]:
+    """Antennas on which predistortion is measurably worse than none, at equal output power."""
+    return [
+        m
+        for m in after.keys() & before.keys()
+        for new, old in (
+            (after[m].distortion, before[m].distortion),
+            (after[m].leakage, before[m].leakage),
+        )
+        if not new.at_floor and new.db > old.db + thresholds.HARMFUL_DB
+    ]
+
+
+def judge(report: Report, usable: list[int], limits: Limits) -> Verdict:
+    """A few antennas beyond the limits are left out. More than a quarter fail the calibration."""
+    reasons = {m: beyond_limits(report.antennas[m], limits, bounds=True) for m in usable}
+    failures = {m: reason for m, reason in reasons.items() if reason}
+    if len(failures) > len(usable) // 4:
+        first = next(iter(failures))
+        return Fail(
+            f"{named(failures)} failed verification (antenna {first}: {failures[first]}). "
+            + REMEDIES["weak_links" if "floor" in failures[first] else "limits"]
+        )
+    return Exclude({m: ("limits", why) for m, why in failures.items()}) if failures else Commit()
+
+
+def regression(
+    new: Mapping[int, Quality], old: Mapping[int, Quality], number: int | None, limits: Limits
+) -> Verdict:
+    """Compare with the LUTs of calibration `number` as they perform now, on average."""
+    pairs = [(new[m].distortion, old[m].distortion) for m in new.keys() & old.keys()]
+    loss_db = np.mean(
+        [0 if ours.at_floor else ours.db - theirs.db for ours, theirs in pairs] or [0]
+    )
+    if loss_db <= limits.max_regression_db:
+        return Commit()
+    return Fail(
+        f"the new calibration's NMSE is {loss_db:.1f} dB worse than that of "
+        f"calibration {number}. {REMEDIES['regression']}"
+    )
+
+
+def explain_width(occupancy: float) -> list[Finding]:
+    """For a wide band: how much of the third-order distortion lies within the sample rate.
+
+    Its spectrum is the band's convolved with itself twice, so the share beyond half the rate is
+    (3/2 − 1/(2 occupancy))³ / 3.
+    """
+    beyond = max(1.5 - 0.5 / occupancy, 0) ** 3 / 3
+    if beyond < 1e-3:
+        return []
+    message = (
+        f"At this width, {1 - beyond:.0%} of an amplifier's third-order distortion lies within the "
+        f"sample rate. The rest, {-db(beyond):.0f} dB below the whole, is out of any "
+        "predistorter's reach and out of these figures; ACLR counts the part of each adjacent "
+        "channel that fits."
+    )
+    return [finding("wide", message, severity="info")]

@@ -1,0 +1,31 @@
+"""Every threshold that a decision rests on, with its unit and its reason."""
+
+# The scatter that a run aims at, in dB below limits.max_reciprocity_error_db. A daemon can tell
+# drift from scatter only at four times this, and must do so well before the limit.
+AIM_DB = 21.0
+# Passes in one measurement of reciprocity. Beyond this, drift undoes what averaging gains.
+MOST_PASSES = 48
+# Repeats of a linearity measurement, and how far in dB its floor should lie below the limits.
+MOST_REPEATS, FLOOR_MARGIN_DB = 8, 9.0
+# Standard errors beyond which a change is real. Scatter gets there once in 10⁵ measurements.
+REAL_SIGMAS = 4.5
+# Standard errors at which a check asks for a closer look, which costs air time but changes nothing.
+SUSPECT_SIGMAS = 3.0
+# Radians, or nepers. A smaller change is not worth sounding again: it is 48 dB down.
+NOTICEABLE = 0.004
+# The least time in seconds between solving and verifying, so that a slow drift shows.
+LEAST_WATCH_S = 1.0
+# Per-sample SNR at the best listener, below which a survey pilot is raised: 15 dB.
+CLEAR_SNR = 30.0
+# Of ADC full scale: a survey pilot that is heard this loud is not raised, lest it clip.
+LOUD_PEAK = 0.2
+# The share of its gain that a receiver loses at the peak: worth undoing, and worth a finding.
+COMPRESSION_UNDONE, COMPRESSION_NOTED = 0.004, 0.01
+# An amplifier that saturates this many times below the pilots' ceiling wastes over a bit of DAC.
+OVERDRIVE = 2.5
+# In dB: predistortion that is this much worse than none is dropped.
+HARMFUL_DB = 1.0
+# Samples. No short filter reaches a longer delay, and triggered captures agree better than this.
+MOST_DELAY, TRIGGER_MISFIT = 12.0, 0.05
+# Checks over which a daemon averages, to see a slow drift beneath the wander.
+DRIFT_WINDOWS = (1, 3, 8)

@@ -1,0 +1,1 @@
+"""Soundings in, a model of the array out. Every function here is pure."""

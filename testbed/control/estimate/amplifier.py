@@ -1,0 +1,222 @@
+"""From what the watchers heard of one amplifier to its curve and its predistorter."""
+
+import os
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+from scipy import fft
+
+from testbed.base.arrays import Array, power
+from testbed.config.procedure import Procedure
+from testbed.control.values import MOST_COMPRESSION, Chain, Reception, Sounding
+from testbed.dsp import compression
+from testbed.dsp.combine import Observation, link_shapes, observe
+from testbed.dsp.paper import fit_cubic
+from testbed.dsp.pilots import make_band
+from testbed.dsp.polynomial import Curve, fit_curve, invert
+from testbed.dsp.predistorter import Predistorter
+from testbed.dsp.refine import MEMORY, MEMORYLESS, Lesson, learn, refine
+from testbed.dsp.separate import Trouble
+from testbed.dsp.skirts import skirt_response, undo
+
+LINEAR = 1e-6  # distortion that is no larger than the DAC's own rounding
+ROUNDS = 8
+_REMEMBERED = 5  # rounds that a refinement learns from
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def for_each(job: Callable[[Item], Result], items: Mapping[int, Item]) -> dict[int, Result]:
+    """`job` of every antenna's item, on all cores if there are enough of them."""
+    if len(items) < 16:
+        return {m: job(item) for m, item in items.items()}
+    with ThreadPoolExecutor(os.cpu_count(), "estimate") as pool:
+        return dict(zip(items, pool.map(job, items.values()), strict=True))
+
+
+@dataclass(frozen=True, eq=False)
+class Round:
+    """One pilot as `sent` to the DAC, and as `seen` over the air with these link `gains`."""
+
+    sent: Array
+    seen: Observation
+    gains: Mapping[int, complex]
+
+
+def _usable(reception: Reception, kappa: Array) -> tuple[Array, Array, Array]:
+    """The watchers whose captures can be used, their spectra without compression, its depth."""
+    factor = kappa[reception.links["rx"]]
+    lost = np.abs(factor) * reception.receivers["peak"] ** 2
+    whole = reception.receivers["trouble"] & (Trouble.CLIPPED | Trouble.SLIPPED) == 0
+    mean = reception.spectra[:, 0]
+    if factor.any():
+        mean = mean + factor[:, None].astype(np.complex64) * reception.spectra[:, 2]
+    return whole & (lost <= MOST_COMPRESSION), mean, lost
+
+
+def observe_one(reception: Reception, kappa: Array, occupancy: float) -> Round | None:
+    """What an antenna sent, as its watchers agree on it; None if none could be used."""
+    good, mean, lost = _usable(reception, kappa)
+    # An antenna's own receiver may hear it from before the amplifier, so it has no say.
+    good &= reception.links["rx"] != reception.tx
+    if not good.any():
+        return None
+    band, x = make_band(len(reception.x), occupancy), reception.x
+    shape = link_shapes(band, x, mean[good])
+    seen = observe(band, x, mean[good], reception.spectra[good, 1], shape, (0.03 * lost[good]) ** 2)
+    gains = dict(zip(reception.links["rx"][good].tolist(), shape[:, 0].tolist(), strict=True))
+    return Round(reception.sent, seen, gains)
+
+
+def observe_all(sounding: Sounding, kappa: Array, occupancy: float) -> dict[int, Round]:
+    """By antenna, for those that were watched and heard."""
+    found = for_each(lambda each: observe_one(each, kappa, occupancy), sounding.receptions)
+    return {m: seen for m, seen in found.items() if seen}
+
+
+def receiver_compression(
+    sounding: Sounding, kappa: Array, leakage: Array, occupancy: float
+) -> tuple[Array, Array]:
+    """(M,) what must be added to κ, and which receivers are too deep in compression for that.
+
+    `leakage` is as in `Roster`. What leaks passes the amplifier by, and so dilutes its distortion.
+    """
+
+    def terms(reception: Reception) -> tuple[Array, Array]:
+        whole = reception.receivers["trouble"] & (Trouble.CLIPPED | Trouble.SLIPPED) == 0
+        mean, band = _usable(reception, kappa)[1][whole], make_band(len(reception.x), occupancy)
+        null, cubed = reception.spectra[whole, 1], reception.spectra[whole, 2]
+        found = compression.third_order(band, reception.x, mean, null, cubed)
+        links = reception.links[whole]
+        found[2] += 0.2**2 * leakage[links["rx"], reception.tx] / np.abs(links["gain"]) ** 2
+        return links["rx"], found
+
+    table = np.full((3, len(kappa), len(kappa)), np.nan, np.complex64)
+    for tx, (rx, found) in for_each(terms, sounding.receptions).items():
+        table[:, rx, tx] = found
+    b, u, variance = table[0].astype(complex), table[1].astype(complex), table[2].real.astype(float)
+    added = compression.receiver_compression(b, u, variance)
+    return added, compression.saturated(b, variance).any(axis=1) & (added + kappa == 0)
+
+
+def rough_curve(heard: Round) -> Curve:
+    """A curve of few terms: enough to see where the amplifier saturates."""
+    return fit_curve(heard.seen.x, heard.seen.y, heard.seen.nuisance(), most=6, exponents=(2,))
+
+
+def fit_chain(heard: Round, settings: Procedure) -> tuple[Chain, bool]:
+    """The chain that inverts a memoryless fit, and whether that fit leaves more to learn."""
+    seen, nuisance = heard.seen, heard.seen.nuisance()
+    curve, drive = fit_curve(seen.x, seen.y, nuisance), float(np.abs(seen.x).max())
+    fitted, noise, signal = curve(seen.x), float(power(seen.null)), float(power(seen.x))
+    left = float(power(replace(seen, y=seen.y - fitted + seen.x).error)) - noise
+    # A fit takes up the noise of about two of the pilot's tones for each of its terms.
+    vague = 2 * noise * len(curve.coefficients) / len(seen.band.bins) > 4 * LINEAR * signal
+    more = vague or left > max(LINEAR * signal / 2, noise / 5) or settings.predistortion == "memory"
+    chain = Chain(curve, invert(curve, settings.headroom_db, settings.lut_size), drive)
+    along = abs(np.vdot(seen.x, fitted)) ** 2 / (signal * power(fitted) * len(fitted) ** 2)
+    if 1 - along < LINEAR:
+        chain = replace(chain, predistorter=Predistorter.unit(drive))
+    return (chain.plain(), False) if settings.predistortion == "none" else (chain, more)
+
+
+def paper_chain(
+    reception: Reception, kappa: Array, settings: Procedure, coupling: Array | None
+) -> Chain | None:
+    """The paper's cubic, from every receiver's capture; `coupling` is h[rx, tx] if it is known."""
+    good, mean, _ = _usable(reception, kappa)
+    rx = reception.links["rx"]
+    good &= (rx != reception.tx) & (reception.links["phased"] > 0)
+    if coupling is not None:
+        good &= coupling[rx, reception.tx] != 0
+    if not good.any():
+        return None
+    h = None if coupling is None else coupling[rx[good], reception.tx]
+    x = reception.x.astype(complex)
+    curve, first = fit_cubic(x, fft.ifft(mean[good], norm="ortho"), h)
+    lut = invert(curve, settings.headroom_db, settings.lut_size)
+    chain = Chain(curve, lut, float(np.abs(x).max()), 1 / first)
+    return chain.plain() if settings.predistortion == "none" else chain
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """One predistorter on its way through closed-loop refinement.
+
+    Every round plays a pilot that the predistorter has not seen, so a larger model is kept only
+    if it is better over the air. The first round with something to learn is played again with a
+    dither, which shows the response beside the band.
+
+    chain: with the memoryless predistorter. current: to be sounded next; None when done.
+    best, least: the best so far, and its error. skirts: the response beside the band, if known.
+    """
+
+    chain: Chain
+    sizes: tuple[int, ...]
+    current: Predistorter | None
+    best: Predistorter
+    least: float = np.inf
+    rounds: tuple[Round, ...] = ()
+    turns: int = 0
+    skirts: Array | None = None
+
+    @classmethod
+    def begin(cls, chain: Chain, predistortion: str) -> "Training":
+        """`predistortion` is the setting of that name."""
+        choices = {"memoryless": MEMORYLESS, "memory": MEMORY}
+        sizes = choices.get(predistortion, MEMORYLESS + MEMORY)
+        return cls(chain, sizes, chain.predistorter, chain.predistorter)
+
+    def after(self, heard: Round | None) -> "Training":
+        """Judge the predistorter that was just sounded, and make the next."""
+        current = self.current
+        if not heard or not current:
+            return replace(self, current=None)
+        noise, signal = float(power(heard.seen.null)), float(power(heard.seen.x))
+        left = max(float(power(heard.seen.error)) - noise, 0) + noise / 4
+        forced = self.sizes == MEMORY and self.best.kind != "memory"
+        rounds = (*self.rounds, heard)[-_REMEMBERED:]
+        state = replace(self, current=None, rounds=rounds, turns=self.turns + 1)
+        if forced or left < self.least * (
+            1.1 if current.kind == self.best.kind == "memory" else 0.8
+        ):
+            state = replace(state, best=current, least=left)
+        idle = current.kind != "memory" and not forced
+        stalled = state.turns > _REMEMBERED and not left < 0.8 * self.least
+        if (
+            state.turns == ROUNDS
+            or stalled
+            or (idle and left < max(3 * LINEAR * signal, noise / 3))
+        ):
+            return state
+        candidate, remaining = state.refined()
+        return state if idle and remaining > 0.7 else replace(state, current=candidate)
+
+    def dithered(self, heard: Round) -> "Training":
+        """Two soundings of one pilot have the same distortion, so they differ by the dither's."""
+        state = self.recalling(heard)
+        return replace(state, current=state.refined()[0])
+
+    def recalling(self, heard: Round) -> "Training":
+        """Take in a round without judging it. Only a dither repeats a pilot."""
+        if not self.rounds or not np.array_equal(self.rounds[-1].seen.x, heard.seen.x):
+            return replace(self, rounds=(*self.rounds, heard)[-_REMEMBERED:])
+        plain, curve = self.rounds[-1], self.chain.curve
+        old, new = plain.seen, heard.seen
+        expected = curve(heard.sent) - curve(plain.sent)
+        skirts = skirt_response(old.band, expected, new.error - old.error, new.null + old.null)
+        return replace(self, skirts=skirts)
+
+    def refined(self) -> tuple[Predistorter, float]:
+        """The predistorter that the rounds call for, and the error that it should leave."""
+        return refine(self.chain.predistorter, list(self._targets()), self.sizes)
+
+    def _targets(self) -> Iterable[Lesson]:
+        for each in self.rounds:
+            heard = np.array([each.seen.error, each.seen.null])
+            error, null = heard if self.skirts is None else undo(self.skirts, heard)
+            x, sent = each.seen.x.astype(complex), each.sent.astype(complex)
+            yield learn(self.chain.curve, x, sent, error, float(power(null)))

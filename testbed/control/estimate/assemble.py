@@ -1,0 +1,150 @@
+"""Puts a model together as a calibration, and takes back from one what later checks need."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+from scipy import fft
+
+from testbed.base.arrays import Array, amplitude
+from testbed.calibration import BoardRecord, Calibration
+from testbed.config import Config
+from testbed.control.values import ArrayModel, Coefficients, FrontEnd, Roster, Scatter, Survey
+from testbed.dsp.pilots import band_grid, make_band, make_pilot
+from testbed.dsp.predistorter import Predistorter
+from testbed.dsp.wideband import design_equalisers, filter_response
+
+_STORED_LINKS = 24  # of each antenna
+
+
+def assemble(config: Config, model: ArrayModel, boards: tuple[BoardRecord, ...]) -> Calibration:
+    """The calibration of the usable antennas. Without coefficients, each is a group of its own."""
+    roster, front, solved, count = model.roster, model.front, model.coefficients, config.antennas
+    unused = Predistorter.unit(config.pilot.max_peak)
+    chains = {m: model.chains[m] for m in roster.usable}
+    predistorters = tuple(chains[m].predistorter if m in chains else unused for m in range(count))
+    lut_gains, equalisers = np.ones(count, complex), np.ones((count, 1), complex)
+    reference, c, variance = roster.usable[0], roster.present + 0j, np.zeros(count)
+    if solved:
+        lut_gains[roster.usable] = [chain.lut_gain for chain in chains.values()]
+        reference, doubt = solved.reference, solved.uncertainty
+        c, variance = solved.c * lut_gains / lut_gains[reference], doubt.scatter + doubt.bias
+        c[reference] = 1
+        tolerance = float(
+            np.clip(np.median((variance + solved.unresolved)[roster.usable]) / 30, 1e-9, 1e-6)
+        )
+        equalisers = design_equalisers(
+            band_grid(config.pilot.occupancy), 1 / solved.response, tolerance
+        )
+    corrected = roster.present * (config.calibration.method != "paper")
+    return Calibration(
+        reciprocity=c,
+        reciprocity_error=np.sqrt(variance),
+        max_amplitude=max_amplitude(config, c / lut_gains, equalisers, predistorters),
+        excluded=sorted(roster.excluded),
+        coherent_groups=solved.groups if solved else [[m] for m in roster.usable],
+        predistorters=predistorters,
+        lut_gains=lut_gains,
+        equalisers=equalisers,
+        reference=reference,
+        method=config.calibration.method,
+        sample_rate_hz=config.rf.sample_rate_hz,
+        occupancy=config.pilot.occupancy,
+        boards=boards,
+        tx_image=front.tx_image * corrected,
+        tx_carrier=front.tx_carrier * corrected,
+        rx_image=front.rx_image * roster.present,
+        rx_dc=front.rx_dc,
+        rx_compression=front.rx_compression,
+        reciprocal=solved is not None,
+        survey=_store(model.survey, solved),
+    )
+
+
+def updated(config: Config, calibration: Calibration, residual: Coefficients) -> Calibration:
+    """The same LUTs and equalisers, with the drift folded into the coefficients.
+
+    The boards keep the temperatures at which the LUTs were made.
+    """
+    c, doubt = calibration.reciprocity * residual.c, residual.uncertainty
+    parts = c / calibration.lut_gains, calibration.equalisers, calibration.predistorters
+    return replace(
+        calibration,
+        reciprocity=c,
+        reciprocity_error=np.sqrt(doubt.scatter + doubt.bias),
+        max_amplitude=max_amplitude(config, *parts),
+        survey={**calibration.survey, **_store_scatter(residual)},
+        id=None,
+        stale="",
+    )
+
+
+def max_amplitude(
+    config: Config, c: Array, equalisers: Array, predistorters: tuple[Predistorter, ...]
+) -> float:
+    """The input peak that brings the first chain to its limit.
+
+    A filter moves peaks, so its effect is taken as the worst over sixteen 9 dB waveforms.
+    """
+    growth, band = np.ones(len(c)), make_band(1024, config.pilot.occupancy)
+    if equalisers.shape[1] > 1:
+        rng = np.random.default_rng(0)
+        response = filter_response(equalisers, fft.fftfreq(band.length)).astype(np.complex64)
+        pilots = (fft.fft(make_pilot(band, rng).astype(np.complex64)) for _ in range(16))
+        growth = np.max([np.abs(fft.ifft(response * x)).max(axis=1) for x in pilots], axis=0)
+    reach = np.array([p.limit for p in predistorters]) * np.abs(c) / growth
+    return float(reach[c != 0].min())
+
+
+def working_levels(config: Config, model: ArrayModel) -> dict[int, float]:
+    """About the peak that each chain will see in use, so that its gain is measured there."""
+    usable = model.roster.usable
+    size = model.survey.gain[np.ix_(usable, usable)]
+    both = size * size.T
+    logs = np.log(np.where(both > 0, size / np.where(both > 0, size.T, 1), 1))
+    laplacian = np.diag(both.sum(axis=0) * (1 + 1e-9) + 1e-30) - both
+    c = np.exp(np.linalg.solve(laplacian, (both * logs).sum(axis=0)))
+    limits = np.array([model.chains[m].predistorter.limit for m in usable])
+    reach = limits * c
+    least = reach[reach >= np.median(reach) / amplitude(config.limits.max_backoff_db)].min()
+    return dict(zip(usable, (limits * np.clip(least / reach, 0.3, 1)).tolist(), strict=True))
+
+
+def front_end(calibration: Calibration) -> FrontEnd:
+    """The corrections that a calibration holds."""
+    names = ("tx_image", "tx_carrier", "rx_image", "rx_dc", "rx_compression")
+    return FrontEnd(*(np.array(getattr(calibration, name), complex) for name in names))
+
+
+def recall(calibration: Calibration, roster: Roster) -> tuple[ArrayModel, Scatter | None] | None:
+    """The model and the scatter that a calibration was made with; None if it keeps no survey."""
+    kept, count = calibration.survey, calibration.antennas
+    if "neighbours" not in kept:
+        return None
+    gain = np.zeros((count, count))
+    np.put_along_axis(gain, kept["neighbours"].astype(int) % count, kept["outward"], axis=0)
+    np.put_along_axis(gain.T, kept["neighbours"].astype(int) % count, kept["inward"], axis=0)
+    model = ArrayModel(roster, Survey(gain, kept["clock"], kept["noise"]), front_end(calibration))
+    if "per_pass" not in kept:
+        return model, None
+    wander, room, freedom = kept["scatter"].tolist()
+    return model, Scatter(wander, room, kept["per_pass"], freedom)
+
+
+def _store(survey: Survey, solved: Coefficients | None) -> dict[str, Array]:
+    order = np.argsort(-np.maximum(survey.gain, survey.gain.T), axis=0)[:_STORED_LINKS]
+    return {
+        "neighbours": order.astype(np.int16),
+        "outward": np.take_along_axis(survey.gain, order, 0).astype(np.float32),
+        "inward": np.take_along_axis(survey.gain.T, order, 0).astype(np.float32),
+        "clock": survey.clock,
+        "noise": survey.noise,
+        **(_store_scatter(solved) if solved else {}),
+    }
+
+
+def _store_scatter(solved: Coefficients) -> Mapping[str, Array]:
+    scatter = solved.scatter
+    # A bench changes, so old passes never outweigh new ones by much.
+    sizes = np.array([scatter.wander, scatter.room, min(scatter.freedom, 24)])
+    return {"scatter": sizes, "per_pass": scatter.per_pass, "error": solved.uncertainty.scatter}

@@ -1,0 +1,86 @@
+"""Finds the links that are not reciprocal: single ones, an antenna's, or nearly all."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from testbed.base.arrays import Array
+from testbed.control.estimate.graph import Differences
+from testbed.control.estimate.pairs import Pairs, wrapped
+
+_ODD = 0.08  # a misfit in log c. Crossed cables give ten times that; anything less counts as bias.
+_SIGMAS = 5.0
+_SUSPECT = 0.3  # of an antenna's pairs, if odd
+_FEWEST_LOOPS = 3  # real equations to spare, for the rest to vouch for each other
+
+Split = Callable[[Pairs], tuple[Differences, Differences]]  # into magnitudes and phases
+
+
+@dataclass(frozen=True, eq=False)
+class Consistent:
+    """pairs: those that agree, or all of them if no majority does. The rest as `Coefficients`."""
+
+    pairs: Pairs
+    miswired: list[int]
+    odd: Array
+    reciprocal: bool
+
+
+def find_consistent(pairs: Pairs, split: Split) -> Consistent:
+    """Leave out the antenna with the most odd pairs, again and again, and then the odd pairs."""
+    everyone, kept = np.unique(np.r_[pairs.i, pairs.j]), pairs
+    miswired: list[int] = []
+    while len(kept) and 2 * len(miswired) < len(everyone):
+        odd, telling, loops = _odd_pairs(*split(kept))
+        if not odd.any():
+            if not miswired or loops >= _FEWEST_LOOPS - 1:
+                return Consistent(kept, sorted(miswired), np.zeros((0, 2), int), True)
+            break
+        share = odd.sum(axis=0) / np.maximum((telling | odd).sum(axis=0), 1) * (odd.sum(axis=0) > 1)
+        if share.max() < _SUSPECT:
+            if loops < max(_FEWEST_LOOPS, odd.sum()):
+                break
+            rows = ~odd[kept.i, kept.j]
+            return Consistent(kept[rows], sorted(miswired), np.argwhere(np.triu(odd)), True)
+        # A large array cannot afford a fit for each antenna that goes.
+        worst = np.argsort(-share)[: 1 + len(everyone) // 16]
+        miswired += [int(m) for m in worst if share[m] >= max(_SUSPECT, 0.8 * share.max())]
+        kept = kept[~np.isin(kept.i, miswired) & ~np.isin(kept.j, miswired)]
+    return Consistent(pairs, [], np.zeros((0, 2), int), not len(pairs))
+
+
+def _odd_pairs(magnitude: Differences, phase: Differences) -> tuple[Array, Array, int]:
+    """(M, M) the pairs that a robust fit leaves out, and those it could; then closed loops."""
+    count = magnitude.antennas
+    odd, telling, loops = np.zeros((count, count), bool), np.zeros((count, count), bool), 0
+    for data, angular in ((magnitude, False), (phase, True)):
+        if not len(data.pairs):
+            continue
+        allowed = np.maximum(_ODD, _SIGMAS * np.sqrt(data.spread + data.leakage))
+        out = np.abs(_robust_misfit(data, angular, allowed)) > allowed
+        odd |= data.matrix(out * 1.0) > 0
+        telling |= data.matrix((allowed < 0.5) * 1.0) > 0
+        loops += int((~out).sum()) - (count - len(data.parts))
+    return odd, telling, loops
+
+
+def _robust_misfit(data: Differences, angular: bool, allowed: Array) -> Array:
+    """Each pair's distance from what the majority agrees on, by reweighting ever more sharply."""
+    i, j = data.ends
+    x = data.unwrap() if angular else np.zeros(data.antennas)
+    if angular:
+        turns = replace(data, values=wrapped(data.values - x[data.pairs.i] + x[data.pairs.j]))
+        means = np.angle(turns.average(np.exp(1j * turns.values))) + x[i] - x[j]
+    else:
+        means = data.mean
+    weights = 1 / allowed**2
+    for step in range(12):
+        misfit = means - x[i] + x[j]
+        x = x + data.solve(weights, wrapped(misfit) if angular else misfit)
+        misfit = wrapped(means - x[i] + x[j]) if angular else means - x[i] + x[j]
+        if np.all(np.abs(misfit) < allowed / (4 if step == 0 else 1)):
+            break
+        scale = np.maximum(allowed / 4, 0.5 * 0.6**step)
+        weights = 1 / allowed**2 / (1 + (misfit / scale) ** 2)
+    return misfit

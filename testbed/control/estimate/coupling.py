@@ -1,0 +1,111 @@
+"""Who hears whom, and which boards share a clock. It is measured, never declared."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from testbed.base.arrays import Array
+from testbed.control.estimate.pairs import Pairs, deviations
+from testbed.control.values import Roster, Sounding
+from testbed.dsp.separate import Trouble
+
+_LEAST_OFFSET = 2e-3  # bins of a comb's period; less does not smear one comb into the next
+_OFFSET_SIGMAS = 6.0
+_UNSTEADY = 0.1  # rms of log c between passes: three times the roughest wander
+
+
+def link_gains(soundings: Sequence[Sounding], antennas: int) -> Array:
+    """(M, M) each link's magnitude, as last heard; 0 if never, and on the diagonal."""
+    gain = np.zeros((antennas, antennas))
+    for sounding in soundings:
+        links = sounding.links
+        spoilt = sounding.receivers["trouble"][sounding.row] & (Trouble.CLIPPED | Trouble.SLIPPED)
+        links = links[(spoilt == 0) | (gain[links["rx"], links["tx"]] == 0)]
+        gain[links["rx"], links["tx"]] = np.abs(links["gain"])
+    np.fill_diagonal(gain, 0)
+    return gain
+
+
+def best_snr(soundings: Sequence[Sounding], antennas: int) -> Array:
+    """(M,) per sample, at each antenna's best listener but itself."""
+    snr = np.zeros(antennas)
+    for links in (sounding.links for sounding in soundings):
+        np.maximum.at(snr, links["tx"], links["snr"] * (links["rx"] != links["tx"]))
+    return snr
+
+
+def silence(rows: Array, antennas: int) -> tuple[Array, Array]:
+    """(M,) each receiver's DC and noise power, from silent captures; the quieter count more."""
+    weight = 1 / rows["dc_variance"].astype(float)
+    dc, noise = np.zeros(antennas, complex), np.ones(antennas)
+    np.add.at(dc, rows["antenna"], weight * rows["dc"])
+    np.minimum.at(noise, rows["antenna"], rows["noise"])
+    return dc / np.maximum(np.bincount(rows["antenna"], weight, antennas), 1e-30), noise
+
+
+def board_offsets(soundings: Sequence[Sounding], roster: Roster) -> tuple[Array, Array, Array]:
+    """[a, b]: board b's frequency above a's in cycles per sample, its weight, and if it is real."""
+    count = roster.board.max() + 1
+    total, weight = np.zeros((2, count, count))
+    for sounding in soundings:
+        links = sounding.links[sounding.receivers["trouble"][sounding.row] & Trouble.SLIPPED == 0]
+        where = roster.board[links["rx"]], roster.board[links["tx"]]
+        trust = 1 / (links["offset_variance"].astype(float) + (2e-4 / sounding.period) ** 2)
+        np.add.at(total, where, trust * links["offset"])
+        np.add.at(weight, where, trust)
+    weight = weight + weight.T
+    np.fill_diagonal(weight, 0)
+    offset = (total - total.T) / np.maximum(weight, 1e-30)
+    least = _LEAST_OFFSET / min(sounding.period for sounding in soundings)
+    return offset, weight, (np.abs(offset) > least) & (offset**2 * weight > _OFFSET_SIGMAS**2)
+
+
+def clocks_by_offset(soundings: Sequence[Sounding], roster: Roster) -> Array:
+    """(M,) a label for each set of boards that hear each other with no offset in frequency."""
+    return cluster(*board_offsets(soundings, roster)[1:])[roster.board]
+
+
+def unsteady(pairs: Pairs, roster: Roster, clock: Array) -> tuple[Array, bool]:
+    """(M,) `clock`, divided where phase moves from pass to pass; and whether a gain moves."""
+    apart, count = deviations(pairs)
+    allowed = _UNSTEADY**2 + 9 * (pairs.variance + pairs.leakage)
+    weight = (count > 1) / (pairs.variance + 1e-6)
+    ends = np.r_[pairs.i, pairs.j]
+    sizes = np.bincount(ends, np.tile(weight * (apart.real**2 / allowed - 0.25), 2))
+
+    boards = roster.board.max() + 1
+    score, total = np.zeros((2, boards, boards))
+    where = roster.board[pairs.i], roster.board[pairs.j]
+    weight = weight * (clock[pairs.i] == clock[pairs.j])
+    np.add.at(score, where, weight * (apart.imag**2 / allowed - 1))
+    np.add.at(total, where, weight)
+    # Boards of one clock that have no pair in common stay together, unless others part them.
+    label = np.zeros(boards, int)
+    label[roster.board] = clock
+    moving = score + score.T > 0
+    if not np.triu(moving, 1).any():
+        return clock, bool((sizes > 0).any() or moving.any())
+    labels = cluster((total + total.T) * (label[:, None] == label), moving)
+    return labels[roster.board], bool((sizes > 0).any())
+
+
+def cluster(weight: Array, moving: Array) -> Array:
+    """Labels that join the best-measured pairs first, so no vague pair overrules a clear one."""
+    label, apart = np.arange(len(weight)), np.zeros(weight.shape, bool)
+    rows, columns = np.nonzero(np.triu(weight, 1))
+    for k in np.argsort(-weight[rows, columns]):
+        a, b = sorted((label[rows[k]], label[columns[k]]))
+        if a == b or apart[a, b]:
+            continue
+        if moving[rows[k], columns[k]]:
+            apart[a, b] = apart[b, a] = True
+        else:
+            label[label == b] = a
+            apart[a] = apart[:, a] = apart[a] | apart[b]
+    return label
+
+
+def same_partition(one: Array, other: Array, present: Array) -> bool:
+    """Whether two sets of (M,) labels put the present antennas together in the same way."""
+    both = np.unique(np.column_stack([one, other])[present], axis=0)
+    return len(both) == len(np.unique(one[present])) == len(np.unique(other[present]))

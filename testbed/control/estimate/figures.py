@@ -1,0 +1,74 @@
+"""The figures of a calibration, each with a statement of whether it could be resolved."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from testbed.base.arrays import Array, power
+from testbed.control.estimate.amplifier import Round
+from testbed.control.estimate.front_end import Leftover
+from testbed.control.values import Coefficients, Quality
+from testbed.dsp.metrics import Figure, linearity
+
+_ROUNDING = 1 / (6 * 2048**2)  # the power of a 12-bit DAC's rounding
+SCATTER_SIGMAS, BIAS_SIGMAS = 2.2, 2.0  # the margins in a bound
+
+
+def level(value: complex, variance: float, reference: float = 1.0) -> Figure:
+    """The power of a measured amplitude over `reference`."""
+    bound = (abs(value) + 2 * np.sqrt(variance)) ** 2
+    return Figure.resolve((abs(value) ** 2 - variance) / reference, bound / reference + 1e-12)
+
+
+def quality(
+    rounds: Mapping[int, Sequence[Round]], left: Leftover, weights: Array, occupancy: float
+) -> dict[int, Quality]:
+    """By antenna, from repeats of one pilot. `weights` are (M,) gains from the pilot to the DAC."""
+    found = {}
+    for m, repeats in rounds.items():
+        seen = [each.seen for each in repeats]
+        trust = np.array([1 / power(each.null) for each in seen])
+        y, null = (trust @ [getattr(s, key) for s in seen] / trust.sum() for key in ("y", "null"))
+        signal = float(power(seen[0].x) * abs(weights[m]) ** 2)
+        shown = linearity(replace(seen[0], y=y, null=null), occupancy, _ROUNDING / signal)
+        alpha, unsure = left.tx_image[m], left.tx_image_variance[m]
+        image = level(alpha, unsure)
+        nmse = Figure.resolve(
+            shown.distortion + max(abs(alpha) ** 2 - unsure, 0),
+            shown.bound + (abs(alpha) + 2 * np.sqrt(unsure)) ** 2,
+        )
+        # Links were measured from the pilot, so the carrier is on the pilot's scale too.
+        carrier = level(left.tx_carrier[m], left.tx_carrier_variance[m], power(seen[0].x))
+        distortion = Figure.resolve(shown.distortion, shown.bound)
+        found[m] = Quality(nmse, distortion, shown.leakage, image, carrier, shown.noise)
+    return found
+
+
+def power_change(after: Round, before: Round) -> float:
+    """The output power of one round over another's, on the links that both have; else NaN."""
+    shared = [rx for rx in after.gains if rx in before.gains]
+    ours, theirs = (sum(abs(each.gains[rx]) ** 2 for rx in shared) for each in (after, before))
+    return float(ours / theirs) if shared else np.nan
+
+
+def errors(residual: Coefficients) -> Array:
+    """(M,) the mean square distance of t / r from 1 across the band, as it was measured."""
+    return np.mean(np.abs(residual.c[:, None] * residual.response - 1) ** 2, axis=1)
+
+
+def reciprocity_errors(residual: Coefficients, extra: Array | float = 0.0) -> dict[int, Figure]:
+    """By antenna: what a calibration leaves of t / r, from passes through it.
+
+    The reference has none. Nor has an antenna of which only a magnitude is known, unchecked.
+    `extra` is (M,) further error power that the passes could not show.
+    """
+    seen, doubt = errors(residual), residual.uncertainty
+    bounds = (np.sqrt(seen) + SCATTER_SIGMAS * np.sqrt(doubt.scatter)) ** 2
+    bounds += BIAS_SIGMAS**2 * doubt.bias + residual.unresolved + extra
+    alone = {group[0] for group in residual.groups if len(group) == 1}
+    return {
+        m: Figure.resolve(seen[m] - doubt.scatter[m], bounds[m])
+        for m in np.flatnonzero((residual.c != 0) & (doubt.scatter > 0)).tolist()
+        if residual.spare[m] or m not in alone
+    }

@@ -1,0 +1,123 @@
+"""Each chain's IQ images and carrier leakage, by least squares over all links.
+
+A link of gain a has the mirror term a αᵢ + a* βⱼ. Links differ in phase, which parts every
+transmitter's α from every receiver's β. A capture's DC term is Σᵢ aᵢ dᵢ over the speakers heard.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg, sparse
+
+from testbed.base.arrays import Array
+from testbed.control.values import FrontEnd, Roster, Sounding
+
+_LEAST_IMAGE = 10 ** (-54 / 10)  # the AD9361's typical image: no prior is tighter
+_MOST_CARRIER = 10 ** (-25 / 10)  # of DAC full scale: the prior for a carrier
+
+
+@dataclass(frozen=True, eq=False)
+class Leftover:
+    """What the corrections in force left, each (M,), with its variance."""
+
+    tx_image: Array
+    tx_image_variance: Array
+    rx_image: Array
+    rx_image_variance: Array
+    tx_carrier: Array
+    tx_carrier_variance: Array
+
+    def added_to(self, front: FrontEnd) -> FrontEnd:
+        """The corrections that leave nothing."""
+        return replace(
+            front,
+            tx_image=front.tx_image + self.tx_image,
+            rx_image=front.rx_image + self.rx_image,
+            tx_carrier=front.tx_carrier + self.tx_carrier,
+        )
+
+
+def leftover(
+    soundings: Sequence[Sounding], roster: Roster, kappa: Array, carriers: bool = True
+) -> Leftover:
+    """Images and carriers that are left in soundings that all had the same corrections.
+
+    Without `carriers` those are left unknown, as they are while the receivers' DC is.
+    """
+    unknown = np.zeros(roster.antennas), np.full(roster.antennas, _MOST_CARRIER)
+    leaks = _carriers(soundings, roster, kappa) if carriers else unknown
+    return Leftover(*_images(soundings, roster, kappa), *leaks)
+
+
+def _images(
+    soundings: Sequence[Sounding], roster: Roster, kappa: Array
+) -> tuple[Array, Array, Array, Array]:
+    count, front = roster.antennas, soundings[0].front
+    links = np.concatenate(
+        [s.links[s.sound(kappa)[s.row] & (s.links["phased"] > 0)] for s in soundings]
+    )
+    own = np.concatenate([s.receivers[s.sound(kappa)] for s in soundings])
+    own = own[own["image_variance"] > 0]
+    gain, rx, tx = links["gain"].astype(complex), links["rx"], links["tx"]
+    mirror, size = links["mirror"] / gain, np.abs(gain) ** 2
+    variance = links["mirror_variance"] / size + 1e-9
+    known = np.r_[front.tx_image, front.rx_image]
+    shown = np.average(np.abs(mirror) ** 2, weights=1 / variance) if len(links) else 0
+    prior = max(shown, 2 * np.mean(np.abs(known) ** 2), _LEAST_IMAGE)
+    # What leaks within a board may bypass the place where the image arises.
+    variance += prior * np.minimum(roster.leakage[rx, tx] / size, 1)
+    rows = np.arange(len(links))
+    entries = np.r_[np.ones(len(links)), links["overlap"] * gain.conj() / gain, np.ones(len(own))]
+    where = (
+        np.r_[rows, rows, len(links) + np.arange(len(own))],
+        np.r_[tx, count + rx, count + own["antenna"]],
+    )
+    matrix = sparse.csr_array((entries, where), (len(links) + len(own), 2 * count))
+    values, variance = np.r_[mirror, own["image"]], np.r_[variance, own["image_variance"] + 1e-9]
+    x, doubt = _regress(matrix, values, variance, -known, prior)
+    return x[:count], doubt[:count], x[count:], doubt[count:]
+
+
+def _carriers(soundings: Sequence[Sounding], roster: Roster, kappa: Array) -> tuple[Array, Array]:
+    blocks, values, variances, vague = [], [], [], []
+    for sounding in soundings:
+        links, good = sounding.links, sounding.sound(kappa)
+        middle = links["response"].shape[1] // 2
+        gain = links["response"][:, middle - 1 : middle + 1].mean(axis=1).astype(complex)
+        shape = len(good), roster.antennas
+        matrix = sparse.csr_array((gain * links["phased"], (sounding.row, links["tx"])), shape)
+        # The carrier of a link with no phase, or one that leaks within a board, is noise here.
+        unknown = (
+            np.abs(gain) ** 2 * (links["phased"] == 0) + roster.leakage[links["rx"], links["tx"]]
+        )
+        blocks.append(matrix[np.flatnonzero(good)])
+        values.append(sounding.receivers["dc"][good])
+        variances.append(sounding.receivers["dc_variance"][good])
+        vague.append(np.bincount(sounding.row, unknown, len(good))[good])
+    matrix, dc = sparse.vstack(blocks).tocsr(), np.concatenate(values).astype(complex)
+    typical = np.vdot(dc, dc).real / max((np.abs(matrix.data) ** 2).sum(), 1e-30)
+    variance = np.concatenate(variances) + typical * np.concatenate(vague) + 1e-13
+    return _regress(matrix, dc, variance, np.zeros(roster.antennas), _MOST_CARRIER)
+
+
+def _regress(
+    matrix: sparse.csr_array, values: Array, variance: Array, expected: Array, prior: float
+) -> tuple[Array, Array]:
+    """The posterior mean and variances, for unknowns `expected` to within a variance of `prior`.
+
+    Rows far from the fit are weighted down. Whatever the rest miss by widens the variances.
+    """
+    weights = 1 / variance.astype(float)
+    for _ in range(2):
+        weighted = matrix.conj().T.multiply(weights).tocsr()
+        normal = (weighted @ matrix).toarray() + np.eye(len(expected)) / prior
+        factor = linalg.cho_factor(normal, lower=True, check_finite=False)
+        x = linalg.cho_solve(factor, weighted @ values + expected / prior, check_finite=False)
+        misfit = np.abs(values - matrix @ x) ** 2 * weights
+        scale = max(float(np.median(misfit)) / 0.7, 1) if len(misfit) else 1.0
+        if misfit.max(initial=0) < 16 * scale:
+            break
+        weights = weights / (1 + misfit / (8 * scale))
+    inverse = linalg.solve_triangular(factor[0], np.eye(len(x)), lower=True, check_finite=False)
+    return x, np.minimum((np.abs(inverse) ** 2).sum(axis=0) * scale, prior)

@@ -1,0 +1,164 @@
+"""The ratio of each link's two directions, which is cᵢ / cⱼ whatever the coupling does."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from functools import cache
+from typing import Self
+
+import numpy as np
+
+from testbed.base.arrays import Array
+from testbed.control.values import Roster, Sounding
+from testbed.dsp.pilots import SHAPE_TERMS, band_grid
+
+_VAGUEST = 3e-3  # variance of a ratio's logarithm; beyond it the logarithm is biased
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """One row for each pair of antennas in each pass.
+
+    i, j: the antennas. via: −1, or the third antenna through which both were compared.
+    sweep: the pass. slots: (n, 2) in which i and j spoke.
+    ratio: log(cᵢ / cⱼ), the mean across the band. variance: of that, from noise.
+    ripple: (n, K − 1) the further terms of the logarithm on `grid_basis`, without its delay.
+    delay: of cᵢ less that of cⱼ in samples, plus the offsets between the slots' buffers.
+    period: modulo which the delay is known.
+    weakness: the sum over both directions of 1 / |gain|².
+    leakage: the variance that the assumed leakage within a board adds to `ratio`.
+    """
+
+    i: Array
+    j: Array
+    via: Array
+    sweep: Array
+    slots: Array
+    ratio: Array
+    variance: Array
+    ripple: Array
+    delay: Array
+    period: Array
+    weakness: Array
+    leakage: Array
+
+    def __len__(self) -> int:
+        return len(self.i)
+
+    def __getitem__(self, rows: Array) -> Self:
+        return type(self)(*(getattr(self, each.name)[rows] for each in fields(self)))
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        """Several tables end to end."""
+        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+
+    def identities(self) -> tuple[Array, Array]:
+        """The first row of each distinct pair, and each row's pair."""
+        key = (self.i.astype(np.int64) << 24) + (self.j << 12) + self.via + 1
+        return np.unique(key, return_index=True, return_inverse=True)[1:]
+
+
+@cache
+def grid_basis(occupancy: float) -> tuple[Array, Array]:
+    """(F, K) real polynomials of unit mean square on `band_grid`, and their (K,) values at 0."""
+    grid = band_grid(occupancy)
+    terms = max(SHAPE_TERMS, round(44 * occupancy))
+    plain = np.polynomial.legendre.legvander(np.r_[0, grid] * 2 / occupancy, terms - 1)
+    triangle = np.linalg.qr(plain[1:] / np.sqrt(len(grid)))[1]
+    basis = plain @ np.linalg.inv(triangle * np.sign(triangle.diagonal())[:, None])
+    return basis[1:], basis[0]
+
+
+def find_pairs(
+    soundings: Sequence[Sounding], roster: Roster, kappa: Array, occupancy: float
+) -> Pairs:
+    """The pairs that were heard both ways within a pass, with receivers' compression κ undone."""
+    return Pairs.join(
+        [_pairs(sounding, n, roster, kappa, occupancy) for n, sounding in enumerate(soundings)]
+    )
+
+
+def _pairs(sounding: Sounding, sweep: int, roster: Roster, kappa: Array, occupancy: float) -> Pairs:
+    links = sounding.links
+    good = sounding.sound(kappa)[sounding.row] & (links["phased"] > 0)
+    good &= roster.present[links["rx"]] & roster.present[links["tx"]]
+    links, lost = links[good], sounding.compression(kappa)[sounding.row[good]]
+    rx, tx = links["rx"].astype(int), links["tx"].astype(int)
+    gain = links["gain"] + kappa[rx] * links["cubed"]
+    size = np.abs(gain) ** 2
+    variance = links["variance"] / size + (0.08 * lost) ** 2
+
+    upward, downward = np.flatnonzero(tx < rx), np.flatnonzero(tx > rx)
+    keys = (tx * roster.antennas + rx)[upward], (rx * roster.antennas + tx)[downward]
+    _, ahead, back = np.intersect1d(*keys, return_indices=True)
+    ahead, back = upward[ahead], downward[back]
+    clear = variance[ahead] + variance[back] < _VAGUEST
+    ahead, back = ahead[clear], back[clear]
+
+    basis, grid = grid_basis(occupancy)[0], band_grid(occupancy)
+    shape = links["response"] / links["gain"][:, None]
+    logs = np.log((shape[ahead] / shape[back]).astype(complex))
+    lag = -(logs.imag @ grid) / (2 * np.pi * grid @ grid)
+    terms = (logs + 2j * np.pi * lag[:, None] * grid) @ basis / len(grid)
+    i, j = tx[ahead], rx[ahead]
+    return Pairs(
+        i,
+        j,
+        np.full(len(i), -1),
+        np.full(len(i), sweep),
+        np.column_stack([sounding.spoke[i], sounding.spoke[j]]),
+        np.log(gain[ahead] / gain[back]) + terms[:, 0],
+        variance[ahead] + variance[back],
+        terms[:, 1:],
+        links["delay"][ahead] - links["delay"][back] + lag,
+        np.full(len(i), sounding.period),
+        1 / size[ahead] + 1 / size[back],
+        roster.leakage[j, i] / size[ahead] + roster.leakage[i, j] / size[back],
+    )
+
+
+def through_others(pairs: Pairs, board: Array) -> Pairs:
+    """Pairs of one board's antennas, compared through a third antenna that both exchanged with.
+
+    Two channels that speak in one slot share a buffer and an LO, and so do their receivers. The
+    difference of their ratios is therefore free of the buffers' offsets, and of the third's clock.
+    """
+    apart = pairs[pairs.slots[:, 0] != pairs.slots[:, 1]]
+    rows, sign = np.tile(np.arange(len(apart)), 2), np.repeat([1, -1], len(apart))
+    own, third = np.r_[apart.i, apart.j], np.r_[apart.j, apart.i]
+    slot = apart.slots.T.ravel()
+    key = (((apart.sweep[rows].astype(np.int64) << 12) + slot << 12) + third << 12) + board[own]
+    order = np.lexsort((apart.variance[rows], key))
+    first = np.r_[True, np.diff(key[order]) != 0][: len(order)]
+    best, rest = order[np.maximum.accumulate(first * np.arange(len(order)))][~first], order[~first]
+    a, b = np.where(own[best] < own[rest], [best, rest], [rest, best])
+    one, two = apart[rows[a]], apart[rows[b]]
+    return Pairs(
+        own[a],
+        own[b],
+        third[a],
+        one.sweep,
+        np.column_stack([slot[a], slot[b]]),
+        sign[a] * one.ratio - sign[b] * two.ratio,
+        one.variance + two.variance,
+        sign[a, None] * one.ripple - sign[b, None] * two.ripple,
+        sign[a] * one.delay - sign[b] * two.delay,
+        one.period,
+        one.weakness + two.weakness,
+        one.leakage + two.leakage,
+    )
+
+
+def wrapped(angle: Array) -> Array:
+    """Radians brought into −π to π."""
+    return (angle + np.pi) % (2 * np.pi) - np.pi
+
+
+def deviations(pairs: Pairs) -> tuple[Array, Array]:
+    """Each row's `ratio` less its pair's mean, scaled to the variance of one row; and the count."""
+    _, pair = pairs.identities()
+    count = np.bincount(pair)[pair]
+    size = np.bincount(pair, pairs.ratio.real)[pair] / count
+    turn = np.arctan2(*(np.bincount(pair, f(pairs.ratio.imag)) for f in (np.sin, np.cos)))[pair]
+    apart = pairs.ratio.real - size + 1j * wrapped(pairs.ratio.imag - turn)
+    return apart * np.sqrt(count / np.maximum(count - 1, 1)), count

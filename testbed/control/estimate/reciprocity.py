@@ -1,0 +1,215 @@
+"""c = t / r of every antenna, with its uncertainty, from the pairs of several passes.
+
+log(y[j, i] / y[i, j]) = log cᵢ − log cⱼ, so log c is a weighted least-squares fit on the graph of
+pairs: the Gauss-Newton step of maximum likelihood, with the coupling eliminated. Magnitudes use
+every pair, and phases only those that share a clock.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from testbed.base.arrays import Array
+from testbed.control.estimate.consistency import find_consistent
+from testbed.control.estimate.graph import Differences, Fit
+from testbed.control.estimate.pairs import Pairs, deviations, through_others, wrapped
+from testbed.control.estimate.ripple import fit_response
+from testbed.control.values import Coefficients, Roster, Scatter, Uncertainty
+from testbed.dsp.reciprocity import estimate_reciprocity
+
+_POOLED = 4.0  # spare passes that the whole array's scatter counts for, beside an antenna's own
+
+
+def solve(
+    pairs: Pairs,
+    roster: Roster,
+    clock: Array,
+    reference: int,
+    occupancy: float,
+    *,
+    delays: str = "board",
+    method: str = "default",
+    prior: Scatter | None = None,
+) -> Coefficients:
+    """The coefficients of the usable antennas. `clock` is (M,), as in `Survey`.
+
+    delays: "board" counts each chain's delay against its own board's, "all" against the whole
+        array's, which needs a trigger, and "none" leaves it out.
+    method: "paper" uses only the reference's pairs, and no filter. "gmm", "em" and "ml" take c
+        from `estimate_reciprocity`.
+    prior: the scatter of an earlier run, which stands in for repeats.
+    """
+    count = roster.antennas
+    reference = reference if reference in roster.usable else roster.usable[0]
+    pairs = pairs[roster.present[pairs.i] & roster.present[pairs.j]]
+    wander, room, noise = _scatter(pairs, clock, prior)
+
+    def differences(rows: Pairs) -> tuple[Differences, Differences]:
+        indirect = through_others(rows, roster.board)
+        indirect = indirect[clock[indirect.via] != clock[indirect.i]]
+        phased = Pairs.join([rows[clock[rows.i] == clock[rows.j]], indirect])
+        sizes = (rows.variance + room * rows.weakness) / 2
+        turns = (phased.variance + room * phased.weakness) / 2 + wander * (phased.via < 0)
+        return (
+            Differences(rows, rows.ratio.real, sizes, count, reference),
+            Differences(phased, phased.ratio.imag, turns, count, reference),
+        )
+
+    found = find_consistent(pairs, differences)
+    magnitude, phase = differences(found.pairs)
+    if method == "paper":
+        magnitude, phase = _star(magnitude), _star(phase)
+    start = phase.unwrap()
+    phase = replace(
+        phase, values=wrapped(phase.values - start[phase.pairs.i] + start[phase.pairs.j])
+    )
+
+    fits, biases, measured, leaks = _fit_with_bias([magnitude, phase])
+    passes = len(np.unique(pairs.sweep))
+    moves = [fit.influence(fit.data.values) for fit in fits]
+    earlier = [None, None] if prior is None else [(each, prior.freedom) for each in prior.per_pass]
+    scatters = [_pooled(*each, passes) for each in zip(fits, moves, earlier, strict=True)]
+    filtered = fit_response(fits[0], roster, occupancy, delays, method != "paper")
+    log = fits[0].x + 1j * (start + fits[1].x)
+    if method in ("gmm", "em", "ml"):
+        log = np.log(_plain_solver(method, magnitude, phase, start))
+    log = log + filtered.centre
+
+    live = np.isin(np.arange(count), np.r_[magnitude.pairs.i, magnitude.pairs.j])
+    pieces = [piece for piece in magnitude.parts if live[piece[0]]]
+    groups = sorted(group for group in phase.parts if live[group[0]])
+    for group in groups:  # the ripple's share at band centre is relative to the piece's reference
+        log[group] -= 1j * log[reference if reference in group else group[0]].imag
+    c = np.exp(log) * live
+    spare = np.zeros(count, bool)
+    spare[np.ravel([end[fits[0].spare > 1e-6] for end in magnitude.ends])] = True
+    for piece in pieces:
+        spare[piece] = spare[piece].any()
+    effects = {"noise": noise, "wander": wander, "room": room * np.median(np.r_[pairs.weakness, 0])}
+    return Coefficients(
+        c=c,
+        response=filtered.response,
+        magnitude=Uncertainty(scatters[0] + filtered.variance / 2, biases[0], measured[0]),
+        phase=Uncertainty(scatters[1] + filtered.variance / 2, biases[1], measured[1]),
+        unresolved=filtered.unresolved,
+        latest=(moves[0][:, -1] + 1j * moves[1][:, -1]) * np.sqrt(passes * (passes - 1)),
+        groups=groups,
+        pieces=pieces,
+        reference=reference,
+        scatter=Scatter(
+            wander, room, np.array(scatters) * passes, passes - 1 + (prior.freedom if prior else 0)
+        ),
+        limiter=(max(effects, key=effects.__getitem__), "leakage" if leaks else "mismatch"),
+        strength=magnitude.matrix(1 / magnitude.spread).sum(axis=0),
+        miswired=found.miswired,
+        odd=found.odd,
+        reciprocal=found.reciprocal,
+        spare=spare,
+        delays=filtered.delays,
+        delay_misfit=filtered.delay_misfit,
+    )
+
+
+def _scatter(pairs: Pairs, clock: Array, prior: Scatter | None) -> tuple[float, float, float]:
+    """Wander, the room and the typical noise, from how each pair varies between passes.
+
+    A changing room moves magnitude as much as phase, and wander moves phase alone.
+    """
+    apart, count = deviations(pairs)
+    noise = float(np.median(pairs.variance)) if len(pairs) else 0.0
+    rows, room, wander = count > 1, 0.0, 0.0
+    if rows.any():
+        excess = 2 * apart.real[rows] ** 2 - pairs.variance[rows]
+        weights = (pairs.weakness[rows] / pairs.variance[rows]) ** 2
+        weights = np.minimum(weights, np.median(weights))
+        room = max(float(np.average(excess / pairs.weakness[rows], weights=weights)), 0)
+    if (rows := rows & (clock[pairs.i] == clock[pairs.j])).any():
+        known = (pairs.variance[rows] + room * pairs.weakness[rows]) / 2
+        weights = 1 / np.maximum(known, np.median(known)) ** 2
+        wander = max(float(np.average(apart.imag[rows] ** 2 - known, weights=weights)), 0)
+    if prior:
+        share = prior.freedom / (prior.freedom + count.max(initial=1) - 1 + 1e-9)
+        wander, room = (share * old + (1 - share) * new
+                        for old, new in ((prior.wander, wander), (prior.room, room)))  # fmt: skip
+    return wander, room, noise
+
+
+def _star(data: Differences) -> Differences:
+    """Only the pairs of each part's reference."""
+    rows = np.isin(data.pairs.i, data.pins) | np.isin(data.pairs.j, data.pins)
+    return replace(
+        data, pairs=data.pairs[rows], values=data.values[rows], variance=data.variance[rows]
+    )
+
+
+def _fit_with_bias(parts: list[Differences]) -> tuple[list[Fit], list[Array], list[Array], bool]:
+    """The fits, each antenna's bias, the part of it that was measured, and if leakage rules it.
+
+    Pairs within a board are biased by its leakage, and the others by whatever else is not
+    reciprocal. Loops of pairs that do not close show how large each is. Leakage is taken at the
+    most that the loops allow, up to the assumed figure, and beyond that at what they show.
+    """
+    inside = [data.leakage > 0 for data in parts]
+    fits = [Fit(data, data.leakage) for data in parts]
+    seen, doubt, freedom = _excess(fits, [data.leakage for data in parts])
+    most = seen * freedom / (2 * special.gammaincinv(freedom / 2, 0.1)) if freedom > 0.5 else np.inf
+    leakage = max(seen, min(1.0, most + 2 * doubt))
+    other, unsure, _ = _excess(fits, [~rows * 1.0 for rows in inside])
+    other = max(other - 2 * unsure, 0.0)
+    fits = [Fit(data, leakage * data.leakage + other) for data in parts]
+    leaked = [fit.propagate(fit.data.leakage) for fit in fits]
+    rest = [fit.propagate(np.full(len(fit.bias), other)) for fit in fits]
+    biases = [leakage * a + b for a, b in zip(leaked, rest, strict=True)]
+    measured = [max(seen - doubt, 0) * a + b for a, b in zip(leaked, rest, strict=True)]
+    return fits, biases, measured, bool(leakage * np.max(leaked) >= np.max(rest))
+
+
+def _excess(fits: list[Fit], units: list[Array]) -> tuple[float, float, float]:
+    """The misfit beyond scatter, in `units` of variance; its error from scatter; its freedom."""
+    misfit, spare, spread = (
+        np.concatenate(each)
+        for each in zip(*((fit.misfit, fit.spare, fit.data.spread) for fit in fits), strict=True)
+    )
+    unit = np.concatenate(units)
+    rows = (unit > 0) & (spare > 1e-3)
+    if not rows.any():
+        return 0.0, np.inf, 0.0
+    shown, noise, spare = misfit[rows] ** 2 / unit[rows], spread[rows] / unit[rows], spare[rows]
+    excess = float(shown.sum() / spare.sum())
+    for _ in range(3):
+        weights = 1 / (noise + excess) ** 2
+        excess = max(float(weights @ (shown - spare * noise) / (weights @ spare)), 0)
+    doubt = np.sqrt(2 * (weights * noise) ** 2 @ spare) / (weights @ spare)
+    return excess, float(doubt), float(spare.sum())
+
+
+def _pooled(fit: Fit, moves: Array, prior: tuple[Array, float] | None, passes: int) -> Array:
+    """(M,) scatter: an antenna's own between passes, steadied by the array's and by `prior`."""
+    model, spare = fit.propagate(fit.data.spread), passes - 1
+    own = (moves**2).sum(axis=1)
+    shared = model * own.sum() / max(model.sum(), 1e-30)
+    # Few repeats can agree by chance, so they count for less.
+    now = (spare * own + _POOLED * shared) / (spare + _POOLED)
+    earlier, freedom = prior or (now, 0.0)
+    if not spare + freedom:
+        return model
+    mean = (spare * now + freedom * earlier / passes) / (spare + freedom)
+    return np.maximum(model, mean * (1 + 1 / (spare + freedom))) * (model > 0)
+
+
+def _plain_solver(method: str, magnitude: Differences, phase: Differences, start: Array) -> Array:
+    """c by one of the public solvers, from each pair's mean ratio."""
+
+    def solved(data: Differences, logs: Array) -> Array:
+        i, j = data.ends
+        y, c = np.zeros((data.antennas,) * 2, complex), np.ones(data.antennas, complex)
+        size = data.average(data.pairs.weakness) ** -0.5
+        y[j, i], y[i, j] = size * np.exp(logs / 2), size * np.exp(-logs / 2)
+        for part, pin in zip(data.parts, data.pins, strict=True):
+            if len(part) > 1:
+                c[part] = estimate_reciprocity(y[np.ix_(part, part)], method, part.index(pin))
+        return c
+
+    turn = np.angle(solved(phase, 1j * phase.mean)) + start
+    return np.abs(solved(magnitude, magnitude.mean + 0j)) * np.exp(1j * turn)

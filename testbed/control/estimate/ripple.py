@@ -1,0 +1,89 @@
+"""c across the band: its ripple, and each chain's delay where that can be known.
+
+Captures start anywhere, so a pair's ratio carries an unknown delay. It cancels between the
+channels of one board, which share their buffers, and everywhere with a common trigger.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from testbed.base.arrays import Array
+from testbed.control.estimate.graph import Differences, Fit
+from testbed.control.estimate.pairs import Pairs, grid_basis, through_others
+from testbed.control.values import Roster
+from testbed.dsp.pilots import band_grid
+
+FLAT = 10 ** (-55 / 10)  # ripple below this is not worth a filter
+_PENALTY = 9.0  # variances that one more term must explain
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """centre: (M,) log c at band centre less its mean across the band, with its `variance`.
+
+    The rest as in `Coefficients`.
+    """
+
+    response: Array
+    centre: Array
+    variance: Array
+    unresolved: Array
+    delays: Array
+    delay_misfit: float
+
+
+def fit_response(fit: Fit, roster: Roster, occupancy: float, delays: str, smooth: bool) -> Response:
+    """Solve each polynomial term over the pairs of `fit`, and keep as few as the noise allows.
+
+    Without `smooth` the response is flat, and all of the ripple counts as unresolved.
+    """
+    pairs, grid = fit.data.pairs, band_grid(occupancy)
+    basis, at_centre = (part[..., 1:] for part in grid_basis(occupancy))
+    terms = fit.spread_over(fit.data.average(pairs.ripple))
+    noise = fit.propagate(
+        fit.data.average(pairs.variance * fit.data.spread[fit.data.pair] / fit.data.variance)
+    )
+    variance = noise[:, None] + np.zeros(terms.shape)
+    if (passes := len(np.unique(pairs.sweep))) > 1:
+        repeats = (np.abs(fit.influence(pairs.ripple)) ** 2).sum(axis=1)
+        # Neighbouring terms scatter alike, which steadies an estimate from few passes.
+        pooled = noise[:, None] * repeats.sum(axis=0) / max(noise.sum(), 1e-30)
+        variance = np.maximum(variance, ((passes - 1) * repeats + 4 * pooled) / (passes + 3))
+    benefit = np.cumsum(np.abs(terms) ** 2 / (variance + 1e-14) - _PENALTY, axis=1)
+    kept = np.arange(terms.shape[1]) < np.c_[np.zeros(len(terms)), benefit].argmax(axis=1)[:, None]
+    kept &= smooth and (np.abs(terms * kept) ** 2).sum(axis=1).max() >= FLAT
+    dropped = ((np.abs(terms) ** 2 - variance) * ~kept).sum(axis=1)
+    doubt = 2 * np.sqrt((variance**2 * ~kept).sum(axis=1)) + 2 * (variance * kept).sum(axis=1)
+
+    slope = (2 * np.pi) ** 2 * np.mean(grid**2)  # error power for a delay of one sample
+    lag, unsure, misfit = _delays(pairs, roster, fit.data.reference, delays, slope)
+    unresolved = np.maximum(dropped, 0) + doubt + 2 * slope * unsure
+    if slope * np.max(lag**2) < FLAT:
+        unresolved, lag = unresolved + slope * lag**2, np.zeros_like(lag)
+    logs = (terms * kept) @ (basis - at_centre).T - 2j * np.pi * lag[:, None] * grid
+    centre = (terms * kept) @ at_centre
+    return Response(np.exp(logs), centre, (variance * kept) @ at_centre**2, unresolved, lag, misfit)
+
+
+def _delays(
+    pairs: Pairs, roster: Roster, reference: int, scope: str, slope: float
+) -> tuple[Array, Array, float]:
+    """(M,) delays in samples and their variances, and how far the pairs disagree on them."""
+    if scope == "board":
+        at_once = pairs.slots[:, 0] == pairs.slots[:, 1]
+        direct = pairs[at_once & (roster.board[pairs.i] == roster.board[pairs.j])]
+        pairs = Pairs.join([direct, through_others(pairs, roster.board)])
+    if scope == "none" or not len(pairs):
+        return np.zeros(roster.antennas), np.zeros(roster.antennas), 0.0
+    values = (pairs.delay + pairs.period / 2) % pairs.period - pairs.period / 2
+    data = Differences(pairs, values, pairs.variance / slope / 2, roster.antennas, reference)
+    fit = Fit(data, data.leakage / slope)
+    errors = values - fit.x[pairs.i] + fit.x[pairs.j]
+    misfit = float(np.sqrt(np.average(errors**2, weights=1 / (data.variance + pairs.leakage))))
+    variance = np.maximum(fit.propagate(data.spread), (fit.influence(values) ** 2).sum(axis=1))
+    variance += fit.propagate(np.maximum(fit.misfit**2 - data.spread, 0))
+    lag = fit.x.copy()
+    for part in data.parts:  # a common delay means nothing, and the least needs the fewest taps
+        lag[part] -= (lag[part].max() + lag[part].min()) / 2 if scope == "board" else 0
+    return lag, variance, misfit

@@ -1,0 +1,1 @@
+"""Calibrate, check, update, doctor and replay: each plans, sounds, estimates and decides."""

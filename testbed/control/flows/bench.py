@@ -1,0 +1,125 @@
+"""What a flow works with. Nothing here holds an estimate: those pass from step to step."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from testbed.base.clock import Clock
+from testbed.base.errors import CalibrationError
+from testbed.config import Config
+from testbed.control.decide import health
+from testbed.control.decide.verdict import Commit, Exclude, Fail, Verdict
+from testbed.control.findings import REMEDIES, finding, named
+from testbed.control.report import Finding
+from testbed.control.sounding.plan import Planner
+from testbed.control.sounding.player import Player, Tap
+from testbed.control.values import ArrayModel, Plan, Reception, Roster, Sounding
+from testbed.dsp.separate import Trouble
+from testbed.store.recording import Captured, Recorder
+
+
+@dataclass(frozen=True)
+class Journal:
+    """The findings and exclusions of a run, kept for its report however it ends."""
+
+    findings: list[Finding] = field(default_factory=list)
+    excluded: dict[int, str] = field(default_factory=dict)
+
+    def note(self, findings: Iterable[Finding]) -> None:
+        """Add the findings that are new."""
+        for found in findings:
+            if found not in self.findings:
+                self.findings.append(found)
+
+    def exclude(self, roster: Roster, verdict: Exclude) -> Roster:
+        """The roster without those antennas. Raises if fewer than two are left."""
+        causes: dict[tuple[str, str], list[int]] = {}
+        for antenna, cause in verdict.reasons.items():
+            if antenna not in roster.excluded:
+                causes.setdefault(cause, []).append(antenna)
+        for (code, reason), antennas in causes.items():
+            self.excluded.update(dict.fromkeys(antennas, reason))
+            for part in [antennas] if code == "board" else [[m] for m in antennas]:
+                message = (
+                    f"{named(part).capitalize()} {'are' if part[1:] else 'is'} excluded: {reason}."
+                )
+                self.note([finding(code, message, part, "error")])
+        roster = roster.without({m: reason for m, (_, reason) in verdict.reasons.items()})
+        if causes and len(roster.usable) < 2:
+            (code, reason), antennas = max(causes.items(), key=lambda item: len(item[1]))
+            raise CalibrationError(
+                f"fewer than two antennas are usable; {named(antennas)}: {reason}. {REMEDIES[code]}"
+            )
+        return roster
+
+    def obey(self, model: ArrayModel, verdict: Verdict) -> ArrayModel:
+        """The model after a verdict. `Fail` raises."""
+        if isinstance(verdict, Fail):
+            raise CalibrationError(verdict.reason)
+        if isinstance(verdict, Commit):
+            self.note(verdict.findings)
+        if isinstance(verdict, Exclude) and verdict.reasons:
+            return replace(model, roster=self.exclude(model.roster, verdict))
+        return model
+
+
+@dataclass(frozen=True)
+class Desk:
+    """What it takes to solve, with no radio: the settings and the run's journal."""
+
+    config: Config
+    journal: Journal = field(default_factory=Journal)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bench(Desk):
+    """And what it takes to sound: the player, the clock, the pilots' generator and a recorder."""
+
+    player: Player
+    clock: Clock
+    rng: np.random.Generator
+    recorder: Recorder | None = None
+
+    def planner(self, model: ArrayModel) -> Planner:
+        """A planner for the array as `model` has it."""
+        return Planner(self.config, model, self.rng)
+
+    def sound(
+        self, plan: Plan, model: ArrayModel, tap: Tap | None = None
+    ) -> tuple[ArrayModel, Sounding]:
+        """Play a plan, and record it if asked to. Boards that drop out leave the model."""
+        taps = [tap] if tap else []
+        if self.recorder:
+            taps.append(_recording(self.recorder, plan, model, self.clock))
+        sounding = self.player.play(plan, model, taps)
+        return self.journal.obey(model, health.lost(model.roster, sounding.lost)), sounding
+
+
+def _recording(recorder: Recorder, plan: Plan, model: ArrayModel, clock: Clock) -> Tap:
+    sweep = recorder.begin()
+
+    def add(slot: int, heard: Reception) -> None:
+        links, kappa = heard.links, model.front.rx_compression[heard.links["rx"]]
+        captured = Captured(
+            stage=plan.stage,
+            sweep=sweep,
+            time_s=clock.now(),
+            tx=heard.tx,
+            quieter=plan.scale < 1,
+            x=heard.x,
+            sent=heard.sent,
+            rx=links["rx"],
+            trouble=heard.receivers["trouble"] | np.where(links["phased"], 0, Trouble.UNHEARD),
+            offset=links["offset"],
+            delay=links["delay"],
+            peak=heard.receivers["peak"],
+            kappa=0 * kappa,  # it is undone here, where the sum of all speakers is known
+            mean=heard.spectra[:, 0] + kappa[:, None] * heard.spectra[:, 2],
+            null=heard.spectra[:, 1],
+            slot=slot,
+            period=plan.combs.period,
+        )
+        recorder.add(captured)
+
+    return add

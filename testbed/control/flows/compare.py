@@ -1,0 +1,139 @@
+"""Linearity over the air with a fresh waveform: through a calibration, and without it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from testbed.base.arrays import Array
+from testbed.calibration import Calibration
+from testbed.control.decide import linearity
+from testbed.control.estimate import coupling, figures
+from testbed.control.estimate.amplifier import Round, observe_all
+from testbed.control.estimate.front_end import Leftover, leftover
+from testbed.control.flows.bench import Bench
+from testbed.control.report import Report, tables
+from testbed.control.values import ArrayModel, Plan, Quality, Sounding
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Each chain at one output power: calibrated, uncorrected, and with the LUT in use.
+
+    rounds, soundings: of the calibrated chains.
+    """
+
+    after: dict[int, Quality]
+    before: dict[int, Quality]
+    previous: dict[int, Quality]
+    rounds: dict[int, list[Round]]
+    soundings: list[Sounding]
+
+
+def dac_peaks(calibration: Calibration, antennas: list[int]) -> dict[int, float]:
+    """About the peak that each antenna radiates at `max_amplitude`, on the scale of its DAC."""
+    sizes = calibration.max_amplitude * np.abs(calibration.weights)
+    return {m: float(sizes[m]) for m in antennas}
+
+
+def compare(
+    bench: Bench,
+    model: ArrayModel,
+    report: Report,
+    calibration: Calibration,
+    checksum: str,
+    previous: Calibration | None,
+) -> tuple[ArrayModel, Comparison]:
+    """Sound the staged calibration through the nodes' own TX paths, and then the alternatives."""
+    config, usable = bench.config, model.roster.usable
+    weights, occupancy = calibration.weights, calibration.occupancy
+    levels = dict.fromkeys(usable, calibration.max_amplitude)
+    plan = bench.planner(model).amplifiers(
+        "compare", levels, 9, peaks=dac_peaks(calibration, usable)
+    )
+
+    def sound(plan: Plan, model: ArrayModel, repeats: int | None) -> tuple[ArrayModel, _Heard]:
+        heard = _Heard({}, [], {}, None)
+        while len(heard.soundings) < (
+            repeats
+            or max(linearity.repeats_needed(heard.figures, len(heard.soundings), config.limits), 1)
+        ) or (
+            not repeats
+            and len(heard.soundings) < 3
+            and set(model.roster.usable) - set(heard.rounds)
+        ):
+            model, sounding = bench.sound(plan, model)
+            heard = heard.adding(sounding, model, weights, occupancy)
+        return model, heard
+
+    def wanted(m: int, x: Array) -> Array:
+        taps = calibration.equalisers[m]
+        return weights[m] * np.convolve(np.pad(x, len(taps) // 2, "wrap"), taps, "valid")
+
+    model, after = sound(plan.via(checksum, usable), model, None)
+    plain = plan.sending(lambda m, x: _as_loud(model, m, wanted(m, x)))
+    model, before = sound(replace(plain, corrected=False), model, 1)
+    old = None
+    if previous:
+        luts = {m: previous.predistorters[m] for m in usable if m not in previous.excluded}
+        luts = {m: lut for m, lut in luts.items() if lut.ceiling <= config.pilot.max_peak}
+        if luts:
+            again = plan.sending(
+                lambda m, x: luts.get(m, calibration.predistorters[m])(wanted(m, x))
+            )
+            model, old = sound(again, model, len(after.soundings))
+            old = replace(old, figures={m: found for m, found in old.figures.items() if m in luts})
+    _show(report, model, calibration, after, before)
+    found = after.figures, before.figures, old.figures if old else {}, after.rounds, after.soundings
+    return model, Comparison(*found)
+
+
+@dataclass(frozen=True, eq=False)
+class _Heard:
+    rounds: dict[int, list[Round]]
+    soundings: list[Sounding]
+    figures: dict[int, Quality]
+    left: Leftover | None
+
+    def adding(
+        self, new: Sounding, model: ArrayModel, weights: Array, occupancy: float
+    ) -> "_Heard":
+        kappa, rounds = model.front.rx_compression, dict(self.rounds)
+        for m, heard in observe_all(new, kappa, occupancy).items():
+            rounds[m] = [*rounds.get(m, []), heard]
+        soundings = [*self.soundings, replace(new, receptions={}) if self.soundings else new]
+        left = leftover(soundings, model.roster, kappa)
+        return _Heard(rounds, soundings, figures.quality(rounds, left, weights, occupancy), left)
+
+
+def _as_loud(model: ArrayModel, antenna: int, x: Array) -> Array:
+    """`x` uncorrected, turned up until the curve gives the power that it does with the LUT."""
+    chain = model.chains[antenna]
+    target, scale = abs(np.vdot(x, chain.curve(chain.predistorter(x)))), 1.0
+    for _ in range(6):
+        scale = min(
+            scale * target / abs(np.vdot(x, chain.curve(scale * x))), chain.drive / abs(x).max()
+        )
+    return scale * x
+
+
+def _show(
+    report: Report, model: ArrayModel, calibration: Calibration, after: _Heard, before: _Heard
+) -> None:
+    assert report.views and after.left  # noqa: PT018
+    both: Mapping[int, tuple[Round, Round]] = {
+        m: (after.rounds[m][0], before.rounds[m][0]) for m in after.rounds if m in before.rounds
+    }
+    total, doubt = model.front.rx_image + after.left.rx_image, after.left.rx_image_variance
+    tables.show_before(
+        report,
+        {m: before.figures[m] for m in both},
+        {m: figures.power_change(*pair) for m, pair in both.items()},
+        {m: figures.level(total[m], doubt[m]) for m in both},
+    )
+    tables.show_after(report, after.figures, coupling.best_snr(after.soundings, len(total)), True)
+    for m, pair in both.items():
+        views = (
+            tables.trace(r.seen, abs(calibration.weights[m]), calibration.occupancy) for r in pair
+        )
+        report.views.after[m], report.views.before[m] = views

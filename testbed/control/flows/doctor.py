@@ -1,0 +1,243 @@
+"""Looks an array over, from the boards' settings to which antennas are coherent."""
+
+from dataclasses import replace
+
+import numpy as np
+from pydantic import BaseModel
+
+from testbed.base.arrays import db
+from testbed.base.errors import CalibrationError, TestbedError
+from testbed.control import setup
+from testbed.control.decide import health, reciprocity
+from testbed.control.estimate import coupling
+from testbed.control.findings import finding, named
+from testbed.control.flows import steps
+from testbed.control.flows.bench import Bench
+from testbed.control.flows.calibrate import after_a_move, settle
+from testbed.control.flows.ranging import range_receivers
+from testbed.control.report import FORMAT_VERSION, Finding
+from testbed.control.timing import untriggered_boards
+from testbed.control.timing.framed import WIRING
+from testbed.control.values import ArrayModel, Plan
+from testbed.node.cluster import Cluster
+from testbed.radio.protocol import Settings, Status
+
+_NOISY_DBFS = -45.0
+_NOISIER_DB = 10.0
+_GOOD_SNR_DB = 25.0
+
+
+class BoardHealth(BaseModel):
+    """`status` is as the board was found. `offset_hz` is its oscillator's, from the reference's."""
+
+    label: str
+    status: Status | None = None
+    offset_hz: float | None = None
+
+
+class AntennaHealth(BaseModel):
+    """Link and SNR are to the antenna's best listener. `peak_dbfs` is the loudest that it hears."""
+
+    antenna: int
+    noise_dbfs: float | None = None
+    link_db: float | None = None
+    snr_db: float | None = None
+    peak_dbfs: float | None = None
+    tx_image_dbc: float | None = None
+    rx_image_dbc: float | None = None
+    carrier_dbfs: float | None = None  # of the DAC
+    excluded: str | None = None
+
+
+class Diagnosis(BaseModel):
+    """What `testbed doctor --json` prints."""
+
+    version: int = FORMAT_VERSION
+    versions: dict[str, str] = {}
+    boards: list[BoardHealth] = []
+    antennas: list[AntennaHealth] = []
+    coherent_groups: list[list[int]] = []
+    findings: list[Finding] = []
+
+    @property
+    def healthy(self) -> bool:
+        """Whether no finding is an error."""
+        return all(found.severity != "error" for found in self.findings)
+
+
+def examine_boards(
+    bench: Bench, cluster: Cluster, diagnosis: Diagnosis, auto_gain_db: float | None, passive: bool
+) -> bool:
+    """Read the boards and change nothing. True if enough of them can be set up as configured."""
+    config, found, trims = bench.config, [], {}
+    serials: dict[str, int] = {}
+    wanted = setup.settings(config, auto_gain_db)
+    for index, status in enumerate(cluster.inspect()):
+        diagnosis.boards.append(BoardHealth(label=config.label(index)))
+        if isinstance(status, TestbedError):
+            found.append(finding("board", f"{status}.", config.antennas_of(index), "error"))
+            continue
+        diagnosis.boards[-1].status = status
+        found += _examine_board(bench, index, status, wanted[index])
+        trims[index] = wanted[index].xo_correction_hz or status.settings.xo_correction_hz
+        if status.serial and (first := serials.setdefault(status.serial, index)) != index:
+            message = f"Boards {first} and {index} have one serial, so both URIs reach one board."
+            found.append(finding("serial", message, config.antennas_of(index), "error"))
+    modes = [board.status.deviations if board.status else () for board in diagnosis.boards]
+    ready = all(each.severity != "error" for each in found)
+    for mode in filter(None, dict.fromkeys(modes) if passive or not ready else ()):
+        boards = named((index for index, other in enumerate(modes) if other == mode), "board")
+        found.append(
+            finding("mode", f"Not yet set up, {boards}: {'; '.join(mode)}.", severity="info")
+        )
+    if len(values := {trim for trim in trims.values() if trim}) > 1:
+        shown = ", ".join(f"{trim:.0f} on board {b}" for b, trim in trims.items() if trim)
+        apart_hz = (max(values) / min(values) - 1) * config.rf.carrier_hz
+        message = (
+            f"xo_correction differs: {shown}. On a shared reference that puts the carriers "
+            f"{apart_hz:.0f} Hz apart."
+        )
+        found.append(finding("xo_correction", message))
+    bench.journal.note(found)
+    return ready
+
+
+def _examine_board(bench: Bench, index: int, status: Status, wanted: Settings) -> list[Finding]:
+    label, antennas = f"B{bench.config.label(index)[1:]}", bench.config.antennas_of(index)
+    problems = status.ranges_at(wanted.carrier_hz).violations(wanted)
+    found = [finding("settings", f"{label}: {each}.", antennas, "error") for each in problems]
+    for note in status.notes:
+        cause, _, remedy = note.partition("; ")
+        found.append(finding("mode", f"{label}: {cause}.", antennas, "info"))
+        found[-1].remedy = f"{remedy[0].upper()}{remedy[1:]}." if remedy else "Nothing to do."
+    return found
+
+
+def examine_air(
+    bench: Bench, cluster: Cluster, diagnosis: Diagnosis, auto_gain_db: float | None
+) -> None:
+    """Set the boards up and sound them, as a calibration would, but without predistortion."""
+    journal = bench.journal
+    diagnosis.antennas = [AntennaHealth(antenna=m) for m in range(bench.config.antennas)]
+    try:
+        cluster.acquire()
+        if setup.is_automatic(bench.config) and auto_gain_db is None:
+            auto_gain_db = range_receivers(bench, cluster)
+        found = setup.configure(cluster, auto_gain_db)
+        journal.note(_examine_trigger(bench, cluster))
+        _sound(bench, diagnosis, found)
+    except CalibrationError as error:
+        journal.note([finding("unusable", f"The array cannot be calibrated: {error}", (), "error")])
+    except TestbedError as error:
+        journal.note([finding("board", f"{error}.", severity="error")])
+    journal.note(health.explain_troubles(bench.player.captures, bench.player.troubles))
+    for antenna, reason in journal.excluded.items():
+        diagnosis.antennas[antenna].excluded = reason
+
+
+def _examine_trigger(bench: Bench, cluster: Cluster) -> list[Finding]:
+    if bench.config.timing.trigger_board is None:
+        return []
+    try:
+        missed = untriggered_boards(cluster, list(range(len(bench.config.board))))
+    except TestbedError as error:
+        found = finding("trigger", f"The trigger cannot be used: {error}.", severity="error")
+    else:
+        found = finding("trigger", "The trigger arrives at every board.", severity="info")
+        if missed:
+            message = f"The trigger does not arrive at {named(missed, 'board')}."
+            found = finding("trigger", message, severity="error")
+    found.remedy = (
+        "Nothing to do."
+        if found.severity == "info"
+        else f"{WIRING[0].upper()}{WIRING[1:].rstrip('.')}."
+    )
+    return [found]
+
+
+def _sound(bench: Bench, diagnosis: Diagnosis, boards: setup.Found) -> None:
+    config = bench.config
+    model, levels, surveyed = steps.survey(bench, setup.roster(config, boards))
+    _noise(bench, diagnosis, model)
+    model = bench.journal.obey(model, health.unheard(surveyed, model))
+    model, drives, _ = steps.full_drive(bench, steps.with_front_end(model, surveyed), levels)
+
+    def plan(model: ArrayModel, number: int) -> Plan:
+        quiet = {m: drives[m] / 3 for m in model.roster.usable}
+        return bench.planner(model).links("linearised", quiet, number)
+
+    model, found = steps.steady_measurement(bench, model, plan)
+    _levels(bench, diagnosis, model, found, drives)
+    model, solved = settle(bench, model, found)
+    moved = None
+    for _ in range(3 if model.coefficients else 0):  # as in a calibration: does the phase hold?
+        bench.clock.sleep(reciprocity.watch_s(solved, model.roster, config.limits))
+        model, later = steps.measure(bench, model, plan, 2, prior=solved.scatter)
+        change = replace(later.solved, c=later.solved.c / np.where(solved.c == 0, 1, solved.c))
+        redo = reciprocity.held(
+            solved, change, model.roster, config.limits, later.time_s - found.time_s, True
+        )
+        if not redo or redo.moved is None:
+            break
+        model, moved = after_a_move(model, moved, redo)
+        found = steps.solve_passes(bench, model, later.soundings)
+        model, solved = settle(bench, model, found)
+    diagnosis.coherent_groups = solved.groups if model.coefficients else []
+    offsets_hz = steps.offsets_hz(bench, model, surveyed)
+    bench.journal.note(reciprocity.explain(config, model, solved, offsets_hz))
+    offset, weight, _ = coupling.board_offsets(surveyed, model.roster)
+    own = model.roster.board[solved.reference]
+    for index, board in enumerate(diagnosis.boards):
+        if index == own or weight[own, index]:
+            board.offset_hz = round(float(offset[own, index] * config.rf.sample_rate_hz))
+
+
+def _noise(bench: Bench, diagnosis: Diagnosis, model: ArrayModel) -> None:
+    noise_db = db(model.survey.noise)
+    for m in model.roster.usable:
+        diagnosis.antennas[m].noise_dbfs = round(float(noise_db[m]), 1)
+    noisy = (noise_db > min(_NOISY_DBFS, np.median(noise_db) + _NOISIER_DB)) & model.roster.present
+    if len(antennas := np.flatnonzero(noisy)):
+        message = (
+            f"With every transmitter muted, noise or interference at {named(antennas)} "
+            f"reaches {noise_db[antennas].max():.0f} dBFS."
+        )
+        bench.journal.note([finding("noise", message, antennas)])
+
+
+def _levels(
+    bench: Bench,
+    diagnosis: Diagnosis,
+    model: ArrayModel,
+    found: steps.Measurement,
+    drives: dict[int, float],
+) -> None:
+    gain, front = model.survey.gain, model.front
+    peaks = (gain[:, list(drives)] * list(drives.values())).max(axis=1)
+    snr = coupling.best_snr(found.soundings, len(gain))
+    for m in model.roster.usable:
+        row = diagnosis.antennas[m]
+        sizes = (
+            gain[:, m].max(),
+            np.sqrt(snr[m]),
+            peaks[m],
+            front.tx_image[m],
+            front.rx_image[m],
+            front.tx_carrier[m],
+        )
+        (
+            row.link_db,
+            row.snr_db,
+            row.peak_dbfs,
+            row.tx_image_dbc,
+            row.rx_image_dbc,
+            row.carrier_dbfs,
+        ) = (round(float(db(abs(size) ** 2)), 1) if size else None for size in sizes)
+    if weak := [
+        row.antenna for row in diagnosis.antennas if row.snr_db and row.snr_db < _GOOD_SNR_DB
+    ]:
+        message = (
+            f"The SNR from {named(weak)} is under {_GOOD_SNR_DB:.0f} dB at a third "
+            "of full drive, which limits predistortion and what can be verified."
+        )
+        bench.journal.note([finding("weak_links", message, weak)])

@@ -1,0 +1,94 @@
+"""Writes a run's estimates and figures into its report."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from testbed.base.arrays import Array, db
+from testbed.calibration import Calibration
+from testbed.control.report.document import AntennaReport, Measured, Report, Trace
+from testbed.control.values import Coefficients, Quality
+from testbed.dsp.combine import Observation
+from testbed.dsp.metrics import Figure, spectrum_db
+
+
+def describe(report: Report, calibration: Calibration, solved: Coefficients | None = None) -> None:
+    """Start the table afresh from a calibration's coefficients and groups."""
+    report.method, report.reference = calibration.method, calibration.reference
+    report.max_amplitude, report.reciprocal = calibration.max_amplitude, calibration.reciprocal
+    report.excluded, report.coherent_groups = calibration.excluded, calibration.coherent_groups
+    report.antennas = [AntennaReport(antenna=m) for m in range(calibration.antennas)]
+    variances = [calibration.reciprocity_error**2 / 2] * 2
+    if solved:
+        variances = [part.scatter + part.bias for part in (solved.magnitude, solved.phase)]
+    for number, group in enumerate(calibration.coherent_groups):
+        for m in group:
+            row, c = report.antennas[m], calibration.reciprocity[m]
+            row.group, row.predistortion = number, calibration.predistorters[m].kind
+            if calibration.reciprocal:
+                row.gain_db = float(db(abs(c) ** 2))
+                row.error_bar_db = float(20 / np.log(10) * np.sqrt(variances[0][m]))
+            if len(group) > 1:  # an antenna alone has no phase against any other
+                row.phase_deg = float(np.angle(c, deg=True))
+                row.error_bar_deg = float(np.degrees(np.sqrt(variances[1][m])))
+
+
+def show_links(report: Report, gain: Array) -> None:
+    """The (M, M) magnitudes of the links that were heard."""
+    assert report.views
+    report.views.link_db = np.ma.masked_array(db(gain**2).round(1), gain == 0).tolist()
+
+
+def show_after(report: Report, after: Mapping[int, Quality], snr: Array, carrier: bool) -> None:
+    """Linearity through the calibration. The `carrier` can be told only if DC is freshly known."""
+    for m, found in after.items():
+        row = report.antennas[m]
+        row.snr_db = round(float(db(snr[m])), 1)
+        row.nmse_after, row.image_after = Measured.of(found.nmse), Measured.of(found.image)
+        row.aclr_after = Measured.of(found.leakage, negate=True)
+        row.carrier_after = Measured.of(found.carrier) if carrier else None
+    report.summarise()
+
+
+def show_before(
+    report: Report,
+    before: Mapping[int, Quality],
+    change: Mapping[int, float],
+    rx_image: Mapping[int, Figure],
+) -> None:
+    """Linearity with no correction, at an output power that `change` is the ratio to."""
+    for m, found in before.items():
+        row = report.antennas[m]
+        row.nmse_before, row.image_before = Measured.of(found.nmse), Measured.of(found.image)
+        row.aclr_before = Measured.of(found.leakage, negate=True)
+        row.carrier_before, row.rx_image = Measured.of(found.carrier), Measured.of(rx_image[m])
+        row.power_change_db = round(float(db(change[m])), 3) if change[m] > 0 else None
+
+
+def show_residual(report: Report, residual: Coefficients, errors: Mapping[int, Figure]) -> None:
+    """What is left of t / r through the calibration."""
+    for m in np.flatnonzero(residual.c).tolist():
+        row = report.antennas[m]
+        row.reciprocity_error = Measured.of(errors[m]) if m in errors else None
+        row.drift_db = float(db(abs(residual.c[m]) ** 2))
+        if row.phase_deg is not None:
+            row.drift_deg = float(np.angle(residual.c[m], deg=True))
+    report.summarise()
+
+
+def trace(seen: Observation, weight: float, occupancy: float) -> Trace:
+    """AM/AM, AM/PM and the spectrum of what a chain sent; `weight` scales the pilot to its DAC."""
+    size = np.abs(seen.x).astype(float)
+    bins = np.minimum((size / size.max() * 20).astype(int), 19)
+    energy, error = np.bincount(bins, size**2), seen.error * seen.x.conj()
+    used = np.flatnonzero(energy)[1:]
+    sums = np.bincount(bins, error.real) + 1j * np.bincount(bins, error.imag)
+    gain = 1 + sums[used] / energy[used]
+    return Trace(
+        amplitude=(weight * np.sqrt(energy[used] / np.bincount(bins)[used])).round(4).tolist(),
+        gain_db=db(np.abs(gain) ** 2).round(3).tolist(),
+        phase_deg=np.angle(gain, deg=True).round(2).tolist(),
+        spectrum_db=spectrum_db(seen.x + seen.error.astype(complex), 64, occupancy)
+        .round(1)
+        .tolist(),
+    )

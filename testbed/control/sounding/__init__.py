@@ -1,0 +1,1 @@
+"""Makes plans and plays them: the only code that makes an antenna sound."""

@@ -1,0 +1,306 @@
+"""Who speaks in which slot, on which tones and how loud, and who listens."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import fft
+
+from testbed.base.arrays import Array, amplitude
+from testbed.config import Config
+from testbed.control.values import MOST_COMPRESSION, ArrayModel, Plan, Slot
+from testbed.dsp.combs import FEWEST_TONES, Combs
+from testbed.dsp.graph import components
+from testbed.dsp.pilots import make_band, make_pilot
+
+SMALL = 4  # antennas; up to here each has a slot of its own, and every spare link counts
+CHECK_SLOTS = 4
+HEADROOM = 0.97  # of pilot.max_peak, so that markers and the image correction fit under it
+TRAINING_PAPR_DB = 7.0  # lower than the 9 dB used to verify, so that more samples are near the peak
+_MARKER_DB, _LOUD_MARKER_DB = -37.0, -18.0
+_SUM_CREST = 3.2  # the peak on I or Q of many pilots together, over their rms magnitude
+_ALL_LISTEN = 32  # antennas; in a larger array only each speaker's neighbours do
+_NEIGHBOURS = 8
+
+
+@dataclass(frozen=True)
+class Style:
+    """What a pass is for.
+
+    speakers: the most in one slot. samples: the length of capture to aim at.
+    watchers: how many listeners return each speaker's spectrum.
+    neighbours: how many of a speaker's neighbours measure its links; None for all.
+    split: a board's channels speak apart. Otherwise they speak together, which shows their delays.
+    protect: lower the levels until no listener overloads.
+    """
+
+    speakers: int
+    samples: int
+    watchers: int = 0
+    neighbours: int | None = None
+    split: bool = False
+    protect: bool = False
+    papr_db: float = 9.0
+    marker_db: float = _MARKER_DB
+
+
+@dataclass(frozen=True, eq=False)
+class Planner:
+    """Plans passes over an array as it is known now.
+
+    `levels` give the peak of each speaker's pilot, and `peaks` what it radiates if that differs.
+    """
+
+    config: Config
+    model: ArrayModel
+    rng: np.random.Generator
+    guests: tuple[int, ...] = ()  # excluded antennas that listen too, though nothing rests on them
+
+    def probe(self, levels: Mapping[int, float]) -> Plan:
+        """One slot that everybody hears, long enough to show the least offset in frequency."""
+        style = Style(len(levels), 4 * self._capture, marker_db=_LOUD_MARKER_DB)
+        return self._plan("survey", [list(levels)], levels, style)
+
+    def survey(self, levels: Mapping[int, float], split: bool) -> Plan:
+        """Four slots of quiet pilots that everybody hears."""
+        style = Style(self._quarter, 2 * self._capture, split=split, marker_db=_LOUD_MARKER_DB)
+        return self._pass("survey", levels, replace(style, papr_db=TRAINING_PAPR_DB))
+
+    def ramp(self, levels: Mapping[int, float]) -> Plan:
+        """Short pilots, enough to see where each amplifier saturates."""
+        style = Style(16, self._samples, 3, 0, papr_db=TRAINING_PAPR_DB)
+        return self._pass("ramp", levels, self._watching(style))
+
+    def amplifiers(
+        self,
+        stage: str,
+        levels: Mapping[int, float],
+        papr_db: float,
+        everyone: bool = False,
+        peaks: Mapping[int, float] | None = None,
+    ) -> Plan:
+        """Pilots of full length, each watched by the receivers that hear it best."""
+        count = len(self.model.roster.usable)
+        watchers = count if everyone else 8 if count <= _ALL_LISTEN else 3
+        style = Style(4, 4 * self._capture, watchers, 0, papr_db=papr_db)
+        return self._pass(stage, levels, self._watching(style), True, peaks)
+
+    def links(
+        self,
+        stage: str,
+        levels: Mapping[int, float],
+        number: int,
+        watchers: int = 0,
+        peaks: Mapping[int, float] | None = None,
+    ) -> Plan:
+        """The `number`-th pass that measures links in both directions."""
+        split = not self.across and number % 2 == 0
+        style = Style(
+            min(self._quarter, 16), self._samples, watchers, self._neighbours, split, True
+        )
+        return self._pass(stage, levels, style, peaks=peaks)
+
+    def check(self, levels: Mapping[int, float], peaks: Mapping[int, float]) -> list[Plan]:
+        """`CHECK_SLOTS` slots that show links and linearity."""
+        count, split = len(levels), not self.across
+        style = Style(-(-count // CHECK_SLOTS), 4 * self._capture, 4, self._neighbours, split, True)
+        plan = self._pass("check", levels, style, peaks=peaks, most=CHECK_SLOTS)
+        if plan.scale == 1 and len(plan.slots) > CHECK_SLOTS // 2:
+            return [plan]
+        # Linearity needs full drive, and a receiver that overloads there needs less.
+        half = replace(style, speakers=-(-count // 2))
+        return [
+            self._pass("check", levels, each, peaks=peaks, most=CHECK_SLOTS // 2)
+            for each in (replace(half, protect=False), half)
+        ]
+
+    def reach(self) -> Array:
+        """(M,) the highest DAC peak that one of each antenna's better listeners still takes."""
+        gain = self._gain
+        decent = gain > np.maximum(gain.max(axis=0) / 16, 1e-12)
+        return (decent * self._headroom[:, None] / np.maximum(gain, 1e-12)).max(axis=0)
+
+    @cached_property
+    def across(self) -> bool:
+        """Whether links between boards suffice, so that those within one, which leak, can go."""
+        roster, gain = self.model.roster, self._gain
+        both = (gain * gain.T)[np.ix_(roster.usable, roster.usable)]
+        board = roster.board[roster.usable]
+        good = (board[:, None] != board) & (both > both.max(axis=0) / 30)
+        good &= good.T
+        connected = len(components(good)) == len(components(both > 0))
+        return len(board) > SMALL and connected and good.sum() >= 3 * len(board)
+
+    @property
+    def _capture(self) -> int:
+        return self.config.pilot.length * self.config.pilot.periods
+
+    @property
+    def _samples(self) -> int:
+        return self._capture * (4 if SMALL < len(self.model.roster.usable) <= _ALL_LISTEN else 2)
+
+    @property
+    def _quarter(self) -> int:
+        return -(-len(self.model.roster.usable) // CHECK_SLOTS)
+
+    @property
+    def _neighbours(self) -> int | None:
+        return None if len(self.model.roster.usable) <= _ALL_LISTEN else _NEIGHBOURS
+
+    @cached_property
+    def _gain(self) -> Array:
+        return self.model.survey.gain * self.model.roster.present[:, None]
+
+    @cached_property
+    def _closeness(self) -> Array:
+        gain = self.model.survey.gain
+        return np.maximum(gain, gain.T) ** 2
+
+    @cached_property
+    def _headroom(self) -> Array:
+        """(M,) the peak that each receiver takes."""
+        kappa = np.abs(self.model.front.rx_compression)
+        return np.sqrt(MOST_COMPRESSION / np.maximum(1.6 * kappa, MOST_COMPRESSION / 0.9**2))
+
+    def _watching(self, style: Style) -> Style:
+        """Leave half of the array free to listen, and all the others in a small one."""
+        count = len(self.model.roster.usable)
+        if count <= SMALL:
+            return replace(style, speakers=1, split=True, samples=style.samples // 2)
+        return replace(style, speakers=min(style.speakers, count // 2), split=not self.across)
+
+    def _pass(
+        self,
+        stage: str,
+        levels: Mapping[int, float],
+        style: Style,
+        whole: bool = False,
+        peaks: Mapping[int, float] | None = None,
+        most: int | None = None,
+    ) -> Plan:
+        if self.config.calibration.method == "paper" and stage != "check":
+            style = replace(style, neighbours=None if style.neighbours else style.neighbours)
+            return self._plan(stage, [[m] for m in levels], levels, style, True, peaks)
+        groups = self._partition(list(levels), style, most)
+        plan = self._plan(stage, groups, levels, style, whole, peaks)
+        if style.watchers and not style.protect and not most:
+            # Whoever is left without a watcher, as all overload or speak too, gets its own slot.
+            alone = {m for s in plan.slots for m, w in zip(s.speakers, s.watchers, strict=True)
+                     if len(s.speakers) > 1 and not set(w) - {m}}  # fmt: skip
+            if alone:
+                groups = [[m for m in group if m not in alone] for group in groups]
+                groups = [*filter(None, groups), *([m] for m in sorted(alone))]
+                plan = self._plan(stage, groups, levels, style, whole, peaks)
+        return plan
+
+    def _partition(self, speakers: list[int], style: Style, most: int | None) -> list[list[int]]:
+        """Slots of one clock each, in random order, with neighbours kept apart."""
+        roster, clock = self.model.roster, self.model.survey.clock
+        units: dict[int, list[list[int]]] = {}
+        boards: dict[int, list[int]] = {}
+        for m in self.rng.permutation(speakers).tolist():
+            boards.setdefault(roster.board[m], []).append(m)
+        for own in boards.values():
+            size = 1 if style.split else max(style.speakers, SMALL)
+            parts = [sorted(own[first : first + size]) for first in range(0, len(own), size)]
+            units.setdefault(clock[own[0]], []).extend(parts)
+        groups: list[list[int]] = []
+        for members in units.values():
+            total = sum(map(len, members))
+            count = min(len(members), -(-total // style.speakers), most or total)
+            slots: list[list[int]] = [[] for _ in range(count)]
+            heard, load = np.zeros((count, roster.antennas)), np.zeros(count)
+            for unit in sorted(members, key=len, reverse=True):
+                crowded = np.maximum(load + len(unit) - max(-(-total // count), len(unit)), 0)
+                near = heard[:, unit].sum(axis=1) * self.rng.uniform(0.3, 1, count)
+                best = np.lexsort((load, near, load > 0, crowded))[0]
+                slots[best] += unit
+                load[best] += len(unit)
+                heard[best] += self._closeness[unit].sum(axis=0)
+            groups += filter(None, slots)
+        return [groups[index] for index in self.rng.permutation(len(groups))]
+
+    def _plan(
+        self,
+        stage: str,
+        groups: list[list[int]],
+        levels: Mapping[int, float],
+        style: Style,
+        whole: bool = False,
+        peaks: Mapping[int, float] | None = None,
+    ) -> Plan:
+        combs = self._combs(max(map(len, groups)), style, whole)
+        pilots = np.array(
+            [make_pilot(combs.band, self.rng, style.papr_db) for _ in max(groups, key=len)], "c8"
+        )
+        loads = [self._load(group, peaks or levels, style.papr_db) for group in groups]
+        audiences = [self._audience(g, load, style) for g, load in zip(groups, loads, strict=True)]
+        scale = 1.0
+        for group, load, (listeners, _) in zip(groups, loads, audiences, strict=True):
+            if style.protect and (
+                others := [m for m in listeners if m not in (*group, *self.guests)]
+            ):
+                scale = max(min(scale, 1 / max(load[others].max(), 1e-9)), 1 / 16)
+        slots = []
+        for group, (listeners, watchers) in zip(groups, audiences, strict=True):
+            x = pilots[: len(group)] * np.array([scale * levels[m] for m in group], "f4")[:, None]
+            slots += [Slot(group, x, x, listeners, watchers)] if listeners else []
+        corrected = self.config.calibration.method != "paper"
+        return Plan(stage, combs, tuple(slots), float(scale), corrected=corrected)
+
+    def _combs(self, speakers: int, style: Style, whole: bool) -> Combs:
+        pilot = self.config.pilot
+        count = 4 * fft.next_fast_len(speakers, real=True)
+        length = 2 ** int(np.log2(max(style.samples // count, 32)))
+        length = pilot.length if whole else min(length, pilot.length)
+        while len(make_band(length, pilot.occupancy).bins) < FEWEST_TONES:
+            length *= 2
+        count = max(count, 4 * fft.next_fast_len(max(style.samples // (4 * length), 1), real=True))
+        count = min(count, max(4 * speakers, 2**19 // (4 * length) * 4))
+        return Combs(length, count, pilot.occupancy, float(amplitude(style.marker_db)))
+
+    def _load(self, group: list[int], peaks: Mapping[int, float], papr_db: float) -> Array:
+        """(M,) each receiver's peak in this slot, over the peak that it takes."""
+        heard = self._gain[:, group] * np.array([peaks[m] for m in group])
+        together = _SUM_CREST * np.sqrt((heard**2).sum(axis=1)) / amplitude(papr_db)
+        return np.minimum(heard.sum(axis=1), together) / self._headroom
+
+    def _audience(
+        self, group: list[int], load: Array, style: Style
+    ) -> tuple[list[int], list[list[int]]]:
+        """The listeners of a slot, and the watchers of each of its speakers."""
+        roster = self.model.roster
+        free = roster.present.copy()
+        free[list(self.guests)] = True
+        own = [m for m in group if roster.duplex[roster.board[m]] == "full" and free[m]]
+        for board in {roster.board[m] for m in group}:
+            free[roster.board == board] &= roster.duplex[board] != "board"
+        free[group] = False
+        guests = [m for m in self.guests if free[m]]
+        ranks = self._gain[:, group] * (free & (style.protect | (load <= 1.15)))[:, None]
+        order = np.argsort(-ranks, axis=0)[: style.watchers].T
+        watchers = [[int(j) for j in best if ranks[j, k]] for k, best in enumerate(order)]
+        if style.neighbours is None:
+            listeners = set(np.flatnonzero(free).tolist())
+        else:
+            near = self._near[:, group].any(axis=1) if style.neighbours else np.zeros_like(free)
+            listeners = {*np.flatnonzero(near & free).tolist(), *(j for w in watchers for j in w)}
+        # A speaker's own receiver parts images from each other, and compression from distortion.
+        if len(roster.usable) <= SMALL or (style.protect and not style.split and not self.across):
+            listeners.update(own)
+            if style.watchers and len(roster.usable) < SMALL:
+                watchers = [
+                    [*w, m] if m in own else w for m, w in zip(group, watchers, strict=True)
+                ]
+        return sorted({*listeners, *guests}), watchers
+
+    @cached_property
+    def _near(self) -> Array:
+        """(M, M) symmetric: whether one is among the other's closest on other boards."""
+        roster = self.model.roster
+        apart = roster.board[:, None] != roster.board if self.across else True
+        closeness = self._closeness * apart * roster.present[:, None]
+        near = np.zeros(closeness.shape, bool)
+        np.put_along_axis(near, np.argsort(-closeness, axis=0)[:_NEIGHBOURS], True, axis=0)
+        return near | near.T

@@ -1,0 +1,193 @@
+"""Plays a plan on the cluster, slot by slot."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from testbed.base.arrays import Array, power
+from testbed.base.clock import Clock
+from testbed.control.values import ArrayModel, Plan, Reception, Slot, Sounding
+from testbed.dsp.separate import Trouble
+from testbed.node import messages as m
+from testbed.node.cluster import Cluster
+from testbed.node.pilots import Heard
+
+Progress = Callable[[str, int, int], None]  # stage, slots done, slots in all
+Tap = Callable[[int, Reception], None]  # sees each speaker of each slot, with all of its watchers
+
+RETAKES = 3
+_KEPT = 9  # watchers of one speaker that a sounding keeps; weaker ones add almost nothing
+_LOUDER = 8.0  # noise this far over a receiver's own is interference
+_LEAKY = 30.0  # the most by which a board's leakage is taken to exceed the assumed
+_CROSSTALK = 1e-4  # the most of one channel's power that leaves through another's amplifier
+_REQUEST_SAMPLES = 2**24  # captured for one request, so that it meets its deadline
+
+
+def silent(stage: str, done: int, total: int) -> None:
+    """Progress that shows nothing."""
+
+
+class Player:
+    """Counts what it plays: `slots`, and by antenna `captures` and their `troubles`."""
+
+    def __init__(self, cluster: Cluster, clock: Clock, progress: Progress = silent) -> None:
+        self._cluster, self._clock, self._progress = cluster, clock, progress
+        self.slots = 0
+        self.captures: Counter[int] = Counter()
+        self.troubles: Counter[tuple[Trouble, int]] = Counter()
+
+    @property
+    def lost(self) -> dict[int, str]:
+        """By board, why it has dropped out."""
+        return {board: str(error) for board, error in self._cluster.lost.items()}
+
+    def listen(self, captures: int) -> Array:
+        """Rows of `RECEIVER` from several captures with every transmitter muted."""
+        return np.concatenate([self._cluster.silence() for _ in range(captures)])
+
+    def play(self, plan: Plan, model: ArrayModel, taps: Sequence[Tap] = ()) -> Sounding:
+        """Sound every slot, with the model's corrections, and mute."""
+        began_s, parts, receptions = self._clock.now(), [], {}
+        spoke = np.full(model.roster.antennas, -1)
+        for number, slot in enumerate(plan.slots):
+            self._progress(plan.stage, number, len(plan.slots))
+            heard = self._slot(plan, slot, model)
+            spoke[slot.speakers] = number
+            for reception in _receptions(slot, heard):
+                for tap in taps:
+                    tap(number, reception)
+                receptions[reception.tx] = _strongest(reception)
+            parts.append((heard.receivers, heard.links))
+        self._progress(plan.stage, len(plan.slots), len(plan.slots))
+        self._cluster.mute()
+        empty = Heard.join([], plan.combs)
+        receivers = np.concatenate([empty.receivers, *(each for each, _ in parts)])
+        starts = np.cumsum([0, *(len(each) for each, _ in parts)])
+        rows = [_rows(*part) + start for part, start in zip(parts, starts, strict=False)]
+        zeros, front = np.zeros_like(model.front.tx_image), model.front
+        return Sounding(
+            time_s=(began_s + self._clock.now()) / 2,
+            period=plan.combs.period,
+            receivers=receivers,
+            slot=np.repeat(np.arange(len(parts)), np.diff(starts)),
+            links=np.concatenate([empty.links, *(links for _, links in parts)]),
+            row=np.concatenate([np.zeros(0, int), *rows]),
+            spoke=spoke,
+            front=front if plan.corrected else replace(front, tx_image=zeros, tx_carrier=zeros),
+            receptions=receptions,
+            lost=self.lost,
+            scale=plan.scale,
+        )
+
+    def _slot(self, plan: Plan, slot: Slot, model: ArrayModel) -> Heard:
+        """Boards whose capture was disturbed capture again, and keep their best."""
+        front, board, on = model.front, model.roster.board, plan.corrected
+        voices = [
+            m.Voice(
+                antenna=antenna,
+                place=place,
+                rms=float(np.sqrt(power(slot.x[place]))),
+                through=antenna in plan.through,
+                image=_pair(on * front.tx_image[antenna]),
+                carrier=_pair(on * front.tx_carrier[antenna]),
+            )
+            for place, antenna in enumerate(slot.speakers)
+        ]
+        self._cluster.sound(plan.combs, voices, slot.sent, plan.checksum)
+        self.slots += 1
+        heard = self._measure(plan, slot, model, slot.listeners)
+        for _ in range(RETAKES):
+            worst = _disturbance(heard, model)
+            again = [antenna for antenna in slot.listeners if worst.get(board[antenna], 0) > 1]
+            if not again:
+                break
+            fresh = self._measure(plan, slot, model, again)
+            better = [b for b, level in _disturbance(fresh, model).items() if level < worst[b]]
+            taken = np.isin(board, better)
+            parts = [heard.only(np.flatnonzero(~taken)), fresh.only(np.flatnonzero(taken))]
+            heard = Heard.join(parts, plan.combs)
+        return heard.keeping(_over_the_air(heard.links, model))
+
+    def _measure(self, plan: Plan, slot: Slot, model: ArrayModel, antennas: list[int]) -> Heard:
+        front, board = model.front, model.roster.board
+        watched: dict[int, list[int]] = {}
+        for place, watchers in enumerate(slot.watchers):
+            for antenna in watchers:
+                watched.setdefault(antenna, []).append(place)
+        batches: list[list[m.Listener]] = [[]]
+        for antenna in antennas:
+            full = len(batches[-1]) * plan.combs.period >= _REQUEST_SAMPLES
+            if full and board[antenna] != board[batches[-1][-1].antenna]:
+                batches.append([])
+            dc, image = _pair(front.rx_dc[antenna]), _pair(front.rx_image[antenna])
+            batches[-1].append(
+                m.Listener(antenna=antenna, dc=dc, image=image, watched=watched.get(antenna, []))
+            )
+        parts = [self._cluster.measure(plan.combs, slot.speakers, slot.x, b) for b in batches]
+        heard = Heard.join(parts, plan.combs)
+        drowned = _interference(heard.receivers, model) > 1
+        heard.receivers["trouble"][drowned] |= Trouble.BURST
+        for antenna, trouble in heard.receivers[["antenna", "trouble"]].tolist():
+            if antenna not in slot.speakers:
+                self.captures[antenna] += 1
+                # Lost samples look like a burst too, and a burst may clip: count only the cause.
+                causes = (Trouble.SLIPPED, Trouble.BURST, Trouble.CLIPPED)
+                self.troubles.update([(flag, antenna) for flag in causes if trouble & flag][:1])
+        return heard
+
+
+def _pair(value: complex) -> tuple[float, float]:
+    return float(value.real), float(value.imag)
+
+
+def _over_the_air(links: Array, model: ArrayModel) -> Array:
+    """Which links are more than the leakage or crosstalk by which a dead chain is heard."""
+    size, board = np.abs(links["gain"]) ** 2, model.roster.board
+    leaked = size < _LEAKY * model.roster.leakage[links["rx"], links["tx"]]
+    leaked &= size < max(size.max(initial=0), model.survey.loudest**2) / 100
+    siblings = np.unique(links["rx"] * len(board) + board[links["tx"]], return_inverse=True)[1]
+    loudest = np.zeros(len(links))
+    np.maximum.at(loudest, siblings, size)
+    return ~leaked & (size > _CROSSTALK * loudest[siblings])
+
+
+def _interference(receivers: Array, model: ArrayModel) -> Array:
+    """Each capture's noise over the most that is ordinary for it. Clipping is not interference."""
+    ordinary = model.survey.noise[receivers["antenna"]] + 2e-5 * receivers["power"]
+    overloaded = receivers["trouble"] & (Trouble.CLIPPED | Trouble.BURST) == Trouble.CLIPPED
+    return receivers["noise"] / (_LOUDER * ordinary) * ~(overloaded & (receivers["power"] > 0.05))
+
+
+def _disturbance(heard: Heard, model: ArrayModel) -> dict[int, float]:
+    """By board: above 1 if its capture is worth taking again."""
+    levels = _interference(heard.receivers, model)
+    levels = levels + 1e9 * (heard.receivers["trouble"] & Trouble.SLIPPED > 0)
+    worst: dict[int, float] = {}
+    for board, level in zip(model.roster.board[heard.receivers["antenna"]], levels, strict=True):
+        worst[board] = max(worst.get(board, 0), level)
+    return worst
+
+
+def _rows(receivers: Array, links: Array) -> Array:
+    order = np.argsort(receivers["antenna"])
+    return order[np.searchsorted(receivers["antenna"], links["rx"], sorter=order)]
+
+
+def _receptions(slot: Slot, heard: Heard) -> list[Reception]:
+    links = heard.links[heard.watched]
+    receivers, found = heard.receivers[_rows(heard.receivers, links)], []
+    for place, tx in enumerate(slot.speakers):
+        if (own := links["tx"] == tx).any():
+            x, sent = slot.x[place], slot.sent[place]
+            found.append(Reception(tx, x, sent, links[own], receivers[own], heard.spectra[own]))
+    return found
+
+
+def _strongest(reception: Reception) -> Reception:
+    if len(reception.links) <= _KEPT:
+        return reception
+    best = np.argsort(-reception.links["snr"])[:_KEPT]
+    parts = reception.links[best], reception.receivers[best], reception.spectra[best]
+    return Reception(reception.tx, reception.x, reception.sent, *parts)

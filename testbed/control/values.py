@@ -1,0 +1,311 @@
+"""The frozen values that flow through a run.
+
+    Roster ─ plan ─▶ Plan ─ sounding ─▶ Sounding ─ estimate ─▶ ArrayModel ─ decide ─▶ verdict
+
+Arrays of shape (M,) have an entry for every antenna, and matrices are [rx, tx].
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from testbed.base.arrays import Array
+from testbed.dsp.combs import Combs
+from testbed.dsp.metrics import Figure
+from testbed.dsp.polynomial import Curve
+from testbed.dsp.predistorter import Predistorter
+from testbed.dsp.separate import Trouble
+
+MOST_COMPRESSION = 0.1  # gain lost at a receiver's peak; one third-order term undoes no more
+
+
+@dataclass(frozen=True, eq=False)
+class Roster:
+    """Who is in the array.
+
+    board: (M,) each antenna's board.
+    duplex: for each board, who is deaf while one of its channels sends, as in `Abilities`.
+    leakage: (M, M) the power gain assumed from a DAC straight into a receiver of its own board.
+    excluded: by antenna, why it is left out.
+    """
+
+    board: Array
+    duplex: tuple[str, ...]
+    leakage: Array
+    excluded: Mapping[int, str] = field(default_factory=dict)
+
+    @property
+    def antennas(self) -> int:
+        """M, usable or not."""
+        return len(self.board)
+
+    @cached_property
+    def usable(self) -> list[int]:
+        """The antennas that are not excluded."""
+        return [m for m in range(self.antennas) if m not in self.excluded]
+
+    @cached_property
+    def present(self) -> Array:
+        """(M,) True where usable."""
+        return np.isin(np.arange(self.antennas), self.usable)
+
+    def without(self, reasons: Mapping[int, str]) -> Self:
+        """The same roster with more antennas excluded. An earlier reason stands."""
+        return replace(self, excluded={**reasons, **self.excluded})
+
+
+@dataclass(frozen=True, eq=False)
+class FrontEnd:
+    """Every chain's flaws beside its amplifier, each (M,) complex, as in `Calibration`."""
+
+    tx_image: Array
+    tx_carrier: Array
+    rx_image: Array
+    rx_dc: Array
+    rx_compression: Array
+
+    @classmethod
+    def ideal(cls, antennas: int) -> Self:
+        """No flaw is known yet."""
+        return cls(*np.zeros((5, antennas), complex))
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """What the planner needs to know of an array.
+
+    gain: (M, M) each link's magnitude, from DAC to ADC full scale; 0 if it was not heard.
+    clock: (M,) equal for antennas that hold their phase against each other.
+    noise: (M,) each silent receiver's noise power.
+    """
+
+    gain: Array
+    clock: Array
+    noise: Array
+
+    @cached_property
+    def loudest(self) -> float:
+        """The gain of the strongest link."""
+        return float(self.gain.max())
+
+
+@dataclass(frozen=True, eq=False)
+class Slot:
+    """Antennas that speak together, and who listens.
+
+    x: (S, N) what each speaker should radiate. sent: what goes to its DAC or its TX path.
+    watchers: for each speaker, the listeners that return whole spectra of it.
+    """
+
+    speakers: list[int]
+    x: Array
+    sent: Array
+    listeners: list[int]
+    watchers: list[list[int]]
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """One pass, in which each of some antennas speaks once.
+
+    checksum, through: the staged calibration, and the speakers whose samples go through it.
+    corrected: whether the others get the image and carrier correction.
+    scale: how far all levels were lowered so that no receiver overloads.
+    """
+
+    stage: str
+    combs: Combs
+    slots: tuple[Slot, ...]
+    scale: float = 1.0
+    checksum: str = ""
+    through: frozenset[int] = frozenset()
+    corrected: bool = True
+
+    def sending(self, drive: Callable[[int, Array], Array], stage: str = "") -> Self:
+        """The same pass, with `drive(antenna, x)` sent to each DAC for the wanted `x`."""
+        slots = tuple(
+            replace(slot, sent=np.array(list(map(drive, slot.speakers, slot.x)), np.complex64))
+            for slot in self.slots
+        )
+        return replace(self, slots=slots, stage=stage or self.stage, through=frozenset())
+
+    def via(self, checksum: str, antennas: Iterable[int]) -> Self:
+        """The same pass, with these antennas' samples sent through a staged calibration."""
+        return replace(self, checksum=checksum, through=frozenset(antennas))
+
+
+@dataclass(frozen=True, eq=False)
+class Reception:
+    """One speaker as its watchers heard it.
+
+    x, sent: (N,) as in `Slot`. links: (R,) rows of `link_type`. receivers: (R,) of `RECEIVER`.
+    spectra: (R, 3, N), as in `Separated`.
+    """
+
+    tx: int
+    x: Array
+    sent: Array
+    links: Array
+    receivers: Array
+    spectra: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Sounding:
+    """What was heard of one plan.
+
+    receivers: a row of `RECEIVER` for each capture, and `slot` the slot of each.
+    links: rows of `link_type`, and `row` the capture of each.
+    spoke: (M,) each antenna's slot, or −1.
+    front: the corrections that were in force, so that mirrors and DC show only what is left.
+    period: of the pilots' combs, in samples. lost: by board, why it has dropped out.
+    """
+
+    time_s: float
+    period: int
+    receivers: Array
+    slot: Array
+    links: Array
+    row: Array
+    spoke: Array
+    front: FrontEnd
+    receptions: Mapping[int, Reception] = field(default_factory=dict)
+    lost: Mapping[int, str] = field(default_factory=dict)
+    scale: float = 1.0
+
+    def compression(self, kappa: Array) -> Array:
+        """The gain that each capture lost at its peak, given the receivers' κ."""
+        return np.abs(kappa[self.receivers["antenna"]]) * self.receivers["peak"] ** 2
+
+    def sound(self, kappa: Array) -> Array:
+        """For each capture, whether it can be used."""
+        whole = self.receivers["trouble"] & (Trouble.CLIPPED | Trouble.SLIPPED) == 0
+        return whole & (self.compression(kappa) <= MOST_COMPRESSION)
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """(M,) variances of an estimate.
+
+    scatter: measured from repeats. More passes reduce it.
+    bias: the same in every pass, so it shows only as links that disagree with the model.
+    measured: the part of `bias` that such links showed. The rest is assumed.
+    """
+
+    scatter: Array
+    bias: Array
+    measured: Array
+
+    def __add__(self, other: Self) -> "Uncertainty":
+        return Uncertainty(
+            self.scatter + other.scatter, self.bias + other.bias, self.measured + other.measured
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Scatter:
+    """How a bench varies from pass to pass.
+
+    wander: variance of the phase of a pair's ratio, in rad², beyond noise and the room.
+    room: power gain of the change in a link between its two directions.
+    per_pass: (2, M) variance of log |c| and of arg c from one pass.
+    freedom: how many spare passes showed that.
+    """
+
+    wander: float
+    room: float
+    per_pass: Array
+    freedom: float
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients:
+    """c = t / r, which is 0 for antennas left out.
+
+    Magnitude is relative to one antenna in each of `pieces`, and phase to one in each of `groups`.
+
+    c: (M,) at band centre. response: (M, F) c(f) / c on `band_grid`, delays included.
+    magnitude, phase: the uncertainty of log |c| and of arg c.
+    unresolved: (M,) the most power that `response` may be wrong by.
+    latest: (M,) how far the last pass alone puts log c from the mean.
+    limiter: the largest effect in the scatter, and that in the bias.
+    strength: (M,) the sum of the weights of each antenna's pairs.
+    miswired: antennas whose links contradict the rest. odd: (K, 2) single pairs that do.
+    reciprocal: False if no majority of the links agrees.
+    spare: (M,) True where a loop of links checks the coefficient.
+    delays: (M,) of c, in samples. delay_misfit: how far pairs disagree on them, rms.
+    """
+
+    c: Array
+    response: Array
+    magnitude: Uncertainty
+    phase: Uncertainty
+    unresolved: Array
+    latest: Array
+    groups: list[list[int]]
+    pieces: list[list[int]]
+    reference: int
+    scatter: Scatter
+    limiter: tuple[str, str]
+    strength: Array
+    miswired: list[int]
+    odd: Array
+    reciprocal: bool
+    spare: Array
+    delays: Array
+    delay_misfit: float
+
+    @property
+    def uncertainty(self) -> Uncertainty:
+        """Of log c, which is also the mean square relative error of c."""
+        return self.magnitude + self.phase
+
+
+@dataclass(frozen=True)
+class Chain:
+    """One amplifier and its predistorter.
+
+    drive: the highest DAC peak sounded. lut_gain: 1, except with the paper's method.
+    """
+
+    curve: Curve
+    predistorter: Predistorter
+    drive: float
+    lut_gain: complex = 1.0
+
+    def plain(self) -> "Chain":
+        """The same chain with a unit LUT."""
+        return replace(self, predistorter=Predistorter.unit(self.predistorter.limit))
+
+
+@dataclass(frozen=True)
+class Quality:
+    """One transmitter, as powers relative to its signal.
+
+    nmse: distortion, the DAC's rounding and the image. distortion: the same without the image.
+    leakage: into the worse adjacent channel. floor: the noise that was taken off them.
+    """
+
+    nmse: Figure
+    distortion: Figure
+    leakage: Figure
+    image: Figure
+    carrier: Figure
+    floor: float
+
+
+@dataclass(frozen=True, eq=False)
+class ArrayModel:
+    """All that is known of an array so far. Each step of a flow returns a fuller one.
+
+    coefficients: None until solved, and where the links are not reciprocal.
+    """
+
+    roster: Roster
+    survey: Survey
+    front: FrontEnd
+    chains: Mapping[int, Chain] = field(default_factory=dict)
+    coefficients: Coefficients | None = None
