@@ -1,5 +1,0 @@
-"""Moved to `testbed.readers.touchstone`."""
-
-from testbed.readers.touchstone import Scattering
-
-__all__ = ["Scattering"]
