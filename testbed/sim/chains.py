@@ -45,7 +45,7 @@ def _at_bins(length: int, rate: float, offset: float) -> Array:
     return _butterworth(frequencies(length) * float(rate) + float(offset))
 
 
-_remembered = lru_cache(maxsize=256)(_at_bins)
+_short, _long = (lru_cache(maxsize=size)(_at_bins) for size in (256, 64))
 
 
 class Side:
@@ -86,7 +86,7 @@ class Side:
         """Filter (antennas, N) spectra in place; `rate` and `offsets` are in RF bandwidths."""
         if self.corner is not None:
             for row, corner, offset in zip(spectra, self.corner[antennas], offsets, strict=True):
-                shape = _remembered if len(row) <= 32768 else _at_bins
+                shape = _short if len(row) <= 2**15 else _long if len(row) <= 2**18 else _at_bins
                 row *= shape(len(row), round(rate / corner, 6), round(offset / corner, 6))
 
     def ripple(self, antenna: int | Array, frequency: Array) -> Array | float:
