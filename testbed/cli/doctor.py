@@ -62,10 +62,20 @@ def _show(diagnosis: "Diagnosis", everything: bool) -> None:
     if kinds := {board.status.origin for board in diagnosis.boards if board.status} - {""}:
         out.print(f"Boards here are {' or '.join(sorted(kinds))}, not physical.\n")
     if diagnosis.antennas:
-        headings = ("Ant", "Noise dBFS", "Loudest dBFS", "Best link dB", "SNR dB", "Usable")
-        antennas = table(*headings, left=("Ant", "Usable"))
+        headings = ("Ant", "Noise dBFS", "Loudest dBFS", "Best link dB", "SNR dB")
+        flaws = ("TX image dBc", "RX image dBc", "Carrier dBFS")
+        stacked = ("\n".join(heading.rsplit(" ", 1)) for heading in headings + flaws)
+        antennas = table(*stacked, "Usable", left=("Ant", "Usable"))
         for row in diagnosis.antennas:
-            levels = (row.noise_dbfs, row.peak_dbfs, row.link_db, row.snr_db)
+            levels = (
+                row.noise_dbfs,
+                row.peak_dbfs,
+                row.link_db,
+                row.snr_db,
+                row.tx_image_dbc,
+                row.rx_image_dbc,
+                row.carrier_dbfs,
+            )
             antennas.add_row(
                 str(row.antenna), *map(_number, levels), "no" if row.excluded else "yes"
             )

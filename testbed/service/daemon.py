@@ -23,7 +23,6 @@ from testbed.service.policy import (
     Baseline,
     StreamWatch,
     needs_calibration,
-    needs_update,
     stall_s,
 )
 from testbed.service.progress import Pace
@@ -32,6 +31,7 @@ from testbed.service.status import Condition, DaemonStatus
 log = logging.getLogger(__name__)
 FIRST_RETRY_S = 5.0
 POLL_S = 1.0
+ALIGNED_POLL_S = 0.25  # a time base has to be tended more often
 _WAIT = "Wait for the run to end."
 _RETRYING = "The daemon keeps trying; `testbed doctor` can say more once it is stopped."
 
@@ -53,6 +53,8 @@ class Daemon:
         self._pace = Pace(self._clock.now)
         self._answering: set[int] = set()  # excluded antennas that the last check heard
         self._rejected: set[int] = set()  # those that a calibration has since left out even so
+        self._tried: set[int] = set()  # the same, with those whose board dropped out of that run
+        self._errors: list[Finding] = []  # of the last run
         self._baseline: Baseline | None = None
         self._trusted = False
         self._failure = self._store_trouble = ""
@@ -89,12 +91,13 @@ class Daemon:
 
     def run(self) -> None:
         """Until a signal interrupts it."""
+        poll_s = ALIGNED_POLL_S if self.config.timing.align_streams else POLL_S
         while True:
             self._wake.clear()
             wait_s = self.step()
             due_s = self._clock.now() + wait_s
             while (left_s := due_s - self._clock.now()) > 0:
-                if self._wake.wait(min(left_s, POLL_S)) or not self.poll():
+                if self._wake.wait(min(left_s, poll_s)) or not self.poll():
                     break
 
     def step(self) -> float:
@@ -125,7 +128,7 @@ class Daemon:
             wait_s = max(began_s + interval_s - now_s, interval_s / 2)
         else:
             wait_s = max(self._retry.until_s - now_s, 0)
-            if isinstance(self._controller.error, RadioError | NodeError):
+            if self._unreachable() or isinstance(self._controller.error, RadioError | NodeError):
                 wait_s = min(wait_s, interval_s)  # looking for a board costs no air time
         self._turned_s = now_s + wait_s  # a caller need not poll meanwhile
         return wait_s
@@ -136,12 +139,14 @@ class Daemon:
         if not self._valid:
             return True
         try:
-            streams = self._controller.cluster.traffic()
+            streams = self._controller.poll()
         except TestbedError as error:
             self._controller.let_go()
             self._withdraw(str(error))
             return False
         self._withdraw()
+        if self.config.timing.align_streams:
+            self._publish(alignment=self._controller.timebase.state)
         before = self._streams.error
         self._publish(traffic=self._streams.read(streams, self._clock.now()))
         if self._valid and self._streams.error != before:
@@ -179,7 +184,7 @@ class Daemon:
             why = f"{named(returned)} answered again"
         elif (self._answering or split) and not why:
             why = "it holds only in part" if now_s >= self._mend.until_s else ""
-        if needs_update(self._settings, report) and (not why or now_s < self._retry.until_s):
+        if checked.needs_update and (not why or now_s < self._retry.until_s):
             update = controller.update(checked.residual)
             self._count(update)
             return why or (update.reason if controller.error else "")
@@ -194,7 +199,9 @@ class Daemon:
         if report.calibration is not None:
             self._trusted, self._baseline = True, Baseline(report, self._clock.now())
             away = {m for b in self._unreachable() for m in self.config.antennas_of(b)}
-            self._rejected = self._answering.intersection(report.excluded) - away
+            tried = self._answering.intersection(report.excluded)
+            # A board that drops out of its own return gets one more try, and then must wait.
+            self._rejected, self._tried = tried - (away - self._tried), tried
             if report.outcome == "committed":
                 self._mend.reset()
             else:
@@ -230,9 +237,12 @@ class Daemon:
     def _withdraw(self, why: str = "") -> None:
         """Stop calling the calibration valid as soon as anything is known against it."""
         if self._status.valid and not self._valid:
-            active = self._controller.active
-            why = why or (active and active.stale) or "the array has changed"
+            why = why or self._against()
             self._enter("acquiring", f"The calibration no longer holds: {why}.", _WAIT)
+
+    def _against(self) -> str:
+        active, lost = self._controller.active, self._controller.cluster.lost.values()
+        return (active and active.stale) or str(next(iter(lost), "the array has changed"))
 
     def _fail(self, reason: str) -> None:
         self._failure = reason
@@ -242,6 +252,7 @@ class Daemon:
         runs = {kind: dict(outcomes) for kind, outcomes in self._status.runs.items()}
         outcomes = runs.setdefault(report.kind, {})
         outcomes[report.outcome] = outcomes.get(report.outcome, 0) + 1
+        self._errors = _errors(report)
         air_s = self._status.air_s + report.air_s
         self._publish(runs=runs, air_s=air_s, activity=None, steps=None, left_s=None)
         self._withdraw(report.reason)
@@ -255,7 +266,7 @@ class Daemon:
     def _conclude(self) -> None:
         active = self._controller.active
         if not self._valid or not active:
-            self._enter("lost", _sentence(self._failure), _RETRYING)
+            self._enter("lost", _sentence(self._failure or self._against()), _RETRYING)
         elif self._failure:
             reason = f"Calibration {active.id} is still in use. {_sentence(self._failure)}"
             self._enter("degraded", reason, _RETRYING)
@@ -273,11 +284,15 @@ class Daemon:
             self._enter("locked", "The last measurement is within limits.", "Nothing to do.")
 
     def _unreachable(self) -> list[int]:
-        return [index for index, board in enumerate(self._controller.boards) if not board.reachable]
+        away = {index for index, board in enumerate(self._controller.boards) if not board.reachable}
+        return sorted(away.union(self._controller.cluster.lost))
 
     def _causes(self) -> list[Finding]:
-        report = self._baseline and self._baseline.report
-        return [found for found in report.findings if found.severity == "error"] if report else []
+        """Why the calibration is partial: as the last run saw it, then as its own run did."""
+        told = {m for found in self._errors for m in found.antennas}
+        made = self._baseline and self._baseline.report
+        earlier = [found for found in _errors(made) if told.isdisjoint(found.antennas)]
+        return list({found.message: found for found in self._errors + earlier}.values())
 
     def _enter(self, state: Condition, reason: str, remedy: str) -> None:
         before, active = self._status, self._controller.active
@@ -302,6 +317,10 @@ class Daemon:
         self._turned_s = self._clock.now()
         uptime_s = self._turned_s - self._began_s
         self._status = self._status.model_copy(update={**changes, "uptime_s": uptime_s})
+
+
+def _errors(report: Report | None) -> list[Finding]:
+    return [found for found in report.findings if found.severity == "error"] if report else []
 
 
 def _sentence(text: str) -> str:

@@ -40,11 +40,6 @@ class Baseline:
         return cls(report, now_s - max((datetime.now(UTC) - made).total_seconds(), 0))
 
 
-def needs_update(settings: Daemon, check: Report) -> bool:
-    errors = [row.reciprocity_error for row in check.antennas]
-    return any(e and not e.at_floor and e.db > settings.update_above_db for e in errors)
-
-
 def needs_calibration(
     settings: Daemon, check: Report, calibration: Calibration, baseline: Baseline, now_s: float
 ) -> str:
