@@ -91,9 +91,7 @@ class Scene:
             ]
         finally:
             self.radio.mute()
-        return np.mean(
-            [undelayed(response(self.array.calibration.correct_rx(y))) for y in heard], 0
-        )
+        return np.mean([undelayed(response(y)) for y in heard], 0)
 
     def downlink(self, aligned: bool, captures: int = 1):
         """(M, tones) what the observer hears of each antenna, all sending at once in turns."""

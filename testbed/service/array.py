@@ -163,28 +163,17 @@ class AntennaArray:
                 controller.cluster.transmit(controller.checksum, samples, corrected)
                 self._unaligned = samples, corrected
 
-    def capture(self, samples: int, *, aligned: bool = False) -> Array:
-        """(M, samples) complex64 from every receiver, uncorrected, with ADC full scale 1.
+    def capture(self, samples: int, *, aligned: bool = False, corrected: bool = True) -> Array:
+        """(M, samples) complex64 from every receiver, with ADC full scale 1.
 
         aligned: column n is one instant on every antenna. The array sends short markers to find
             that instant, and a waveform that is on the air is aligned from then on too.
+        corrected: remove each receiver's image and DC, if there is a calibration that holds.
         """
         controller = self._open()
-        with self._keeper.turn():
-            waveform, self._unaligned = self._unaligned, None  # until nothing has failed
-            most = self._most_samples - _ALIGNING_SAMPLES * bool(aligned)
-            if not isinstance(samples, int | np.integer) or not 1 <= samples <= most:
-                raise InputError(f"a capture holds 1 to {most} samples, not {samples!r}")
-            if not controller.cluster.held:
-                self._forget()
-                controller.connect()
-            if not aligned:
-                y, self._unaligned = controller.cluster.receive(int(samples)), waveform
-                return y
-            self._join()
-            if waveform:
-                self._timebase.transmit(*waveform)
-            return self._timebase.capture(int(samples))
+        y = self._receive(controller, samples, aligned)
+        calibration = controller.active if corrected and controller.valid else None
+        return calibration.correct_rx(y) if calibration else y
 
     def mute(self) -> None:
         """Silence every transmitter. Phase holds, and so for a while does the time base."""
@@ -216,6 +205,23 @@ class AntennaArray:
         if self._closed:
             raise InputError("the array is closed")
         return self._controller
+
+    def _receive(self, controller: Controller, samples: int, aligned: bool) -> Array:
+        with self._keeper.turn():
+            waveform, self._unaligned = self._unaligned, None  # until nothing has failed
+            most = self._most_samples - _ALIGNING_SAMPLES * bool(aligned)
+            if not isinstance(samples, int | np.integer) or not 1 <= samples <= most:
+                raise InputError(f"a capture holds 1 to {most} samples, not {samples!r}")
+            if not controller.cluster.held:
+                self._forget()
+                controller.connect()
+            if not aligned:
+                y, self._unaligned = controller.cluster.receive(int(samples)), waveform
+                return y
+            self._join()
+            if waveform:
+                self._timebase.transmit(*waveform)
+            return self._timebase.capture(int(samples))
 
     def _forget(self) -> None:
         self._timebase.drop()

@@ -93,6 +93,18 @@ def test_a_board_that_cannot_be_muted_is_reported(tmp_path):
     assert array.simulation.unmuted() == [2]
 
 
+def test_a_capture_has_the_receivers_dc_and_image_removed(tmp_path):
+    sim = {"rx_image_db": -30, "dc_db": -35}
+    with testbed.open_array(CONFIG | {"sim": sim}, tmp_path) as array:
+        array.calibrate()
+        array.transmit(only(0, 0.2 * np.exp(2j * np.pi * np.arange(1024) / 32)))
+        raw, clean = (
+            np.abs(np.fft.fft(array.capture(8192, corrected=c)[1])) for c in (False, True)
+        )
+    assert raw[-256] > 0.02 * raw[256]
+    assert (clean[[0, -256]] < 0.1 * raw[[0, -256]]).all()
+
+
 def test_bad_arguments_are_named(tmp_path):
     with testbed.open_array(CONFIG, tmp_path) as array:
         for call, words in (
