@@ -83,9 +83,7 @@ def trigger() -> Iterator[Row]:
 
 def reciprocity(bench: str) -> Iterator[Row]:
     """Downlink over uplink, against its mean over the antennas at each tone."""
-    with scene(
-        2, 2, 2, 2, sim={"bench": bench, "timestamps": False, "room_doppler_hz": 0}
-    ) as found:
+    with scene(2, 2, 2, 2, sim={"bench": bench, "timestamps": False}) as found:
         found.array.calibrate()
         ratio = found.downlink(aligned=True, captures=16) / found.uplink(aligned=True, captures=16)
         error = ratio / ratio.mean(axis=0) - 1

@@ -119,7 +119,11 @@ def scene(
     """Boards of these sizes and the observer: simulated, or emulated with these options."""
     boards = [{"kind": "sim", "channels": count} for count in (*channels, 1)]
     rf = {"sample_rate_hz": rate_hz, "bandwidth_hz": min(rate_hz, 20e6)} | sections.pop("rf", {})
-    sim = {"columns": 3 if sum(channels) > 3 else sum(channels) + 1} | sections.pop("sim", {})
+    # A moving room would change the beam between measuring it and judging it.
+    sim = {
+        "room_doppler_hz": 0,
+        "columns": 3 if sum(channels) > 3 else sum(channels) + 1,
+    } | sections.pop("sim", {})
     whole = parse_config({"board": boards, "rf": rf, "sim": sim, **sections})
     with ExitStack() as stack:
         state, served = Path(stack.enter_context(tempfile.TemporaryDirectory())), None

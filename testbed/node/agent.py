@@ -12,10 +12,9 @@ import zmq
 from testbed.base.errors import InputError, NodeError, RadioError, TestbedError
 from testbed.calibration import Calibration
 from testbed.calibration.codec import checksum, decode
-from testbed.calibration.txpath import TxPath, to_int16
+from testbed.calibration.txpath import TxPath
 from testbed.config import Config
 from testbed.config.models import Stream
-from testbed.dsp.align import Aligner, capture_length
 from testbed.node import messages as m
 from testbed.node import pilots
 from testbed.node.aligned_stream import AlignedStream
@@ -29,7 +28,6 @@ from testbed.radio.protocol import Radio, Restorable, Status
 log = logging.getLogger(__name__)
 Answer = tuple[dict[str, Any], bytes]
 _DONE: Answer = ({}, b"")
-_MAX_PILOT = 16384
 _RETRY_S = 2.0
 
 
@@ -156,10 +154,6 @@ class Agent:
         match body:
             case m.Configure():
                 return self._configure(body)
-            case m.Play():
-                return self._play(body, frame)
-            case m.Capture():
-                return self._capture(body, frame)
             case m.Sound():
                 return self._sound(body, frame)
             case m.Measure():
@@ -221,22 +215,6 @@ class Agent:
         self._boards.live.difference_update(found)
         return {"boards": found}, b""
 
-    def _play(self, body: m.Play, frame: bytes) -> Answer:
-        self._own([body.antenna])
-        x = m.from_frame(frame, 1)
-        if body.through:
-            row = self._boards.antennas.index(body.antenna)
-            x = self._path(body.through).select([row]).run(x, cyclic=True)
-        if np.abs(x).max() > self._config.pilot.max_peak * 1.001:
-            raise NodeError(
-                f"the pilot exceeds its pilot.max_peak of {self._config.pilot.max_peak}"
-            )
-        if self._stream:
-            self._stream.pause()
-        self._piloting = True
-        self._boards.play_one(body.antenna, to_int16(x)[0])
-        return _DONE
-
     def _sound(self, body: m.Sound, frame: bytes) -> Answer:
         self._own([voice.antenna for voice in body.voices])
         path = self._path(body.checksum) if any(v.through for v in body.voices) else None
@@ -245,18 +223,6 @@ class Agent:
         self._piloting = True
         pilots.play(self._boards, body, frame, path, self._config.pilot.max_peak)
         return _DONE
-
-    def _capture(self, body: m.Capture, frame: bytes) -> Answer:
-        self._own(body.antennas)
-        pilot = m.from_frame(frame, 1)[0]
-        if len(pilot) % 64 or len(pilot) > _MAX_PILOT or not pilot.any():
-            raise NodeError(
-                f"a pilot is a multiple of 64 samples, at most {_MAX_PILOT}, not all zero"
-            )
-        samples = capture_length(len(pilot), body.periods)
-        heard = self._boards.capture(body.antennas, Aligner(pilot, body.periods), samples)
-        spectra = np.array([(aligned.mean, aligned.null) for _, aligned in heard])
-        return {"hearings": [hearing for hearing, _ in heard]}, m.to_frame(spectra)
 
     def _stage(self, frame: bytes) -> Answer:
         calibration = decode(frame, "the calibration sent")
@@ -319,8 +285,6 @@ class Agent:
                 self._release()
             return _DONE
         self._mute()
-        if body.op == "listen":
-            return {"hearings": self._boards.listen()}, b""
         if body.op == "silence":
             return {}, pilots.listen(self._boards).tobytes()
         if body.op == "discard":

@@ -6,14 +6,10 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
-import numpy as np
-
-from testbed.base.arrays import Array, power
+from testbed.base.arrays import Array
 from testbed.base.errors import NodeError, RadioError, TestbedError
 from testbed.config import Config
-from testbed.dsp.align import Aligned, Aligner, Trouble, is_clipped
 from testbed.node.claim import claim
-from testbed.node.messages import Hearing
 from testbed.radio.protocol import Radio
 
 Result = TypeVar("Result")
@@ -43,7 +39,6 @@ class Boards:
         self.radio_s = dict.fromkeys(self.indices, 0.0)
         self.aligning_s = dict.fromkeys(self.indices, 0.0)
         self._radios: dict[int, Radio] = {}
-        self._dc = {b: np.zeros((config.board[b].size, 1), np.complex64) for b in self.indices}
         self._workers = {b: ThreadPoolExecutor(1, f"board-{b}") for b in self.indices}
         self._locks: list[socket.socket] = []
         self._errands: dict[int, Future[None]] = {}
@@ -86,9 +81,9 @@ class Boards:
                 results[board] = result
         return results
 
-    def mute(self, keep: int | None = None) -> None:
+    def mute(self) -> None:
         """Mute every board that may be transmitting. `look_after` goes on with those that fail."""
-        self.each(self._mute, self.live - {keep})
+        self.each(self._mute, list(self.live))
 
     def play(self, words: Callable[[int], Array], boards: set[int]) -> None:
         """Repeat `words(board)`, (channels, N, 2), on some boards, and mute the rest meanwhile."""
@@ -115,15 +110,6 @@ class Boards:
             if board not in self._errands or self._errands[board].done():
                 self._errands[board] = self._submit(board, visit)  # type: ignore[assignment]
 
-    def play_one(self, antenna: int, dac: Array) -> None:
-        """Silence the rest, and repeat (N, 2) DAC words on one antenna."""
-        board = self.board_of[antenna]
-        words = np.zeros((self._config.board[board].size, *dac.shape), np.int16)
-        words[antenna - self._config.antennas_of(board).start] = dac
-        self.mute(keep=board)
-        self.live.add(board)
-        self.each(lambda _, radio: radio.play(words), [board])
-
     def send(self, dac: Array, cyclic: bool) -> bool:
         """(antennas, N, 2) DAC words to every board. True if a stream ran dry."""
 
@@ -139,47 +125,6 @@ class Boards:
         if not late:
             raise next(iter(self.lost.values()))
         return any(late.values())
-
-    def listen(self) -> list[Hearing]:
-        """Measure each silent receiver's noise, and remember its DC.
-
-        DC cannot be taken from a pilot's capture: a frequency offset moves tones onto it.
-        """
-
-        def job(board: int, radio: Radio) -> list[Hearing]:
-            y = radio.capture(16384)
-            blocks = y.reshape(len(y), 64, -1)
-            means = blocks.mean(axis=2)
-            dc = np.median(means.real, axis=1) + 1j * np.median(means.imag, axis=1)
-            self._dc[board] = dc[:, None].astype(np.complex64)
-            noise = np.median(power(blocks - dc[:, None, None]), axis=1)
-            return [
-                Hearing(antenna=m, trouble=_clipping(row), peak=_peak(row), power=level)
-                for m, row, level in zip(self._config.antennas_of(board), y, noise, strict=True)
-            ]
-
-        return [hearing for part in self.each(job, self.indices).values() for hearing in part]
-
-    def capture(
-        self, antennas: list[int], aligner: Aligner, samples: int
-    ) -> list[tuple[Hearing, Aligned]]:
-        wanted = set(antennas)
-
-        def job(board: int, radio: Radio) -> list[tuple[Hearing, Aligned]]:
-            y = radio.capture(samples)
-            began = time.thread_time()
-            rows = zip(self._config.antennas_of(board), y, y - self._dc[board], strict=True)
-            heard = [(m, raw, aligner(row)) for m, raw, row in rows if m in wanted]
-            # A board's channels share one buffer, so they lose the same samples.
-            slipped = any(Trouble.SLIPPED in aligned.trouble for _, _, aligned in heard)
-            result = [(_hearing(m, raw, aligned, slipped), aligned) for m, raw, aligned in heard]
-            spent = time.thread_time() - began
-            self.aligning_s[board] += spent
-            self.radio_s[board] -= spent
-            return result
-
-        parts = self.each(job, sorted({self.board_of[m] for m in wanted}))
-        return [pair for part in parts.values() for pair in part]
 
     def disconnect(self, mute: bool = True) -> None:
         """Mute what can be reached, close every radio and let others have the boards."""
@@ -223,25 +168,3 @@ class Boards:
             done: Future[Result | TestbedError] = Future()
             done.set_result(work())
             return done
-
-
-def _peak(y: Array) -> float:
-    return float(np.abs(y).max())
-
-
-def _clipping(y: Array) -> Trouble:
-    return Trouble.CLIPPED if is_clipped(y) else Trouble.NONE
-
-
-def _hearing(antenna: int, raw: Array, aligned: Aligned, slipped: bool) -> Hearing:
-    trouble = aligned.trouble | _clipping(raw)
-    if slipped and Trouble.UNHEARD not in trouble:
-        trouble |= Trouble.SLIPPED
-    return Hearing(
-        antenna=antenna,
-        trouble=trouble,
-        peak=_peak(raw),
-        power=float(power(raw)),
-        offset=aligned.offset,
-        delay=aligned.delay,
-    )

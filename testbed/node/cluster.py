@@ -30,7 +30,7 @@ from testbed.node.timed_messages import Outcome, Timed
 from testbed.node.warmup import warm_up_path, warm_up_pilots
 from testbed.radio.protocol import Settings, Status
 
-_TRANSMITTING = ("play", "sound", "transmit", "resume", "timed")
+_TRANSMITTING = ("sound", "transmit", "resume", "timed")
 _HARMLESS = ("inspect", "poll", "receive", "timed")
 Name = str | None
 Replies = dict[Name, tuple[m.Reply, bytes]]
@@ -177,18 +177,6 @@ class Cluster:
         found = {b: s for r, _ in self._ask(requests).values() for b, s in r.boards.items()}
         return [self.lost.get(b) or cast(Status, found[b]) for b in range(len(settings))]
 
-    def listen(self) -> list[m.Hearing]:
-        self.mute()
-        replies = self._tell(m.Order(op="listen"))
-        return sorted((h for r, _ in replies.values() for h in r.hearings), key=lambda h: h.antenna)
-
-    def play(self, antenna: int, x: Array, through: str | None = None) -> None:
-        node = self._node_of[antenna]
-        self._ask({name: (m.Order(op="mute"), b"") for name in self._playing if name != node})
-        if node is None:
-            warm_up_pilots()
-        self._ask({node: (m.Play(antenna=antenna, through=through), m.to_frame(x))})
-
     def silence(self) -> Array:
         """Mute, and measure every receiver's noise and DC: rows of `RECEIVER`."""
         self.mute()
@@ -219,28 +207,6 @@ class Cluster:
             requests[name] = m.Measure(combs=combs, speakers=speakers, listeners=own), frame
         replies = self._ask(requests).values()
         return Heard.join([Heard.read(data, reply.sizes, combs) for reply, data in replies], combs)
-
-    def capture(
-        self, antennas: Sequence[int], pilot: Array, periods: int
-    ) -> dict[int, tuple[m.Hearing, Array]]:
-        """By antenna: what it heard, and its (2, N) mean and null spectra."""
-        wanted: dict[Name, list[int]] = {}
-        for antenna in sorted(antennas):
-            wanted.setdefault(self._node_of[antenna], []).append(int(antenna))
-        frame = m.to_frame(pilot)
-        bodies = {name: m.Capture(antennas=part, periods=periods) for name, part in wanted.items()}
-        found = {}
-        for name, (reply, data) in self._ask({n: (b, frame) for n, b in bodies.items()}).items():
-            spectra = m.from_frame(data, 2 * len(wanted[name]))
-            if [h.antenna for h in reply.hearings] != wanted[name] or spectra.shape[1] != len(
-                pilot
-            ):
-                raise NodeError(f"node {name} sent captures that were not asked for")
-            for hearing, pair in zip(
-                reply.hearings, spectra.reshape(-1, 2, len(pilot)), strict=True
-            ):
-                found[hearing.antenna] = hearing, pair
-        return found
 
     def mute(self) -> None:
         """Silence every transmitter, and leave the LOs running."""

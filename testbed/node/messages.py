@@ -51,7 +51,7 @@ class Order(Message):
     off stops the LOs, and restore goes back to the settings that the boards boot with.
     """
 
-    op: Literal["ping", "poll", "release", "mute", "listen", "silence", "discard", "off", "restore"]
+    op: Literal["ping", "poll", "release", "mute", "silence", "discard", "off", "restore"]
 
 
 class Configure(Message):
@@ -59,22 +59,6 @@ class Configure(Message):
 
     op: Literal["configure"] = "configure"
     settings: dict[int, Settings]
-
-
-class Play(Message):
-    """Repeat the frame on one antenna: as it is, or through the calibration with this checksum."""
-
-    op: Literal["play"] = "play"
-    antenna: int
-    through: str | None = None
-
-
-class Capture(Message):
-    """Capture, and align with the pilot in the frame. The reply has (antennas, 2, N) spectra."""
-
-    op: Literal["capture"] = "capture"
-    antennas: list[int]
-    periods: int = Field(ge=2, le=32, multiple_of=2)
 
 
 class Voice(Message):
@@ -140,20 +124,7 @@ class Receive(Message):
     samples: int = Field(ge=1, le=MAX_SAMPLES)
 
 
-Body = (
-    Inspect
-    | Acquire
-    | Order
-    | Configure
-    | Play
-    | Capture
-    | Sound
-    | Measure
-    | Stage
-    | Use
-    | Receive
-    | Timed
-)
+Body = Inspect | Acquire | Order | Configure | Sound | Measure | Stage | Use | Receive | Timed
 
 
 class Request(Message):
@@ -163,17 +134,6 @@ class Request(Message):
     session: str = Field(min_length=1, max_length=64)
     id: int = Field(ge=0)
     body: Annotated[Body, Field(discriminator="op")]
-
-
-class Hearing(Message):
-    """What one antenna heard. `peak` and `power` are relative to ADC full scale."""
-
-    antenna: int
-    trouble: int = Field(ge=0, lt=16)
-    peak: float
-    power: float
-    offset: float = 0.0
-    delay: float = 0.0
 
 
 class Traffic(Message):
@@ -203,7 +163,6 @@ class Reply(Message):
     id: int = 0
     failure: Failure | None = None
     boards: dict[int, Status | Failure] = {}
-    hearings: list[Hearing] = []
     checksum: str | None = None
     traffic: Traffic | None = None
     outcome: Outcome = Outcome()  # of a step of the time base

@@ -10,6 +10,7 @@ import zmq
 from testbed.base.clock import ManualClock
 from testbed.config import parse_config
 from testbed.control.setup import settings
+from testbed.dsp.combs import Combs
 from testbed.node import messages as m
 from testbed.node.boards import describe
 from testbed.node.cluster import Cluster
@@ -20,6 +21,18 @@ from tests.tools import free_port
 
 PATIENCE_S = 120
 TONE = 0.2 * np.exp(2j * np.pi * 16 * np.arange(1024) / 1024)
+
+
+COMBS = Combs(1024, 4, 0.2, 0.01)
+
+
+def pilot(antenna, **voice):
+    """The request that repeats `TONE`, in its frame, on one antenna."""
+    return m.Sound(combs=COMBS, voices=[m.Voice(antenna=antenna, place=0, rms=0.2, **voice)])
+
+
+def sound(cluster, antenna):
+    cluster.sound(COMBS, pilot(antenna).voices, TONE[None])
 
 
 def wait_until(condition, what=""):

@@ -14,9 +14,23 @@ from testbed.node import messages as m
 from testbed.node.cluster import Cluster
 from testbed.sim.radio import SimRadio
 from tests.calibration.samples import calibration
-from tests.node.bench import PATIENCE_S, TONE, Bench, on_one_node, take, wait_until
+from tests.node.bench import (
+    COMBS,
+    PATIENCE_S,
+    TONE,
+    Bench,
+    on_one_node,
+    pilot,
+    sound,
+    take,
+    wait_until,
+)
 
 FOUR_TONES = np.tile(TONE, (4, 1))
+
+
+def listening(*antennas):
+    return [m.Listener(antenna=antenna) for antenna in antennas]
 
 
 def on_air(air):
@@ -54,13 +68,17 @@ def test_a_node_drops_the_sender_of_an_oversized_frame_and_goes_on(monkeypatch):
 @pytest.mark.parametrize(
     ("body", "frame", "complaint"),
     [
-        (m.Play(antenna=4), m.to_frame(TONE), "not on this node"),
-        (m.Play(antenna=0), m.to_frame(5 * TONE), "max_peak"),
-        (m.Play(antenna=0), m.to_frame(TONE * np.nan), "not finite"),
-        (m.Play(antenna=0), m.to_frame(TONE[:-1]), "even number"),
-        (m.Play(antenna=0, through="f00"), m.to_frame(TONE), "does not hold"),
-        (m.Capture(antennas=[], periods=4), m.to_frame(TONE), "not on this node"),
-        (m.Capture(antennas=[1], periods=4), m.to_frame(0 * TONE), "not all zero"),
+        (pilot(4), m.to_frame(TONE), "not on this node"),
+        (pilot(0), m.to_frame(5 * TONE), "max_peak"),
+        (pilot(0), m.to_frame(TONE * np.nan), "not finite"),
+        (pilot(0), m.to_frame(TONE[:-1]), "has 1024 samples"),
+        (pilot(0, through=True), m.to_frame(TONE), "does not hold"),
+        (m.Measure(combs=COMBS, speakers=[0], listeners=[]), m.to_frame(TONE), "not on this node"),
+        (
+            m.Measure(combs=COMBS, speakers=[0], listeners=listening(1)),
+            m.to_frame(0 * TONE),
+            "not all zero",
+        ),
         (m.Configure(settings={}), b"", "exactly this node's boards"),
         (m.Stage(), b"not an archive", "damaged"),
         (m.Use(op="activate", checksum="f00"), b"", "does not hold"),
@@ -71,7 +89,7 @@ def test_a_bad_request_is_refused_and_mutes(body, frame, complaint):
     with Bench() as bench:
         caller = bench.caller()
         caller.take()
-        caller.ask(m.Play(antenna=2), m.to_frame(TONE))
+        caller.ask(pilot(2), m.to_frame(TONE))
         assert bench.air.radiating() == [2]
         assert complaint in caller.ask(body, frame).failure.message
         assert bench.air.radiating() == []
@@ -92,9 +110,9 @@ def test_a_bug_in_a_driver_mutes_and_is_reported():
 
     with Bench(radio=Buggy) as bench:
         cluster = bench.cluster()
-        cluster.play(0, TONE)
+        sound(cluster, 0)
         with pytest.raises(NodeError, match="internal error: ZeroDivisionError"):
-            cluster.capture([2], TONE, 4)
+            cluster.measure(COMBS, [0], TONE[None], listening(2))
         assert bench.air.radiating() == []
 
 
@@ -107,7 +125,7 @@ def test_a_repeated_request_acts_once_and_a_late_one_not_at_all():
         caller.send(m.Receive(samples=64))
         first, repeat, fresh = (caller.read()[1] for _ in range(3))
         assert first == repeat != fresh
-        caller.send(m.Play(antenna=0), m.to_frame(TONE), number=caller.id - 1)
+        caller.send(pilot(0), m.to_frame(TONE), number=caller.id - 1)
         assert caller.ask(m.Order(op="poll")).id == caller.id
         assert bench.air.radiating() == []
 
@@ -122,14 +140,15 @@ def test_boards_capture_in_parallel():
 
     with Bench(on_one_node(channels=[2, 1, 1]), Meeting) as bench:
         cluster = bench.cluster()
-        cluster.play(0, TONE)
-        assert sorted(cluster.capture([1, 2, 3], TONE, 4)) == [1, 2, 3]
+        sound(cluster, 0)
+        heard = cluster.measure(COMBS, [0], TONE[None], listening(1, 2, 3))
+        assert heard.receivers["antenna"].tolist() == [1, 2, 3]
 
 
 def test_one_controller_holds_the_array_at_a_time():
     with Bench() as bench:
         first, second = bench.cluster(), bench.cluster(hold=False)
-        first.play(1, TONE)
+        sound(first, 1)
         with pytest.raises(NodeError, match=r"held by process \d+ on .*; stop that controller"):
             second.acquire()
         with pytest.raises(NodeError):
@@ -139,7 +158,7 @@ def test_one_controller_holds_the_array_at_a_time():
         first.release()
         assert bench.air.radiating() == []
         take(second)
-        second.play(3, TONE)
+        sound(second, 3)
         assert bench.air.radiating() == [3]
 
 
@@ -204,7 +223,7 @@ def test_a_board_lost_while_playing_has_its_gain_lowered_when_it_returns(monkeyp
     monkeypatch.setattr("testbed.node.agent._RETRY_S", 0.05)
     with Bench() as bench:
         cluster, board = bench.cluster(), bench.air.boards[0]
-        cluster.play(0, TONE)
+        sound(cluster, 0)
         bench.air.inject(Fault(kind="lost_board", board=0))
         with pytest.raises(RadioError, match=r"board 0 .* does not answer"):
             cluster.mute()
@@ -219,7 +238,7 @@ def test_an_exception_in_the_controller_mutes():
     def fail(bench):
         with Cluster(bench.config, bench.open_radio) as cluster:
             take(cluster)
-            cluster.play(0, TONE)
+            sound(cluster, 0)
             raise KeyboardInterrupt(bench.air.radiating())
 
     with Bench() as bench:

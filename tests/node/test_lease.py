@@ -6,7 +6,7 @@ import time
 from testbed.node import messages as m
 from testbed.node.lease import Lease
 from testbed.sim.radio import SimRadio
-from tests.node.bench import PATIENCE_S, TONE, Bench, on_one_node, wait_until
+from tests.node.bench import PATIENCE_S, TONE, Bench, on_one_node, pilot, sound, wait_until
 
 SHORT_S = 0.3
 
@@ -30,7 +30,7 @@ def test_time_in_which_the_node_was_held_up_is_not_silence():
 def playing(bench):
     caller = bench.caller()
     caller.take(SHORT_S)
-    caller.ask(m.Play(antenna=1), m.to_frame(TONE))
+    caller.ask(pilot(1), m.to_frame(TONE))
     assert bench.air.radiating() == [1]
     return caller
 
@@ -62,7 +62,7 @@ def test_a_pilot_left_playing_is_muted_though_the_lease_holds():
     with Bench(on_one_node(network={"timeout_s": 0.2, "lease_s": 60})) as bench:
         caller = bench.caller()
         caller.take()
-        assert not caller.ask(m.Play(antenna=1), m.to_frame(TONE)).failure
+        assert not caller.ask(pilot(1), m.to_frame(TONE)).failure
         wait_until(lambda: not bench.air.radiating())
         assert not caller.ask(m.Order(op="poll")).failure
 
@@ -77,7 +77,7 @@ def test_a_slow_board_does_not_cost_the_controller_its_lease():
 
     with Bench(on_one_node(network={"timeout_s": PATIENCE_S, "lease_s": 2}), Slow) as bench:
         cluster, onlooker = bench.cluster(), bench.caller()
-        cluster.play(1, TONE)
+        sound(cluster, 1)
         slow.set()
         assert len(onlooker.ask(m.Inspect()).boards) == 2
         assert cluster.traffic() == []

@@ -16,9 +16,9 @@ def header(**changes):
 
 
 def test_a_request_is_the_documented_json_and_a_frame():
-    body = {"op": "capture", "antennas": [0, 3], "periods": 4}
+    body = {"op": "receive", "samples": 64}
     request, frame = m.unpack(m.Request, [header(body=body), b"pilot"])
-    assert (request.body, frame) == (m.Capture(antennas=[0, 3], periods=4), b"pilot")
+    assert (request.body, frame) == (m.Receive(samples=64), b"pilot")
     assert json.loads(m.pack(request)[0]) == json.loads(header(body=body))
 
 
@@ -45,7 +45,7 @@ def test_samples_are_little_endian_complex64_row_after_row():
         ([header(colour="red"), b""], "colour"),
         ([header(body={"op": "reboot"}), b""], "body"),
         ([header(body={"op": "receive", "samples": 2**21}), b""], "samples"),
-        ([header(body={"op": "capture", "antennas": [0], "periods": 3}), b""], "periods"),
+        ([header(body={"op": "receive", "samples": 0}), b""], "samples"),
         ([header(body={"op": "acquire", "holder": "", "lease_s": np.inf}), b""], "lease_s"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -26,11 +26,11 @@ from testbed.sim.radio import SimRadio
 from tests.calibration.samples import IMPAIRED, calibration, noise
 from tests.node.bench import (
     PATIENCE_S,
-    TONE,
     Bench,
     free_address,
     on_one_node,
     same_words,
+    sound,
     take,
     tap,
     wait_until,
@@ -339,7 +339,7 @@ def test_sounding_pauses_a_stream_through_the_real_driver_and_loses_nothing(pati
         sender.send(x[:, : 6 * BLOCK + 50])
         wait_until(lambda: cluster.traffic()[0].samples == 6 * BLOCK)
         assert cluster.traffic()[0].paused_s == 0
-        cluster.play(3, TONE)
+        sound(cluster, 3)
         sender.send(x[:, 6 * BLOCK + 50 :])
         threading.Event().wait(0.1)
         assert emulator.air.radiating() == [3]

@@ -87,7 +87,7 @@ class Nodes(ExitStack):
         """Tend until both streams are on the air, moving the clock no faster than they are fed."""
         clock, flows = self.found.air.clock, self.timebase._flows
         wait_until(lambda: self.timebase.tend() or all(f.flowing for f in flows._ask("report")))
-        for step_s in [0.16] + 5 * [0.1]:
+        for step_s in [0.27] + 5 * [0.1]:
             before = self.sent()
             clock.sleep(step_s)
             wait_until(lambda before=before: (self.sent() > before).all())
