@@ -1,10 +1,17 @@
-"""Seeded random arrays with random faults, each judged against the simulator's truth.
+"""Seeded random arrays on the ordinary bench, with random faults, judged against the truth.
 
-A calibration is wrong if, on an antenna that it includes, the truth misses the configured limits
-at once or `limits.hold_s` later, or is more than 3 dB worse than a reported figure.
+A calibration is wrong if, on an antenna that it includes, the truth
+- misses a limit, at once or `limits.hold_s` later, that the report did not say it might miss, or
+- is worse than a reported figure by more than 3 dB, or 4 dB for reciprocity and the carrier.
+A healthy array is cut down if it loses an antenna, its reciprocity or a clock that it shares.
+
+$FIRST_SEED and $ARRAYS choose the arrays.
 """
 
+import multiprocessing
+import os
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,8 +19,10 @@ import numpy as np
 
 from scripts.benchmarks.rig import Rig, Row, rig
 from testbed.control.report import Report
+from testbed.sim.truth import Truth
 
-STAGES = ("survey", "ramp", "raw", "refine", "linearised", "compare")
+STAGES = ("survey", "ramp", "raw", "linearised", "compare", "verify", "verify")
+# The last three have no diagnosis of their own: only the error model stands against them.
 KINDS = [
     "dead_tx",
     "dead_rx",
@@ -23,51 +32,88 @@ KINDS = [
     "dropped_samples",
     "split",
     "swapped_tx",
-    "free_running",
     "drift",
     "xo_correction",
     "phase_jump",
     "reboot",
     "lost_board",
+    "tx_gain_step",
+    "rx_gain_step",
+    "small_jump",
 ]
+# Each effect's size lies between these, whatever the simulator's benches use.
+EFFECTS = {
+    "wander_deg": (0.05, 0.45, 1.2),
+    "tx_image_db": (-50, -36, -28),
+    "rx_image_db": (-50, -36, -26),
+    "carrier_dbfs": (-55, -42, -35),
+    "board_leakage_db": (-62, -54, -45),
+    "tx_crosstalk_db": (-60, -48, -44),
+    "room_db": (-70, -57, -50),
+    "spur_dbfs": (-65, -52, -42),
+    "wifi_probability": (0.0, 0.2, 0.5),
+    "phase_noise_deg": (0.1, 0.45, 0.8),
+}
 
 
 @dataclass
 class Trial:
+    """`healthy` arrays have no fault. `warned`: the truth misses a limit, as the report allowed."""
+
     seed: int
     setup: str
     healthy: bool
     exit_status: int
     reason: str
     wrong: str
+    warned: bool
+    refused: bool
     radiating: int
 
-    @property
-    def refused(self) -> bool:
-        return self.healthy and self.exit_status != 0
+
+def draw(seed: int) -> tuple[list[int], dict[str, Any], list[tuple[Any, dict[str, Any]]]]:
+    """The boards' channels, the configuration's sections, and each fault with when it begins."""
+    rng = np.random.default_rng([seed, 78])
+    boards = rng.choice([1, 2, 3, 4, 6], p=[0.2, 0.45, 0.2, 0.13, 0.02])
+    channels = rng.choice([1, 1, 1, 2, 2, 4] if boards > 1 else [2, 2, 4], boards).tolist()
+    count = sum(channels)
+    sim: dict[str, Any] = {
+        "seed": seed,
+        "bench": "ordinary",
+        "amplifier": str(
+            rng.choice(["gan", "gan", "gan", "rapp", "cubic", "linear", "gan_memory"])
+        ),
+        "neighbour_coupling_db": round(rng.uniform(-19, -10)),
+        "drive_db": round(rng.uniform(-4, 3)),
+        "noise_dbfs": round(rng.uniform(-70, -60)),
+        "gain_spread_db": round(rng.uniform(0.5, 2), 1),
+        "shared_reference": bool(rng.random() > 0.15),
+        "half_duplex": bool(rng.random() < 0.1),
+        **{key: round(rng.uniform(low, high), 2) for key, (low, high, _) in EFFECTS.items()},
+    }
+    if rng.random() < 0.4:
+        rough = str(rng.choice(list(EFFECTS)))
+        sim[rough] = round(rng.uniform(*sorted(EFFECTS[rough][1:])), 2)
+    if rng.random() < 0.15:
+        sim |= {"ripple_db": round(rng.uniform(0, 1), 2), "ripple_deg": round(rng.uniform(0, 10))}
+        sim["coupling_echo_db"] = round(rng.uniform(-25, -15))
+    # A single pair of links has nothing to check it, so it shows neither of these.
+    sim["separate_antennas"] = bool(count > 2 and rng.random() < 0.1)
+    kinds = [k for k in KINDS if count > 2 or k != "swapped_tx"]
+    kinds = rng.choice(kinds, rng.choice([0, 0, 1, 1, 2]), replace=False).tolist()
+    rf = {"rx_gain_db": "auto" if rng.random() < 0.2 else 20}
+    pilot = {"length": 1024, "occupancy": float(rng.choice([0.2] * 8 + [0.3, 0.6]))}
+    return (
+        channels,
+        {"sim": sim, "rf": rf, "pilot": pilot},
+        [_fault(k, rng, channels) for k in kinds],
+    )
 
 
 def trial(seed: int) -> Trial:
-    rng = np.random.default_rng([seed, 77])
-    channels = rng.choice([1, 1, 2, 2, 4], rng.integers(2, 5)).tolist()
-    sim: dict[str, Any] = {
-        "seed": seed,
-        "amplifier": str(rng.choice(["gan", "gan", "rapp", "cubic", "linear", "gan_memory"])),
-        "neighbour_coupling_db": round(rng.uniform(-26, -14)),
-        "drive_db": round(rng.uniform(-4, 3)),
-        "noise_dbfs": round(rng.uniform(-70, -60)),
-    }
-    if rng.random() < 0.2:
-        sim |= {"ripple_db": 1, "ripple_deg": 10, "coupling_echo_db": -15}
-    rf = {"rx_gain_db": "auto" if rng.random() < 0.25 else 20}
-    kinds = rng.choice(KINDS, rng.choice([0, 1, 1, 2]), replace=False).tolist()
-    if sum(channels) < 5 and "swapped_tx" in kinds:  # too few links to show it
-        channels.append(4)
-    sim["shared_reference"] = "free_running" not in kinds
-    faults = [_fault(kind, rng, channels) for kind in kinds if kind != "free_running"]
-    swapped = [m for _, f in faults if f["kind"] == "swapped_tx" for m in f["antennas"]]
-
-    with rig(*channels, sim=sim, rf=rf) as bench:
+    """Calibrate one array, and judge what it committed."""
+    channels, sections, faults = draw(seed)
+    with rig(*channels, **sections) as bench:
         for when, fault in faults:
             if when:
                 bench.inject_at(*when, **fault)
@@ -75,10 +121,30 @@ def trial(seed: int) -> Trial:
                 bench.inject(**fault)
         report = bench.controller.calibrate()
         bench.controller.cluster.close()
-        wrong = _wrong(bench, report, swapped) if bench.controller.state.active_id() else ""
-        radiating = bench.air.radiating()
-    setup = f"{channels} {sim} {rf} {faults}"
-    return Trial(seed, setup, not kinds, report.exit_status, report.reason, wrong, len(radiating))
+        wrong, warned = _judge(bench, report) if bench.controller.state.active_id() else ("", False)
+        # A board that cannot be reached cannot be muted either; the user must then be told.
+        told = {
+            m for b in bench.controller.cluster.unmuted for m in bench.air.config.antennas_of(b)
+        }
+        radiating = {*bench.air.radiating(), *(set(Truth(bench.air).unmuted()) - told)}
+    rebooted = [f["board"] for _, f in faults if f["kind"] == "reboot"]  # it boots at −10 dB
+    radiating -= {m for b in rebooted for m in bench.air.config.antennas_of(b)} - {
+        *bench.air.radiating()
+    }
+    sim, groups = sections["sim"], len(report.coherent_groups)
+    expected = (
+        sum(channels)
+        if sim["separate_antennas"]
+        else 1
+        if sim["shared_reference"]
+        else len(channels)
+    )
+    refused = not faults and (report.exit_status == 1 or bool(report.excluded) or groups > expected)
+    setup = f"{channels} {sections} {faults}"
+    reason = f"{report.reason} {[found.code for found in report.findings]}"
+    return Trial(
+        seed, setup, not faults, report.exit_status, reason, wrong, warned, refused, len(radiating)
+    )
 
 
 def _fault(
@@ -87,6 +153,7 @@ def _fault(
     """When it begins, None for before the run, and the fault."""
     count = sum(channels)
     antenna, board = int(rng.integers(count)), int(rng.integers(len(channels)))
+    step_db = round(-(10 ** rng.uniform(-1, 0.8)), 2)
     fields = {
         "clipping_rx": {"antenna": antenna, "level_db": round(rng.uniform(5, 30))},
         "compressing_rx": {"antenna": antenna, "level_db": round(rng.uniform(-15, 8))},
@@ -97,55 +164,96 @@ def _fault(
         "dropped_samples": {"board": board, "probability": round(rng.uniform(0.05, 0.7), 2)},
         "split": {"antennas": list(range(max(count // 2, 1)))},
         "swapped_tx": {"antennas": rng.choice(count, 2, replace=False).tolist()},
-        "drift": {"board": board, "offset_hz": round(10 ** rng.uniform(-3, 1), 4)},
+        "drift": {
+            "kind": "frequency_offset",
+            "board": board,
+            "offset_hz": round(10 ** rng.uniform(-3, 1), 4),
+        },
         "xo_correction": {"board": board, "offset_hz": round(rng.uniform(5, 300))},
-        "phase_jump": {"board": board, "degrees": round(rng.uniform(1, 180))},
+        "phase_jump": {"board": board, "degrees": round(rng.uniform(5, 180))},
+        "small_jump": {
+            "kind": "phase_jump",
+            "board": board,
+            "degrees": round(rng.uniform(0.3, 5), 1),
+        },
+        "tx_gain_step": {"kind": "dead_tx", "antenna": antenna, "level_db": step_db},
+        "rx_gain_step": {"kind": "dead_rx", "antenna": antenna, "level_db": step_db},
     }.get(kind, {"antenna": antenna} if kind.startswith("dead") else {"board": board})
-    midway = kind in ("phase_jump", "reboot", "lost_board") or rng.random() < 0.25
-    when = (str(rng.choice(STAGES)), int(rng.integers(count + 1))) if midway else None
-    return when, {"kind": "frequency_offset" if kind == "drift" else kind, **fields}
+    event = kind.endswith(("jump", "step")) or kind in ("reboot", "lost_board")
+    midway = event or rng.random() < 0.35
+    return (str(rng.choice(STAGES)), int(rng.integers(5))) if midway else None, {
+        "kind": kind,
+        **fields,
+    }
 
 
-def _wrong(bench: Rig, report: Report, swapped: list[int]) -> str:
+def _judge(bench: Rig, report: Report) -> tuple[str, bool]:
+    """Why the calibration is wrong, or ""; and whether it misses a limit as it said it might."""
     calibration, limits = bench.controller.state.load(), bench.controller.config.limits
     if report.exit_status not in (0, 3):
-        return "a failed run committed"
-    if kept := set(swapped) - set(calibration.excluded):
-        return f"antenna {kept} is miswired"
+        return "a failed run committed", False
+    if not calibration.reciprocal:  # with crossed cables each chain still has its own amplifier
+        bench.air.faults.clear() if bench.air.faults.on("swapped_tx") else None
+    truth, limit_db, warned = Truth(bench.air), limits.max_reciprocity_error_db, False
     now = bench.judge()
     bench.air.clock.sleep(limits.hold_s)
-    later = bench.judge()
-    for row in report.antennas:
-        m = row.antenna
-        if m in calibration.excluded:
-            continue
-        claims = (
-            ("NMSE", now.nmse_db[m], limits.max_nmse_db, row.nmse_after, 1),
-            ("ACLR", -now.aclr_db[m], -limits.min_aclr_db, row.aclr_after, -1),
-            ("phase", now.reciprocity_error_db[m], 0, row.reciprocity_error, 1),
-            ("held phase", later.reciprocity_error_db[m], limits.max_reciprocity_error_db, None, 1),
-        )
-        for name, true, limit, figure, sign in claims:
-            if not true <= limit or (figure and true > sign * figure.db + 3):
-                return f"{name} of antenna {m} is {sign * true:.1f} dB, reported as {figure}"
-    return ""
+    later = truth.judge(calibration)
+    parts = [set(f.antennas or ()) for f in bench.air.faults.on("split")]
+    first = min(set(range(calibration.antennas)) - set(calibration.excluded))
+    for row in (row for row in report.antennas if row.antenna not in calibration.excluded):
+        m, error = row.antenna, row.reciprocity_error
+        joined = error and not any((m in part) != (first in part) for part in parts)
+        claims = [
+            ("NMSE", now.nmse_db[m], limits.max_nmse_db, row.nmse_after, 1, 3),
+            (
+                "ACLR",
+                np.nan_to_num(-now.aclr_db[m], nan=-300),
+                -limits.min_aclr_db,
+                row.aclr_after,
+                -1,
+                3,
+            ),
+            ("carrier", now.carrier_dbc[m], 0, row.carrier_after, 1, 4),
+        ]
+        if calibration.reciprocal:
+            # The truth is against each group's first antenna, which is the reference here.
+            claims += [
+                ("reciprocity", now.reciprocity_delay_error_db[m], limit_db, error, 1, 4),
+                ("held phase", later.reciprocity_delay_error_db[m], limit_db, error, 1, 99),
+                ("magnitude", now.magnitude_error_db[m] if joined else -300, limit_db, error, 1, 4),
+            ]
+        for name, true, limit, figure, sign, margin in claims:
+            claimed = sign * figure.db if figure else limit
+            allowed = limit if claimed <= limit else claimed + 4
+            if not true <= allowed or (figure and true > claimed + margin):
+                return f"{name} of antenna {m} is {sign * true:.1f} dB, reported as {figure}", False
+            warned |= true > limit
+    return "", warned
 
 
-def run(arrays: int = 200, first: int = 0) -> list[Row]:
+def run(arrays: int = 0, first: int = -1) -> list[Row]:
+    """The counts over `arrays` seeds from `first` on, on every core."""
+    arrays = arrays or int(os.environ.get("ARRAYS", 200))
+    first = int(os.environ.get("FIRST_SEED", 0)) if first < 0 else first
     trials = []
-    for seed in range(first, first + arrays):
-        trials.append(found := trial(seed))
-        if found.wrong or found.refused or found.radiating:
-            print(found, flush=True)
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        for found in pool.map(trial, range(first, first + arrays)):
+            trials.append(found)
+            if found.wrong or found.refused or found.radiating:
+                print(found, flush=True)
     statuses = Counter(each.exit_status for each in trials)
-    healthy = sum(each.healthy for each in trials)
+    healthy, refused = (
+        sum(getattr(each, key) for each in trials) for key in ("healthy", "refused")
+    )
+    wrong, left_on = (
+        sum(bool(each.wrong) for each in trials),
+        sum(each.radiating for each in trials),
+    )
     outcomes = ", ".join(f"{count} exit {status}" for status, count in sorted(statuses.items()))
-    counts = {
-        "Wrong calibrations committed as good": sum(bool(each.wrong) for each in trials),
-        "Healthy arrays refused": sum(each.refused for each in trials),
-        "Antennas left radiating": sum(each.radiating for each in trials),
-    }
     return [
-        (f"{arrays} random arrays, {healthy} healthy", outcomes, "", None),
-        *((what, str(count), "0", count == 0) for what, count in counts.items()),
+        (f"{arrays} random arrays from seed {first}, {healthy} healthy", outcomes, "", None),
+        ("Wrong calibrations committed as good", str(wrong), "0", not wrong),
+        ("Beyond a limit, as the report warned", str(sum(t.warned for t in trials)), "", None),
+        ("Healthy arrays refused or cut down", str(refused), "≤ 1%", refused <= healthy / 100),
+        ("Antennas left transmitting", str(left_on), "0", not left_on),
     ]

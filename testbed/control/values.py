@@ -211,12 +211,14 @@ class Scatter:
 
     wander: variance of the phase of a pair's ratio, in rad², beyond noise and the room.
     room: power gain of the change in a link between its two directions.
+    noise: the typical variance of a pair's ratio from noise, in captures of full length.
     per_pass: (2, M) variance of log |c| and of arg c from one pass.
     freedom: how many spare passes showed that.
     """
 
     wander: float
     room: float
+    noise: float
     per_pass: Array
     freedom: float
 

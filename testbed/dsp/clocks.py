@@ -4,7 +4,7 @@ import numpy as np
 from scipy import fft
 
 from testbed.base.arrays import Array
-from testbed.dsp.combs import turn
+from testbed.dsp.combs import long_fft, tone, turn
 
 GUARD = 64  # samples captured on each side of the period
 
@@ -17,18 +17,20 @@ def period_spectrum(y: Array, offset: float, stretch: float) -> Array:
     that is left is that of the capture's middle.
     """
     length = len(y) - 2 * GUARD
-    n = np.arange(len(y), dtype=float) - GUARD
     if not stretch:
-        middle = (n[GUARD:-GUARD] - (length - 1) / 2) * (offset / length)
-        return fft.fft(y[GUARD:-GUARD] * turn(-middle) if offset else y[GUARD:-GUARD], norm="ortho")
+        period, middle = y[GUARD:-GUARD], np.exp(1j * np.pi * offset * (length - 1) / length)
+        return long_fft(period * tone(-offset / length, length, middle) if offset else period)
+    n = np.arange(len(y), dtype=float) - GUARD
     inside = np.minimum(n + 0.5, length / (1 + stretch) - 0.5 - n) / GUARD
     window = (1 + np.sin(np.pi * np.clip(inside, -0.5, 0.5))) / (2 * np.sqrt(length))
     rate, k = (1 + stretch) / length / 2, np.arange(length) - length // 2
     weighted = y * window.astype(np.float32)
     weighted *= turn(-(n - (length - 1) / 2) * offset / length - rate * n**2)
     lags = np.arange(k[0] - n[-1], k[-1] - n[0] + 1)
-    size = fft.next_fast_len(len(lags))
-    swept = fft.ifft(fft.fft(weighted, size) * fft.fft(turn(rate * lags**2), size))
+    both = np.zeros((2, 128 * fft.next_fast_len(-(-len(lags) // 128))), np.complex64)
+    both[0, : len(y)], both[1, : len(lags)] = weighted, turn(rate * lags**2)
+    product = long_fft(both[0]) * long_fft(both[1]) * np.float32(both.shape[1] ** 0.5)
+    swept = long_fft(product.conj()).conj()
     return fft.ifftshift(swept[len(y) - 1 : len(y) - 1 + length] * turn(-rate * k**2.0))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from testbed.base.arrays import Array, power
-from testbed.dsp.combs import turn
+from testbed.dsp.combs import tone
 
 LSB = 1 / 2048  # of the ADC
 _BLOCK = 64
@@ -56,7 +56,7 @@ def find_spurs(spectrum: Array, ignored: Array) -> list[tuple[float, complex]]:
 def without_spurs(y: Array, spurs: list[tuple[float, complex]]) -> Array:
     """(L,) samples less the tones from `find_spurs`."""
     for place, height in spurs:
-        y = y - np.complex64(height) * turn(place / len(y) * np.arange(len(y)))
+        y = y - tone(place / len(y), len(y), height)
     return y
 
 

@@ -17,7 +17,7 @@ from scipy import fft
 from testbed.base.arrays import Array, power
 from testbed.dsp import clocks
 from testbed.dsp.clocks import GUARD
-from testbed.dsp.combs import MARKERS, Combs, turn
+from testbed.dsp.combs import MARKERS, Combs, long_fft, tone, turn
 from testbed.dsp.interference import LSB, find_spurs, repair_bursts, without_spurs
 from testbed.dsp.pilots import band_grid
 
@@ -84,11 +84,13 @@ class Separated:
     receiver: a row of `RECEIVER`. links: rows of `link_type`, with `tx` the speaker's place.
     spectra: (W, 3, N) for each watched link that was heard, in the order of `links`: the
         orthonormal FFT of one period of the pilot as heard, noise as strong, and y |y|².
+    clock: the carrier offset in cycles per sample and the stretch that were removed, if large.
     """
 
     receiver: Array
     links: Array
     spectra: Array
+    clock: tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -122,16 +124,24 @@ class Separator:
             0.25, 0.5 - (1 - combs.occupancy) / 3
         )
 
-    def __call__(self, raw: Array, dc: complex, image: complex, watched: Array) -> Separated:
+    def __call__(
+        self,
+        raw: Array,
+        dc: complex,
+        image: complex,
+        watched: Array,
+        guess: tuple[float, float] = (0, 0),
+    ) -> Separated:
         """`raw` has L + 2 GUARD samples. `dc` and `image` are the receiver's, as far as known.
 
-        `watched` lists the places of the speakers whose spectra are wanted.
+        `watched` lists the places of the speakers whose spectra are wanted. `guess` is the `clock`
+        of an earlier capture of the same boards, which saves the search.
         """
         combs = self._combs
         y = raw - np.complex64(dc)
         if image:
             y -= np.complex64(image) * y.conj()
-        offset = stretch = 0.0
+        offset, stretch = guess[0] * combs.period, guess[1]
         searched = False
         for _ in range(7):
             spectrum, samples, repaired, uneven = self._clean(y, offset, stretch)
@@ -153,7 +163,7 @@ class Separator:
         receiver = np.zeros((), RECEIVER)
         size = samples.real**2 + samples.imag**2
         receiver["peak"], receiver["power"] = np.sqrt(size.max()), size.mean()
-        cubed = fft.fft(samples * size, norm="ortho", overwrite_x=True).reshape(grid.shape)
+        cubed = long_fft(samples * size).reshape(grid.shape)
         receiver["dc"] = carriers / np.sqrt(combs.period)
         parted = abs(offset) > 2 and len(lock.speakers) > 0
         if parted:
@@ -187,21 +197,24 @@ class Separator:
             combs.count**0.5
         )
         ramp *= turn(shifts * links["delay"][rows] / combs.period)[:, None]
-        return Separated(receiver, links, spectra * ramp[:, None])
+        clock = (offset / combs.period, stretch) if abs(offset) > 0.1 and len(links) else (0.0, 0.0)
+        return Separated(receiver, links, spectra * ramp[:, None], clock)
 
     def _clean(self, y: Array, offset: float, stretch: float) -> tuple[Array, Array, float, bool]:
         """One period's spectrum and samples, then what `repair_bursts` tells."""
         spectrum = clocks.period_spectrum(y, offset, stretch)
-        plain = fft.ifft(spectrum, norm="ortho") if offset or stretch else y[GUARD:-GUARD]
+        plain = long_fft(spectrum.conj()).conj() if offset or stretch else y[GUARD:-GUARD]
         samples = without_spurs(plain, find_spurs(spectrum, self._taken))
         samples, repaired, uneven = repair_bursts(samples, self._combs.marker, self._taken)
         if samples is not plain:
-            spectrum = fft.fft(samples, norm="ortho")
+            spectrum = long_fft(samples)
         return spectrum, samples, repaired, uneven
 
     def _tones(self, grid: Array, combs: Array) -> Array:
         """(len(combs), tones) in the band, on the scale of a pilot's own FFT."""
-        return grid[self._band.bins, combs[:, None]] / np.float32(self._combs.count**0.5)
+        edge = len(self._band.bins) // 2
+        tones = np.concatenate([grid[-edge:, combs].T, grid[1 : edge + 1, combs].T], axis=1)
+        return tones * np.float32(self._combs.count**-0.5)
 
     def _lock(self, grid: Array, watched: Array) -> _Lock:
         """Find each speaker's delay by correlation, and fit a smooth response to its tones."""
@@ -265,9 +278,9 @@ class Separator:
         """With a carrier offset the receiver's image lies apart; fit it, and take it out."""
         length, count = self._combs.period, self._combs.count
         spoken = np.isin(np.arange(count), self._shifts)
-        heard = fft.ifft((grid * spoken).ravel(), norm="ortho").conj()
-        heard *= turn(-2 * offset / length * (np.arange(length) - (length - 1) / 2))
-        template = fft.fft(heard, norm="ortho")
+        heard = long_fft((grid * spoken).conj().ravel())
+        heard *= tone(-2 * offset / length, length, np.exp(2j * np.pi * offset * (1 - 1 / length)))
+        template = long_fft(heard)
         template[self._taken] = 0
         free, rest = template.reshape(grid.shape)[:, ~spoken], grid[:, ~spoken]
         energy = float(np.vdot(free, free).real)

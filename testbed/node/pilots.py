@@ -5,6 +5,7 @@ import threading
 import time
 from dataclasses import dataclass, replace
 from typing import Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -15,13 +16,17 @@ from testbed.dsp.clocks import GUARD
 from testbed.dsp.combs import FEWEST_TONES, Combs
 from testbed.dsp.interference import LSB, measure_silence
 from testbed.dsp.predistorter import correct_iq, limit_magnitude
-from testbed.dsp.separate import RECEIVER, Separated, Separator, Trouble, link_type
+from testbed.dsp.separate import RECEIVER, Separator, Trouble, link_type
 from testbed.node import messages as m
 from testbed.node.boards import Boards
 from testbed.radio.protocol import MAX_SAMPLES, Radio
 
 _SILENCE = 16384  # samples
 _CORES = threading.Semaphore(os.cpu_count() or 1)  # more threads than this only evict each other
+# For each node, by listening board and speaker: the clock offsets last found between the two.
+_OFFSETS: "WeakKeyDictionary[Boards, dict[tuple[int, int], tuple[float, float]]]" = (
+    WeakKeyDictionary()
+)
 
 
 @dataclass(frozen=True)
@@ -123,11 +128,15 @@ def measure(boards: Boards, body: m.Measure, frame: bytes) -> Heard:
     if pilots.shape[1] != combs.length or not pilots.any(axis=1).all():
         raise NodeError(f"a pilot of this slot has {combs.length} samples, not all zero")
     separator, speakers = Separator(combs, pilots), np.array(body.speakers)
+    offsets = _OFFSETS.setdefault(boards, {})
     listeners = {listener.antenna: listener for listener in body.listeners}
 
     def reduce(listener: m.Listener, y: Array) -> Heard:
         watched = np.array(listener.watched, int)
-        found: Separated = separator(y, complex(*listener.dc), complex(*listener.image), watched)
+        pair = boards.board_of[listener.antenna], min(body.speakers)
+        flaws = complex(*listener.dc), complex(*listener.image)
+        found = separator(y, *flaws, watched, offsets.get(pair, (0, 0)))
+        offsets.update({pair: found.clock} if found.clock[0] or pair in offsets else {})
         rows = np.flatnonzero(np.isin(found.links["tx"], watched))
         found.receiver["antenna"] = found.links["rx"] = listener.antenna
         found.links["tx"] = speakers[found.links["tx"]]

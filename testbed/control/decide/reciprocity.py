@@ -11,7 +11,7 @@ from testbed.control.decide import thresholds
 from testbed.control.decide.verdict import Commit, Exclude, Fail, Redo, Verdict
 from testbed.control.findings import REMEDIES, finding, listing, named
 from testbed.control.report import Finding
-from testbed.control.values import ArrayModel, Coefficients, Roster
+from testbed.control.values import ArrayModel, Coefficients, Roster, Scatter
 
 # For each effect that can limit reciprocity: its name, and the code of its remedy.
 _EFFECTS = {
@@ -33,6 +33,11 @@ def passes_needed(solved: Coefficients, passes: int, limits: Limits) -> int:
     aim = (tolerance(limits) / amplitude(thresholds.AIM_DB)) ** 2
     needed = passes * solved.uncertainty.scatter.max() / aim if solved.reciprocal else 0
     return int(min(np.ceil(needed), 4 * passes + 2, thresholds.MOST_PASSES))
+
+
+def brief_will_do(scatter: Scatter | None) -> bool:
+    """Whether wander so outweighs noise that only more captures help, and not longer ones."""
+    return scatter is not None and scatter.wander > thresholds.WANDER_RULES * scatter.noise
 
 
 def watch_s(solved: Coefficients, roster: Roster, limits: Limits) -> float:

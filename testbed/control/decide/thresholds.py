@@ -5,6 +5,8 @@
 AIM_DB = 21.0
 # Passes in one measurement of reciprocity. Beyond this, drift undoes what averaging gains.
 MOST_PASSES = 48
+# Wander's variance over that of noise, beyond which captures a quarter as long lose nothing.
+WANDER_RULES = 30.0
 # Repeats of a linearity measurement, and how far in dB its floor should lie below the limits.
 MOST_REPEATS, FLOOR_MARGIN_DB = 8, 9.0
 # Standard errors beyond which a change is real. Scatter gets there once in 10⁵ measurements.

@@ -127,8 +127,8 @@ def recall(calibration: Calibration, roster: Roster) -> tuple[ArrayModel, Scatte
     model = ArrayModel(roster, Survey(gain, kept["clock"], kept["noise"]), front_end(calibration))
     if "per_pass" not in kept:
         return model, None
-    wander, room, freedom = kept["scatter"].tolist()
-    return model, Scatter(wander, room, kept["per_pass"], freedom)
+    wander, room, noise, freedom = kept["scatter"].tolist()
+    return model, Scatter(wander, room, noise, kept["per_pass"], freedom)
 
 
 def _store(survey: Survey, solved: Coefficients | None) -> dict[str, Array]:
@@ -146,5 +146,5 @@ def _store(survey: Survey, solved: Coefficients | None) -> dict[str, Array]:
 def _store_scatter(solved: Coefficients) -> Mapping[str, Array]:
     scatter = solved.scatter
     # A bench changes, so old passes never outweigh new ones by much.
-    sizes = np.array([scatter.wander, scatter.room, min(scatter.freedom, 24)])
+    sizes = np.array([scatter.wander, scatter.room, scatter.noise, min(scatter.freedom, 24)])
     return {"scatter": sizes, "per_pass": scatter.per_pass, "error": solved.uncertainty.scatter}

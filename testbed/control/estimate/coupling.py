@@ -62,7 +62,9 @@ def board_offsets(soundings: Sequence[Sounding], roster: Roster) -> tuple[Array,
 
 def clocks_by_offset(soundings: Sequence[Sounding], roster: Roster) -> Array:
     """(M,) a label for each set of boards that hear each other with no offset in frequency."""
-    return cluster(*board_offsets(soundings, roster)[1:])[roster.board]
+    offset, weight, real = board_offsets(soundings, roster)
+    with np.errstate(divide="ignore"):
+        return cluster(np.abs(offset) + 3 / np.sqrt(weight), real)[roster.board]
 
 
 def unsteady(pairs: Pairs, roster: Roster, clock: Array) -> tuple[Array, bool]:
@@ -79,21 +81,24 @@ def unsteady(pairs: Pairs, roster: Roster, clock: Array) -> tuple[Array, bool]:
     weight = weight * (clock[pairs.i] == clock[pairs.j])
     np.add.at(score, where, weight * (apart.imag**2 / allowed - 1))
     np.add.at(total, where, weight)
-    # Boards of one clock that have no pair in common stay together, unless others part them.
-    label = np.zeros(boards, int)
-    label[roster.board] = clock
     moving = score + score.T > 0
     if not np.triu(moving, 1).any():
         return clock, bool((sizes > 0).any() or moving.any())
-    labels = cluster((total + total.T) * (label[:, None] == label), moving)
+    score, total = score + score.T, total + total.T
+    with np.errstate(divide="ignore", invalid="ignore"):
+        distance = np.sqrt(np.maximum(score / total + 1, 0)) * _UNSTEADY + 3 / np.sqrt(total)
+    labels = cluster(np.where(total > 0, distance, np.inf), moving)
     return labels[roster.board], bool((sizes > 0).any())
 
 
-def cluster(weight: Array, moving: Array) -> Array:
-    """Labels that join the best-measured pairs first, so no vague pair overrules a clear one."""
-    label, apart = np.arange(len(weight)), np.zeros(weight.shape, bool)
-    rows, columns = np.nonzero(np.triu(weight, 1))
-    for k in np.argsort(-weight[rows, columns]):
+def cluster(distance: Array, moving: Array) -> Array:
+    """Labels that join the closest pairs first, so that no doubtful pair overrules a clear one.
+
+    distance: (B, B) the most that two may differ by; infinite if unknown. moving: (B, B) if they do.
+    """
+    label, apart = np.arange(len(distance)), np.zeros(distance.shape, bool)
+    rows, columns = np.nonzero(np.triu(np.isfinite(distance), 1))
+    for k in np.argsort(distance[rows, columns]):
         a, b = sorted((label[rows[k]], label[columns[k]]))
         if a == b or apart[a, b]:
             continue

@@ -23,6 +23,8 @@ class Pairs:
     ratio: log(cᵢ / cⱼ), the mean across the band. variance: of that, from noise.
     ripple: (n, K − 1) the further terms of the logarithm on `grid_basis`, without its delay.
     delay: of cᵢ less that of cⱼ in samples, plus the offsets between the slots' buffers.
+    arrivals: (n, 2) the delay of the link into i, and into j. offset: of i's carrier at j, in cycles
+        per sample.
     period: modulo which the delay is known.
     weakness: the sum over both directions of 1 / |gain|².
     leakage: the variance that the assumed leakage within a board adds to `ratio`.
@@ -37,6 +39,8 @@ class Pairs:
     variance: Array
     ripple: Array
     delay: Array
+    arrivals: Array
+    offset: Array
     period: Array
     weakness: Array
     leakage: Array
@@ -111,6 +115,8 @@ def _pairs(sounding: Sounding, sweep: int, roster: Roster, kappa: Array, occupan
         variance[ahead] + variance[back],
         terms[:, 1:],
         links["delay"][ahead] - links["delay"][back] + lag,
+        np.column_stack([links["delay"][back], links["delay"][ahead]]),
+        links["offset"][ahead].astype(float),
         np.full(len(i), sounding.period),
         1 / size[ahead] + 1 / size[back],
         roster.leakage[j, i] / size[ahead] + roster.leakage[i, j] / size[back],
@@ -133,16 +139,23 @@ def through_others(pairs: Pairs, board: Array) -> Pairs:
     best, rest = order[np.maximum.accumulate(first * np.arange(len(order)))][~first], order[~first]
     a, b = np.where(own[best] < own[rest], [best, rest], [rest, best])
     one, two = apart[rows[a]], apart[rows[b]]
+    # The third's carrier is off centre at the two receivers, where their delays turn its phase.
+    later = np.subtract(*apart.arrivals.T.ravel()[[a, b]])
+    turn = (
+        2 * np.pi * sign[a] * one.offset * ((later + one.period / 2) % one.period - one.period / 2)
+    )
     return Pairs(
         own[a],
         own[b],
         third[a],
         one.sweep,
         np.column_stack([slot[a], slot[b]]),
-        sign[a] * one.ratio - sign[b] * two.ratio,
+        sign[a] * one.ratio - sign[b] * two.ratio + 1j * turn,
         one.variance + two.variance,
         sign[a, None] * one.ripple - sign[b, None] * two.ripple,
         sign[a] * one.delay - sign[b] * two.delay,
+        one.arrivals,
+        0 * one.offset,
         one.period,
         one.weakness + two.weakness,
         one.leakage + two.leakage,

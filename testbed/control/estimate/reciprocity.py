@@ -98,7 +98,11 @@ def solve(
         pieces=pieces,
         reference=reference,
         scatter=Scatter(
-            wander, room, np.array(scatters) * passes, passes - 1 + (prior.freedom if prior else 0)
+            wander,
+            room,
+            noise,
+            np.array(scatters) * passes,
+            passes - 1 + (prior.freedom if prior else 0),
         ),
         limiter=(max(effects, key=effects.__getitem__), "leakage" if leaks else "mismatch"),
         strength=magnitude.matrix(1 / magnitude.spread).sum(axis=0),
@@ -117,7 +121,9 @@ def _scatter(pairs: Pairs, clock: Array, prior: Scatter | None) -> tuple[float, 
     A changing room moves magnitude as much as phase, and wander moves phase alone.
     """
     apart, count = deviations(pairs)
-    noise = float(np.median(pairs.variance)) if len(pairs) else 0.0
+    noise = (
+        float(np.median(pairs.variance * pairs.period / pairs.period.max())) if len(pairs) else 0.0
+    )
     rows, room, wander = count > 1, 0.0, 0.0
     if rows.any():
         excess = 2 * apart.real[rows] ** 2 - pairs.variance[rows]
@@ -132,7 +138,7 @@ def _scatter(pairs: Pairs, clock: Array, prior: Scatter | None) -> tuple[float, 
         share = prior.freedom / (prior.freedom + count.max(initial=1) - 1 + 1e-9)
         wander, room = (share * old + (1 - share) * new
                         for old, new in ((prior.wander, wander), (prior.room, room)))  # fmt: skip
-    return wander, room, noise
+    return wander, room, min(noise, prior.noise) if prior else noise
 
 
 def _star(data: Differences) -> Differences:

@@ -107,10 +107,10 @@ def _sound_linearised(bench: Bench, model: ArrayModel) -> tuple[ArrayModel, step
     """Every link through the LUTs alone, at about the levels that the chains will work at."""
     levels, chains = working_levels(bench.config, model), model.chains
 
-    def plan(model: ArrayModel, number: int) -> Plan:
+    def plan(model: ArrayModel, number: int, brief: bool) -> Plan:
         speakers = {m: levels[m] for m in model.roster.usable}
         watchers = model.roster.antennas if bench.recorder else 3 * (number == 0)
-        made = bench.planner(model).links("linearised", speakers, number, watchers)
+        made = bench.planner(model).links("linearised", speakers, number, brief, watchers)
         return made.sending(lambda m, x: chains[m].predistorter(x))
 
     paper = bench.config.calibration.method == "paper"
@@ -159,13 +159,17 @@ def _leave_alone(bench: Bench, model: ArrayModel, harmed: list[int]) -> ArrayMod
 def through(bench: Bench, calibration: Calibration, checksum: str, stage: str) -> steps.PassPlan:
     """Passes over the links through a staged calibration, at its `max_amplitude`."""
 
-    def plan(model: ArrayModel, number: int) -> Plan:
+    def plan(model: ArrayModel, number: int, brief: bool) -> Plan:
         usable = model.roster.usable
         levels, peaks = (
             dict.fromkeys(usable, calibration.max_amplitude),
             dac_peaks(calibration, usable),
         )
-        return bench.planner(model).links(stage, levels, number, peaks=peaks).via(checksum, usable)
+        return (
+            bench.planner(model)
+            .links(stage, levels, number, brief, peaks=peaks)
+            .via(checksum, usable)
+        )
 
     return plan
 

@@ -162,9 +162,9 @@ def _sound(bench: Bench, diagnosis: Diagnosis, boards: setup.Found) -> None:
     model = bench.journal.obey(model, health.unheard(surveyed, model))
     model, drives, _ = steps.full_drive(bench, steps.with_front_end(model, surveyed), levels)
 
-    def plan(model: ArrayModel, number: int) -> Plan:
+    def plan(model: ArrayModel, number: int, brief: bool) -> Plan:
         quiet = {m: drives[m] / 3 for m in model.roster.usable}
-        return bench.planner(model).links("linearised", quiet, number)
+        return bench.planner(model).links("linearised", quiet, number, brief)
 
     model, found = steps.steady_measurement(bench, model, plan)
     _levels(bench, diagnosis, model, found, drives)

@@ -29,7 +29,7 @@ from testbed.control.values import (
 
 FIRST_LEVEL = 1 / 16  # of the ceiling
 _FRUITLESS_PROBES = 2
-PassPlan = Callable[[ArrayModel, int], Plan]  # the plan of the n-th pass
+PassPlan = Callable[[ArrayModel, int, bool], Plan]  # of the n-th pass, with brief captures or not
 
 
 def survey(bench: Bench, roster: Roster) -> tuple[ArrayModel, dict[int, float], list[Sounding]]:
@@ -220,9 +220,10 @@ def measure(
     """
     config, soundings = bench.config, list(soundings)
     deadline_s, doubts = bench.clock.now() + config.limits.time_budget_s, 0
+    brief = reciprocity.brief_will_do(prior)
     while True:
         while plan and len(soundings) < least:
-            model, sounding = bench.sound(plan(model, len(soundings)), model)
+            model, sounding = bench.sound(plan(model, len(soundings), brief), model)
             soundings.append(replace(sounding, receptions={}) if soundings else sounding)
             if len(soundings) > 2 and bench.clock.now() > deadline_s:
                 least = len(soundings)
@@ -232,6 +233,7 @@ def measure(
             continue
         found = solve_passes(bench, model, soundings, prior, method, delays)
         least = reciprocity.passes_needed(found.solved, len(soundings), config.limits)
+        brief = reciprocity.brief_will_do(found.solved.scatter)
         over = bench.clock.now() > deadline_s or config.calibration.separate_antennas
         if not plan or over or found.moving is not None or least <= len(soundings):
             return model, found

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
-from testbed.base.arrays import Array, amplitude
+from testbed.base.arrays import Array, amplitude, db
 from testbed.config import Config
 from testbed.control.values import MOST_COMPRESSION, ArrayModel, Plan, Slot
-from testbed.dsp.combs import FEWEST_TONES, Combs
+from testbed.dsp.combs import FEWEST_TONES, MARKERS, Combs
 from testbed.dsp.graph import components
 from testbed.dsp.pilots import make_band, make_pilot
 
@@ -19,6 +19,7 @@ CHECK_SLOTS = 4
 HEADROOM = 0.97  # of pilot.max_peak, so that markers and the image correction fit under it
 TRAINING_PAPR_DB = 7.0  # lower than the 9 dB used to verify, so that more samples are near the peak
 _MARKER_DB, _LOUD_MARKER_DB = -37.0, -18.0
+_MARKER_SNR_DB = 20.0  # of one tone
 _SUM_CREST = 3.2  # the peak on I or Q of many pilots together, over their rms magnitude
 _ALL_LISTEN = 32  # antennas; in a larger array only each speaker's neighbours do
 _NEIGHBOURS = 8
@@ -91,14 +92,16 @@ class Planner:
         stage: str,
         levels: Mapping[int, float],
         number: int,
+        brief: bool,
         watchers: int = 0,
         peaks: Mapping[int, float] | None = None,
     ) -> Plan:
-        """The `number`-th pass that measures links in both directions."""
+        """The `number`-th pass that measures links in both directions; `brief` with short captures."""
         split = not self.across and number % 2 == 0
         style = Style(
             min(self._quarter, 16), self._samples, watchers, self._neighbours, split, True
         )
+        style = replace(style, samples=self._capture) if brief else style
         return self._pass(stage, levels, style, peaks=peaks)
 
     def check(self, levels: Mapping[int, float], peaks: Mapping[int, float]) -> list[Plan]:
@@ -157,6 +160,11 @@ class Planner:
         gain = self.model.survey.gain
         return np.maximum(gain, gain.T) ** 2
 
+    @property
+    def _sibling(self) -> float:
+        """How close a board's channels count as, beyond their coupling, when they are to part."""
+        return max(self.model.survey.loudest**2, 1e-9)
+
     @cached_property
     def _headroom(self) -> Array:
         """(M,) the peak that each receiver takes."""
@@ -208,7 +216,8 @@ class Planner:
         groups: list[list[int]] = []
         for members in units.values():
             total = sum(map(len, members))
-            count = min(len(members), -(-total // style.speakers), most or total)
+            # Two slots at least, for the clock may be that of a part that no other antenna hears.
+            count = min(len(members), max(-(-total // style.speakers), 2), most or total)
             slots: list[list[int]] = [[] for _ in range(count)]
             heard, load = np.zeros((count, roster.antennas)), np.zeros(count)
             for unit in sorted(members, key=len, reverse=True):
@@ -218,6 +227,7 @@ class Planner:
                 slots[best] += unit
                 load[best] += len(unit)
                 heard[best] += self._closeness[unit].sum(axis=0)
+                heard[best] += style.split * (roster.board == roster.board[unit[0]]) * self._sibling
             groups += filter(None, slots)
         return [groups[index] for index in self.rng.permutation(len(groups))]
 
@@ -231,6 +241,8 @@ class Planner:
         peaks: Mapping[int, float] | None = None,
     ) -> Plan:
         combs = self._combs(max(map(len, groups)), style, whole)
+        if style.protect:
+            combs = replace(combs, marker=self._marker(combs, peaks or levels, style.papr_db))
         pilots = np.array(
             [make_pilot(combs.band, self.rng, style.papr_db) for _ in max(groups, key=len)], "c8"
         )
@@ -259,6 +271,15 @@ class Planner:
         count = max(count, 4 * fft.next_fast_len(max(style.samples // (4 * length), 1), real=True))
         count = min(count, max(4 * speakers, 2**19 // (4 * length) * 4))
         return Combs(length, count, pilot.occupancy, float(amplitude(style.marker_db)))
+
+    def _marker(self, combs: Combs, peaks: Mapping[int, float], papr_db: float) -> float:
+        """Markers loud enough for all but the weakest antennas' second-best links."""
+        speakers = [m for m in peaks if m not in self.guests]
+        heard = (self._gain[:, speakers] * [peaks[m] for m in speakers]) ** 2
+        snr = np.sort(heard / self.model.survey.noise[:, None], axis=0)[-2:]
+        weak = np.quantile(np.where(snr[0] > 0, snr[0], snr[1]), 0.02) * combs.period / MARKERS
+        needed_db = np.ceil(_MARKER_SNR_DB + papr_db - db(weak))
+        return float(amplitude(np.clip(needed_db, _MARKER_DB, _LOUD_MARKER_DB - 6)))
 
     def _load(self, group: list[int], peaks: Mapping[int, float], papr_db: float) -> Array:
         """(M,) each receiver's peak in this slot, over the peak that it takes."""
