@@ -36,9 +36,7 @@ def beamform(
     ] = "64qam",
     backoff_db: Annotated[
         float,
-        typer.Option(
-            metavar="DB", help="Send this far below the power at which no peak saturates: -6 to 40."
-        ),
+        typer.Option(metavar="DB", help="Send this far below the usual power: -6 to 40."),
     ] = 0.0,
     plot: Annotated[
         Path, typer.Option(metavar="FILE", help="Where to draw the picture: .png, .svg or .pdf.")
@@ -121,7 +119,7 @@ def _show(comparison: "Comparison") -> None:
                 f"{k} {given}".strip(),
                 *figures,
                 _figure(case.sum_rate) * first,
-                end_section=last and name != "full",
+                end_section=last and k > 0 and name != "full",
             )
     print(comparison.title, end="\n\n")
     console().print(made)
@@ -130,8 +128,10 @@ def _show(comparison: "Comparison") -> None:
         "Gain is against the ideal: the same beams on a downlink that is exactly the uplink. "
         "Leakage is the other users' data over the user's own. EVM and SINR count the user's own "
         "receiver too, but not its DC and spurs, nor bursts of interference. "
-        f"Each case was sent at {full.power_dbfs:.1f} dBFS an antenna, "
-        f"{full.channel_age_s:.2g} s after its uplink."
+        f"Each case was sent at {full.power_dbfs:.1f} dBFS an antenna, within "
+        f"{max(case.channel_age_s for case in comparison.cases.values()):.2g} s of its own uplink. "
+        f"From case to case the uplink changed by up to {comparison.uplink_change_db.max():.0f} dB;"
+        " what changes before a beam is sent leaks."
     )
     print()
     for paragraph in (meaning, *comparison.notes):

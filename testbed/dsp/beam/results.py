@@ -31,7 +31,7 @@ class Downlink:
     snr_db: its own stream over the noise that it hears while the array is silent.
     symbols: for each user, the equalised symbols that it received.
     power_dbfs: the mean power of an antenna's samples, ahead of the calibration.
-    channel_age_s: from the uplink's capture to the users'.
+    channel_age_s: from asking for the uplink's capture to the end of the users'.
     drive: (M, K) the beams at band centre, as the linearised array would have to be fed them.
     """
 
@@ -68,7 +68,11 @@ class Pattern:
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """The same data sent to the same users, at one power, with each of `CORRECTIONS`."""
+    """The same data sent to the same users, at one power, with each of `CORRECTIONS`.
+
+    offsets_hz: (K,) each user's carrier less the array's.
+    uplink_change_db: (K,) how much of each user's channel changed from one case to the next.
+    """
 
     precoder: str
     modulation: str
@@ -80,6 +84,7 @@ class Comparison:
     names: list[str]
     azimuths_deg: list[float | None]
     offsets_hz: Array
+    uplink_change_db: Array
     cases: dict[str, Downlink]
     pattern: Pattern | None
     notes: list[str]
@@ -109,6 +114,7 @@ class Comparison:
                     "name": self.names[k],
                     "azimuth_deg": self.azimuths_deg[k],
                     "carrier_offset_hz": _number(self.offsets_hz[k]),
+                    "uplink_change_db": _number(self.uplink_change_db[k]),
                 }
                 for k in users
             ],

@@ -22,13 +22,9 @@ _SPUR_OVER_NOISE = 12.0  # noise exceeds this in one bin of 160,000
 
 @dataclass(frozen=True)
 class Uplink:
-    """channel: (T, M, K), each user's up to a phase and a delay; zero for a user in `missing`.
-
-    error: (K,) the estimate's noise power over the channel's power.
-    """
+    """channel: (T, M, K), each user's up to a phase and a delay; zero for a user in `missing`."""
 
     channel: Array
-    error: Array
     missing: list[int]
 
 
@@ -64,7 +60,7 @@ def estimate_uplink(y: Array, pilots: Array, grid: Grid, spans: Sequence[float])
             break
 
     channel = np.zeros((len(grid.tones), len(y), len(pilots)), complex)
-    error, heard = np.ones(len(pilots)), list(timings)
+    heard = list(timings)
     if heard:
         terms, rest = _fit(y, np.concatenate([columns(k) for k in heard]))
         terms = terms.reshape(len(y), len(heard), -1)
@@ -74,8 +70,17 @@ def estimate_uplink(y: Array, pilots: Array, grid: Grid, spans: Sequence[float])
         seen = np.mean(np.abs(terms) ** 2, axis=0)
         wiener = 1 - noise / np.maximum(seen, noise + 1e-30)
         channel[:, :, heard] = np.einsum("tb,mkb->tmk", grid.basis, terms * wiener)
-        error[heard] = noise * wiener.sum(axis=1) / seen.sum(axis=1)
-    return Uplink(channel, error, sorted(set(range(len(pilots))) - set(heard)))
+    return Uplink(channel, sorted(set(range(len(pilots))) - set(heard)))
+
+
+def change(before: Array, after: Array) -> Array:
+    """(K,) the share of (T, M, K) `after` that is not `before` times a factor on each subcarrier.
+
+    It counts the room's movement, the receivers' phase wander and both estimates' noise.
+    """
+    common = np.abs(np.vecdot(before, after, axis=1)) ** 2
+    sizes = [np.sum(np.abs(each) ** 2, axis=1) for each in (before, after)]
+    return 1 - np.mean(common / (sizes[0] * sizes[1]), axis=0)
 
 
 def _fit(y: Array, columns: Array) -> tuple[Array, Array]:

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from testbed.config.users import Geometry
 from testbed.dsp.beam import pattern, signals
 from testbed.dsp.beam.ofdm import modulation_named
 from testbed.dsp.beam.results import CORRECTIONS, Comparison, Downlink, Pattern
+from testbed.dsp.beam.uplink import change
 from testbed.dsp.precoding import maximum_ratio, zero_forcing
 from testbed.service.array import AntennaArray
 from testbed.service.beam.radios import require_users
@@ -38,7 +40,7 @@ def builtin_bench() -> Config:
 
 @dataclass(frozen=True)
 class Trial:
-    """What to send. `backoff_db` lowers the highest peak from the calibration's `max_amplitude`."""
+    """What to send. `backoff_db` is as in `Users.downlink`."""
 
     precoder: str = "zf"
     modulation: str = "64qam"
@@ -95,22 +97,26 @@ def compare(
 
     modulation = modulation_named(trial.modulation)
     cases: dict[str, Downlink] = {}
-    uplinks: dict[str, Array] = {}
+    uplinks: list[Array] = []
     level = {"backoff_db": trial.backoff_db}
-    # The predistorted array goes first: its peak sets the power for the other two.
+    # The predistorted array goes first: its peaks set the power for the other two.
     for done, correction in enumerate(reversed(CORRECTIONS)):
         progress("beamform", done, len(CORRECTIONS))
-        uplink = users.uplink()
-        beams = PRECODERS[trial.precoder](uplink)
+        uplinks.append(users.uplink())
+        beams = PRECODERS[trial.precoder](uplinks[-1])
         case = users.downlink(beams, correction=correction, modulation=modulation, **level)
-        cases[correction], uplinks[correction] = case, signals.centre(uplink)
-        level = {"power_dbfs": case.power_dbfs}
+        cases[correction], level = case, {"power_dbfs": case.power_dbfs}
     cases = {correction: cases[correction] for correction in CORRECTIONS}
 
-    drawn, notes = _pattern(config, uplinks["full"], cases)
+    drawn, notes = _pattern(config, signals.centre(uplinks[0]), cases)
     if calibration.excluded:
         notes.append(f"Antennas left out by the calibration: {calibration.excluded}.")
     notes += _shortfalls(cases["full"])
+    if (cases["none"].gain_db > -1).all():
+        notes.append(
+            "With no calibration the antennas' phases happen to agree, as a few antennas' may. "
+            "They are drawn anew whenever a board is retuned or restarted."
+        )
     origins = {board.origin for board in calibration.boards} - {""}
     return Comparison(
         precoder=trial.precoder,
@@ -123,6 +129,7 @@ def compare(
         names=[user.name for user in config.user],
         azimuths_deg=[user.azimuth_deg for user in config.user],
         offsets_hz=users.offsets_hz,
+        uplink_change_db=db(np.mean([change(*pair) for pair in pairwise(uplinks)], axis=0)),
         cases=cases,
         pattern=drawn,
         notes=notes,
@@ -136,9 +143,9 @@ def _shortfalls(full: Downlink) -> list[str]:
         return []
     return [
         f"With the whole calibration, the beam is over 1 dB below the ideal at user "
-        f"{', '.join(map(str, missed))}. The downlink is not the uplink: a user may have separate "
-        f"TX and RX antennas, the room may have moved in the {full.channel_age_s:.2g} s between "
-        "them, or the calibration no longer holds."
+        f"{', '.join(map(str, missed))}. The downlink is not the uplink: a user or the array may "
+        "have separate TX and RX antennas, the room may have moved in the "
+        f"{full.channel_age_s:.2g} s between them, or the calibration no longer holds."
     ]
 
 

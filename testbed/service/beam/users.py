@@ -23,7 +23,8 @@ from testbed.service.beam.radios import UserRadios, require_users
 MAX_OFFSET = 100e-6  # of a user's clock from the array's: two crystals of ±50 ppm
 DRIFTS = (1e-6, 20e-6)  # how far that may have moved since it was measured: usually, and at most
 CAPTURE_S = 4e-3  # several times as long as a Wi-Fi packet
-LOUDEST = 0.7  # of a user's ADC full scale, if every antenna's peak were to arrive in phase
+SATURATED = 1e-3  # the share of samples above `max_amplitude`, with no back-off
+LOUDEST = 0.5  # of a user's ADC full scale, if every antenna's peak were to arrive in phase
 BACKOFF_DB = (-6.0, 40.0)
 _CLIPPED = 0.995  # of ADC full scale, in I or Q
 
@@ -114,8 +115,9 @@ class Users:
             Their scale does not matter. The ideal is taken from the last `uplink`.
         correction: "full" is the calibration, "reciprocity" its linear part, and "none" nothing.
         modulation: "qpsk", "16qam", "64qam" or "256qam".
-        power_dbfs: the mean power of an antenna. By default the highest peak is `max_amplitude`.
-        backoff_db: how far below that power to send. Below 0, the highest peaks saturate.
+        power_dbfs: the mean power of an antenna. By default it is the power at which one
+            sample in 1,000 exceeds `max_amplitude`.
+        backoff_db: how far below that power to send.
         """
         check_backoff(backoff_db)
         if correction not in CORRECTIONS:
@@ -127,8 +129,10 @@ class Users:
         weights = self._weights(beams, calibration)
         self._link()
         x = grid.waveform(np.einsum("tmk,kt->mt", weights, data))
+        active = x.any(axis=1)
         mean = power(x).sum() / len(_usable(calibration))
-        scale = calibration.max_amplitude / np.abs(x).max() / amplitude(backoff_db)
+        scale = calibration.max_amplitude / np.quantile(np.abs(x[active]), 1 - SATURATED)
+        scale /= amplitude(backoff_db)
         if power_dbfs is not None:
             scale = amplitude(power_dbfs - backoff_db) / np.sqrt(mean)
         x, weights = x * scale, weights * scale
@@ -137,8 +141,8 @@ class Users:
             dac, gains = signals.without_predistortion(x, dac, grid, correction == "reciprocity")
             drive = drive * gains[:, None]
         with self._sending(dac):
-            age_s = self._clock.now() - self._channel_s
             y = self._radios.capture(self._samples)
+            age_s = self._clock.now() - self._channel_s
         heard = [self._receive(k, y[k], data) for k in range(len(self))]
 
         assert self._channel is not None
@@ -249,8 +253,8 @@ class Users:
         pilots, waveforms = signals.pilots(grid, shifts)
         self._array.mute()
         with self._radios.sending(waveforms):
+            asked_s = self._clock.now()
             y = self._array.capture(self._samples, aligned=True)
-            self._channel_s = self._clock.now()
         if clipped := [m for m in usable if _clips(y[m])]:
             raise TestbedError(
                 f"the users' pilots clip the receiver of antenna {clipped[0]}; "
@@ -263,7 +267,7 @@ class Users:
                 "antenna, and raise its tx_gain_db or move it closer"
             )
         self._channel = np.zeros((len(grid.tones), len(y), len(self)), complex)
-        self._channel[:, usable] = found.channel
+        self._channel[:, usable], self._channel_s = found.channel, asked_s
         return self._channel
 
     def _receive(self, k: int, y: Array, data: Array) -> Reception:
