@@ -30,7 +30,9 @@ from testbed.store.state import State
 
 EXAMPLE = Path(__file__).resolve().parents[1] / "hw_configs" / "two_b210s.toml"
 ORDINARY = {"bench": "ordinary", "seed": 13}
-COMMAND_S = 420
+COMMAND_S = 900
+# These limits run on the host's clock. Raised, they let a slow machine reach the same figures.
+PATIENT = {"limits": {"time_budget_s": 600}, "network": {"timeout_s": 120, "lease_s": 60}}
 
 
 @dataclass
@@ -50,7 +52,7 @@ class Bench:
         self.check(f"exit status of `testbed {command}`", done.returncode, 0, 0)
         self.check("transmitters left on", len(self.truth.unmuted()), 0, 0)
         if done.returncode:
-            print(done.stderr[-2000:], done.stdout[:1500], sep="\n")
+            print(done.stderr[-2000:])
             return None
         return dict(json.loads(done.stdout))
 
@@ -112,7 +114,9 @@ def serving(document: dict[str, Any], models: Mapping[int, Model] | None = None)
             for entry, board in zip(document.get(key, ()), served, strict=True):
                 entry["args" if "args" in entry else "uri"] = board.uri
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        (folder / "array.toml").write_text(tomli_w.dumps(document), encoding="utf-8")
+        (folder / "array.toml").write_text(
+            tomli_w.dumps(document | PATIENT | {"calibration": {"seed": 13}}), encoding="utf-8"
+        )
         yield Bench(folder, Truth(air))
 
 

@@ -291,9 +291,10 @@ class EmulatedDevice:
         """A USB device that has rebooted or was unplugged stays gone until it is opened again."""
         if self.air.lock.acquire(blocking=False):
             try:
-                self._unplugged |= (
-                    not self.air.reachable(self.board) or self.board.boots != self._boot
-                )
+                # Not `air.update`, which may finish a Pluto's capture, and so wait for this feeder.
+                self.air.faults.advance(self.air.time_s)
+                lost = bool(self.air.faults.on("lost_board", self.board.index))
+                self._unplugged |= lost or self.board.boots != self._boot
             finally:
                 self.air.lock.release()
         if self._unplugged or not self.holder:

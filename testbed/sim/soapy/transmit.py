@@ -10,7 +10,7 @@ import numpy as np
 
 from testbed.base.arrays import Array
 from testbed.radio.soapy.binding import END_BURST, HAS_TIME, TIME_ERROR, TIMEOUT, TX, UNDERFLOW
-from testbed.sim.signals import turn
+from testbed.sim.signals import quantise, turn
 
 if TYPE_CHECKING:
     from testbed.sim.soapy.device import EmulatedDevice
@@ -200,7 +200,7 @@ class Transmitter:
 
     def between(self, first: int, end: int) -> "Transmitter":
         """See `Stream.between`. Time passes until the host has supplied these counts."""
-        if self.streams:
+        if any(stream.open and stream.end < end for stream in self.streams):
             self._clock.advance_to(self.device.time_s(end))
         return self
 
@@ -221,8 +221,8 @@ class Transmitter:
         if not x.shape[1]:
             return
         for lane, (channel, row) in enumerate(zip(stream.channels, x, strict=True)):
-            codes = np.nan_to_num(row.view(np.float32) * 2048).clip(-2048, 2047)
-            words = np.rint(codes).astype(np.int16).reshape(-1, 2) << 4
+            with np.errstate(invalid="ignore"):  # a buffer of the wrong type gives any bits
+                words = quantise(row).view(np.float32).astype(np.int16).reshape(-1, 2) << 4
             pieces, mixer = self._pieces[channel], self.device.mixer(TX, channel)
             pieces.append(Piece(stream.end + lane * stream.skew, words, stream.start, mixer))
             while pieces[0].end < stream.end - _HISTORY:
