@@ -12,7 +12,7 @@ from testbed.node.keys import Keys, generate, public_key
 from testbed.radio.protocol import MUTED_DB
 from testbed.service.bench import open_cluster
 from testbed.sim.truth import Truth
-from tests.node.bench import TONE, take, wait_until
+from tests.node.bench import sound, take, wait_until
 from tests.node.processes import Rack
 
 CONFIG = """
@@ -82,7 +82,7 @@ def test_a_signal_mutes_and_ends_the_node_with_status_0(rack, number):
     rack.start_nodes()
     with open_cluster(rack.config) as cluster:
         take(cluster)
-        cluster.play(0, TONE)
+        sound(cluster, 0)
         assert rack.air.radiating() == [0]
         rack.nodes["a"].signal(number)
         assert rack.nodes["a"].finish() == 0
@@ -96,7 +96,7 @@ def test_a_node_lowers_the_gain_that_a_killed_one_left_up(rack):
     rack.start_nodes()
     with open_cluster(rack.config) as cluster:
         take(cluster)
-        cluster.play(0, TONE)
+        sound(cluster, 0)
         rack.nodes["a"].signal(signal.SIGKILL)
         rack.nodes["a"].finish()
         assert rack.gains_db()[0] == -10

@@ -16,7 +16,7 @@ from testbed.service.daemon import Daemon
 from testbed.sim.air import Air
 from testbed.sim.iiod import Emulator
 from testbed.sim.truth import Truth
-from tests.service.web import served
+from tests.service.web import served, wait_for
 from tests.tools import need
 
 QUICK = {"pilot": {"length": 1024}, "limits": {"hold_s": 1}}
@@ -55,10 +55,7 @@ def test_a_board_lost_between_checks_is_noticed_before_the_next():
         daemon = Daemon(bench.controller)
         daemon.step()
         bench.inject("lost_board", board=1)
-        for _ in range(15):
-            bench.air.clock.sleep(1)
-            if not daemon.poll():
-                break
+        wait_for(lambda: not daemon.poll())
         assert not daemon.status.valid
         daemon.step()
         assert (daemon.status.valid, daemon.status.excluded) == (True, [1])
