@@ -146,7 +146,7 @@ class Agent:
     def _dispatch(self, request: m.Request, frame: bytes, holds: bool) -> Answer:
         body = request.body
         if isinstance(body, m.Inspect):
-            return self._inspect()
+            return self._inspect(body)
         if isinstance(body, m.Acquire):
             return self._acquire(request.session, body)
         if not holds:
@@ -176,8 +176,9 @@ class Agent:
                 return {}, m.to_frame(np.vstack(rows))
         return self._obey(body)
 
-    def _inspect(self) -> Answer:
-        found = self._boards.attempt(lambda _, radio: radio.status(), self._boards.indices)
+    def _inspect(self, body: m.Inspect) -> Answer:
+        wanted = [b for b in self._boards.indices if body.boards is None or b in body.boards]
+        found = self._boards.attempt(lambda _, radio: radio.status(), wanted)
         if not self._lease:
             self._boards.disconnect(mute=False)
         boards = {b: s if isinstance(s, Status) else _failure(s) for b, s in found.items()}
@@ -194,6 +195,7 @@ class Agent:
             )
         self._boards.claim()
         self._boards.lost.clear()
+        self._boards.epochs.clear()
         self._lease = Lease(session, body.holder, body.lease_s, self._config.network.timeout_s)
         if self._name:
             log.info("held by %s", body.holder)
@@ -213,6 +215,7 @@ class Agent:
                 self._boards.lost.setdefault(board, absent)
         found = self._boards.each(lambda b, r: r.configure(body.settings[b]), sizes)
         self._boards.live.difference_update(found)
+        self._boards.epochs = {board: status.epoch for board, status in found.items()}
         return {"boards": found}, b""
 
     def _sound(self, body: m.Sound, frame: bytes) -> Answer:
@@ -273,9 +276,10 @@ class Agent:
 
     def _obey(self, body: m.Order) -> Answer:
         if body.op == "poll":
-            if time.monotonic() - self._polled_s > _RETRY_S:
+            simulated = self._config.simulated  # its clock may run far ahead of this one
+            if simulated or time.monotonic() - self._polled_s > _RETRY_S:
                 self._polled_s = time.monotonic()
-                self._boards.look_after(set(self._boards.indices) - self._boards.live)
+                self._boards.look_after(set(self._boards.indices) - self._boards.live, simulated)
             return {"traffic": self._stream.traffic if self._stream else None}, b""
         if body.op == "release":
             try:

@@ -36,6 +36,7 @@ class Boards:
         self.antennas = list(self.board_of)
         self.live: set[int] = set()  # boards that may be transmitting
         self.lost: dict[int, RadioError] = {}
+        self.epochs: dict[int, str] = {}  # as each board was last configured
         self.radio_s = dict.fromkeys(self.indices, 0.0)
         self.aligning_s = dict.fromkeys(self.indices, 0.0)
         self._radios: dict[int, Radio] = {}
@@ -94,14 +95,18 @@ class Boards:
         self.live.update(boards - set(self.lost))
         self.each(job, list(self.live))
 
-    def look_after(self, boards: Iterable[int] = ()) -> None:
-        """Without waiting: try again to mute lost boards, and see that `boards` still answer."""
+    def look_after(self, boards: Iterable[int] = (), wait: bool = False) -> None:
+        """Try again to mute lost boards, and see that `boards` still answer and have not rebooted.
+
+        The boards' workers do so in their own time, unless told to `wait`.
+        """
 
         def visit(board: int, radio: Radio) -> None:
             if board in self.lost:
                 return self._mute(board, radio) if board in self.live else None
             try:
-                radio.status()
+                if (epoch := radio.status().epoch) != self.epochs.get(board, epoch):
+                    raise RadioError(f"{self._config.label(board)} has rebooted or been retuned")
             except RadioError as error:
                 self.lost[board] = error
                 raise
@@ -109,6 +114,8 @@ class Boards:
         for board in (self.live & set(self.lost)) | (set(boards) - set(self.lost)):
             if board not in self._errands or self._errands[board].done():
                 self._errands[board] = self._submit(board, visit)  # type: ignore[assignment]
+        for errand in self._errands.values() if wait else ():
+            errand.result()
 
     def send(self, dac: Array, cyclic: bool) -> bool:
         """(antennas, N, 2) DAC words to every board. True if a stream ran dry."""

@@ -163,6 +163,14 @@ class Cluster:
             raise InputError("a node has other boards; give every node the same configuration")
         return [boards[index] for index in sorted(boards)]
 
+    def answering(self) -> list[int]:
+        """The lost boards that can be read now. It disturbs no other board, and never raises."""
+        lost = sorted(self.lost)
+        names = {self.config.board[board].node for board in lost}
+        results = self._gather(dict.fromkeys(names, (m.Inspect(boards=lost), b"")))
+        replies = [each[0] for each in results.values() if not isinstance(each, TestbedError)]
+        return sorted(b for r in replies for b, s in r.boards.items() if isinstance(s, Status))
+
     def configure(self, settings: Sequence[Settings | TestbedError]) -> list[Status | TestbedError]:
         """Set each board up and read it back. One with an error for settings is left out."""
         requests = {}

@@ -34,6 +34,7 @@ class Inspect(Message):
     """Read the boards. The only request that needs no lease."""
 
     op: Literal["inspect"] = "inspect"
+    boards: list[int] | None = None  # None reads all
 
 
 class Acquire(Message):

@@ -245,3 +245,16 @@ def test_an_exception_in_the_controller_mutes():
         with pytest.raises(KeyboardInterrupt, match=r"\[0\]"):
             fail(bench)
         assert bench.air.radiating() == []
+
+
+def test_a_poll_finds_a_reboot_and_lost_boards_are_asked_if_they_are_back():
+    with Bench(on_one_node(channels=[1, 1, 1])) as bench:
+        cluster = bench.cluster()
+        cluster.whole = False
+        bench.air.inject(Fault(kind="reboot", board=0))
+        bench.air.inject(Fault(kind="lost_board", board=2, end_s=5))
+        cluster.traffic()
+        assert "rebooted" in str(cluster.lost[0])
+        assert cluster.answering() == [0]
+        bench.air.clock.sleep(6)
+        assert cluster.answering() == sorted(cluster.lost) == [0, 2]
