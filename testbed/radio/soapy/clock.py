@@ -54,7 +54,7 @@ class SampleClock:
 
     def was_in_time(self) -> None:
         """Give a little less notice, so that one stall does not slow everything after it."""
-        self._notice_s = max(0.95 * self._notice_s, _NOTICE_S[0])
+        self._notice_s = max(0.8 * self._notice_s, _NOTICE_S[0])
 
     def hold_back(self, count: int) -> None:
         """Correct the host's reckoning, on learning that the device is no further than `count`."""

@@ -49,7 +49,7 @@ class Feeder:
         self.schedule = Schedule(len(device.channels), device.label)
         self.schedule.repeat(waveform)
         self.underflows = self.restarts = self._lost = self._first = 0
-        self.steady = False  # a burst has reached the air, and nothing is known against it
+        self.steady_at: int | None = None  # the latest count at which a burst was known to be well
         self._open = np.zeros(len(device.channels), bool)
         self._burst: Burst | None = None
         self._failure: Exception | None = None
@@ -119,7 +119,7 @@ class Feeder:
                 now = self._overtaken(burst, now)
             if burst.broken:
                 return self._recover(burst)
-            self.steady = now >= self._first + self._slack
+            self.steady_at = now if now >= self._first + self._slack else None
         if burst is None or burst.ended:
             return self._begin(now)
         if burst.pending or self._refill(burst, now):
@@ -208,7 +208,7 @@ class Feeder:
         self.schedule.skip_to(burst.end + TAIL)
 
     def _recover(self, burst: Burst) -> None:
-        self.steady = False
+        self.steady_at = None
         self._end_burst()
         self._clock.was_late()
         self._give_up_until(self._clock.now() + self._clock.notice)

@@ -37,6 +37,7 @@ class SoapyRadio:
         self._session: Session | None = None
         self._counting = self._closed = False
         self._stream: tuple[int, int] | None = None  # where `write` goes on, and its underflows
+        self._gaps: tuple[int, int] | None = None  # of `play`: those known, and how many in a row
         self._unconfigured = "has not been configured"
         self._connect()
 
@@ -83,13 +84,26 @@ class SoapyRadio:
             if not (dac := to_12_bits(dac)).any():
                 return
             feeder = session.start_feeder(dac)
-            session.clock.wait(
-                lambda _: feeder.steady or not feeder.running or feeder.restarts >= _STARTS
-            )
-            feeder.check()
-            if feeder.restarts >= _STARTS:
-                raise RadioError(f"{self._label} cannot be kept supplied with samples; {_FASTER}")
+            self._await_steady(session, feeder, 0)
+            self._gaps = feeder.underflows, 0
             session.clock.was_in_time()
+
+    def had_gap(self) -> bool:
+        """Whether what `play` repeats has broken off since `play` returned or this was last asked.
+
+        It returns with the waveform on the air, so a capture that it spoilt can be taken again.
+        """
+        if self._gaps is None:
+            return False
+        with self._ready(check_lock=False) as session:
+            assert session.feeder
+            (known, running), feeder = self._gaps, session.feeder
+            self._await_steady(session, feeder, session.clock.now())
+            broke = feeder.underflows != known
+            self._gaps = feeder.underflows, (running + 1) * broke
+            if self._gaps[1] >= _STARTS:
+                raise self._starved()
+            return broke
 
     def write(self, dac: Array) -> bool:
         """Queue one block of a stream, waiting for room. True if the DAC ran dry before it."""
@@ -207,12 +221,13 @@ class SoapyRadio:
 
     def _end_session(self) -> None:
         session, self._session, self._counting, self._stream = self._session, None, False, None
+        self._gaps = None
         atexit.unregister(self.close)
         if session:
             session.close()
 
     def _stop(self, session: Session) -> None:
-        self._counting, self._stream = False, None
+        self._counting, self._stream, self._gaps = False, None, None
         session.mute()
 
     @contextmanager
@@ -249,6 +264,22 @@ class SoapyRadio:
                 with suppress(RadioError):
                     self._stop(session)
                 raise
+
+    def _await_steady(self, session: Session, feeder: Feeder, count: int) -> None:
+        """Wait until a burst is known to be on the air, at `count` or later."""
+        most = feeder.restarts + _STARTS
+
+        def done(_: int) -> bool:
+            at = feeder.steady_at
+            return (at is not None and at >= count) or not feeder.running or feeder.restarts >= most
+
+        session.clock.wait(done)
+        feeder.check()
+        if feeder.restarts >= most:
+            raise self._starved()
+
+    def _starved(self) -> RadioError:
+        return RadioError(f"{self._label} cannot be kept supplied with samples; {_FASTER}")
 
     def _counter(self) -> Feeder:
         session = self._session

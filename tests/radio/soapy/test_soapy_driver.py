@@ -273,3 +273,27 @@ def test_without_the_binding_the_error_says_how_to_install_it(monkeypatch):
     config = parse_config({"board": [ENTRY | {"args": "driver=testbed", "channels": 2}]})
     with pytest.raises(RadioError, match="apt-get install python3-soapysdr"):
         open_radio(config, 0)
+
+
+def test_a_gap_in_a_waveform_is_told_once_and_gaps_that_go_on_are_an_error(bench):
+    radio, listener = bench.ready(**SLOW), bench.ready(1, **SLOW)
+    assert not radio.had_gap()
+    radio.play(tone(2, 0))
+    assert not radio.had_gap()
+
+    def starve():
+        bench.device.troubles["underflow"] = 1
+        while bench.device.troubles["underflow"]:
+            bench.clock.sleep(0.02)
+        bench.clock.sleep(0.06)
+
+    starve()
+    assert [radio.had_gap(), radio.had_gap()] == [True, False]
+    assert purity(listener.capture(LENGTH)[0]) > 0.98
+    for _ in range(5):
+        starve()
+        assert radio.had_gap()
+    starve()
+    with pytest.raises(RadioError, match="cannot be kept supplied"):
+        radio.had_gap()
+    assert not bench.air.boards[0].unmuted.any()
