@@ -30,6 +30,7 @@ from testbed.service.status import Condition, DaemonStatus
 
 log = logging.getLogger(__name__)
 FIRST_RETRY_S = 5.0
+LOOK_S = 10.0  # between looks for lost boards, which interrupt nothing
 POLL_S = 1.0
 ALIGNED_POLL_S = 0.25  # a time base has to be tended more often
 _WAIT = "Wait for the run to end."
@@ -44,7 +45,7 @@ class Daemon:
         self.config, self.state = controller.config, controller.state
         self._settings = settings = self.config.daemon
         self._status = DaemonStatus(interval_s=settings.interval_s)
-        self._began_s = self._turned_s = self._clock.now()
+        self._began_s = self._turned_s = self._looked_s = self._clock.now()
         self._stall_s = stall_s(self.config)
         first_s = min(FIRST_RETRY_S, settings.interval_s)
         self._retry = Backoff(first_s, settings.max_backoff_s)
@@ -54,6 +55,7 @@ class Daemon:
         self._answering: set[int] = set()  # excluded antennas that the last check heard
         self._rejected: set[int] = set()  # those that a calibration has since left out even so
         self._tried: set[int] = set()  # the same, with those whose board dropped out of that run
+        self._heard: set[int] = set()  # lost boards that answered the last look
         self._errors: list[Finding] = []  # of the last run
         self._baseline: Baseline | None = None
         self._trusted = False
@@ -151,7 +153,16 @@ class Daemon:
         self._publish(traffic=self._streams.read(streams, self._clock.now()))
         if self._valid and self._streams.error != before:
             self._conclude()
-        return self._valid and not self._streams.due(self._clock.now())
+        return self._valid and not self._streams.due(self._clock.now()) and not self._returned()
+
+    def _returned(self) -> bool:
+        """Whether a lost board has begun to answer. One that goes on answering waits its turn."""
+        cluster, before = self._controller.cluster, self._heard
+        if not cluster.lost:
+            self._heard = set()
+        elif self._clock.now() - self._looked_s >= LOOK_S:
+            self._heard, self._looked_s = set(cluster.answering()), self._clock.now()
+        return bool(self._heard - before)
 
     @property
     def _valid(self) -> bool:

@@ -44,7 +44,7 @@ def test_a_node_mutes_when_its_controller_freezes(tmp_path):
         assert pipe.recv() == "ready"
         pipe.send("go")
         assert pipe.recv() == "survey"
-        assert rack.air.radiating() == [0]
+        assert rack.air.radiating()
         controller.signal(signal.SIGSTOP)
         wait_until(lambda: not rack.air.radiating())
         assert "fell silent" in rack.nodes["a"].output

@@ -83,9 +83,13 @@ def set_trap(stage, pipe):
 
 
 class Trial(Rack):
-    def __init__(self, folder, nodes):
+    """With `whole`, a lost board fails the run. Otherwise it needs three, and goes on with two."""
+
+    def __init__(self, folder, nodes, whole=True):
         rf = {"sample_rate_hz": 1e6}
         super().__init__(folder, nodes, rf=rf, network={"lease_s": 3})
+        self.whole = whole
+        self.document["calibration"] |= {"whole_array": whole, "reference": len(nodes) - 1}
         self.document["stream"] = [
             {"address": free_address(), "block": _BLOCK} | ({"node": name} if name else {})
             for name in nodes
@@ -99,9 +103,7 @@ class Trial(Rack):
     def __enter__(self):
         try:
             self.start_nodes()
-            with bench.open_controller(self.config, self.state, ManualClock()) as controller:
-                report = controller.calibrate()
-            assert report.outcome == "committed", report.reason
+            self._calibrate()
             stop = threading.Event()
             sender = threading.Thread(
                 target=feed, args=(self.config, np.full(_BLOCK, _LEVEL), stop)
@@ -117,7 +119,11 @@ class Trial(Rack):
         """Returns which calibration stands, and the seconds until the air was silent."""
         folder = State(self.state)
         old = folder.load()
-        self.document["calibration"]["reference"] = 1 - old.reference
+        self.document["calibration"] |= {
+            "reference": next(m for m in self.antennas[::-1] if m != old.reference),
+            # Only a predistorter with memory is sure to be refined.
+            "predistortion": "memory" if stage == "refine" else "auto",
+        }
         self.write()
         self.sent.clear()
         pipe, theirs = FORKS.Pipe()
@@ -128,7 +134,7 @@ class Trial(Rack):
             pipe.send("go")
             self._reach(pipe, stage, controller)
             if stage in SOUNDINGS:
-                assert self.air.radiating() == [0], "a pilot is playing"
+                assert self.air.radiating(), "a pilot is playing"
             elif stage == "stream":
                 self._await_streams(folder.load())
             began = time.monotonic()
@@ -152,15 +158,27 @@ class Trial(Rack):
 
         # Only a blow to the controller itself stops a commit whose file is written.
         own = blow in _SIGNALS or blow == "exception"
-        committed = STAGES.index(stage) >= STAGES.index("commit" if own else "npz")
-        assert status == (-9 if blow == "kill-controller" else int(own or not committed))
-        active = folder.load()
+        written = STAGES.index(stage) >= STAGES.index("commit" if own else "npz")
+        committed, active = written or not (own or self.whole), folder.load()
+        assert active.excluded == ([0] if committed and not written else []), controller.output
+        warned = "may still be transmitting" in controller.output
+        if blow == "kill-controller":
+            assert status == -9
+        else:
+            assert warned or self._muted(), "a board kept its gain, and the user was not told"
+            ended = 3 if active.excluded else 4 if warned else 0
+            assert status == (1 if own or not committed else ended), controller.output
         assert (checksum(active) != checksum(old)) == committed
         assert all(folder.load(number) for number in folder.ids()), "every file is whole"
-        order = [self._made_by(block, old, active) for block in list(self.sent)]
+        order = [self._made_by(block, old, active) for block in self._signal(old, active)]
         assert order == sorted(order), "the old calibration was on the air after the new"
         self._recover(active)
         return ("new" if committed else "old"), silent_s
+
+    def _calibrate(self):
+        with bench.open_controller(self.config, self.state, ManualClock()) as controller:
+            report = controller.calibrate()
+        assert report.outcome == "committed", report.reason
 
     def _deal(self, blow, controller, pipe):
         if blow in _SIGNALS:
@@ -188,9 +206,11 @@ class Trial(Rack):
             assert not self.sent, "a node transmitted before it was told to"
             controller.resume()
             self._await_streams(active)
-        assert {self._made_by(block, active) for block in self.sent} == {0}
+        assert {self._made_by(block, active) for block in self._signal(active)} == {0}
         assert self.air.radiating() == []
         assert Truth(self.air).judge(active).worst_reciprocity_error_db < -40
+        if active.excluded:
+            self._calibrate()
 
     def _muted(self, but=()):
         return all(gain == MUTED_DB for m, gain in enumerate(self.gains_db()) if m not in but)
@@ -207,16 +227,21 @@ class Trial(Rack):
             self.air.update()
             return {block[0] for block in list(self.sent) if self._fits(block, calibration)}
 
-        wait_until(lambda: flowing() == set(self.antennas), "for users' streams")
+        wanted = set(self.antennas) - set(calibration.excluded)
+        wait_until(lambda: flowing() == wanted, "for users' streams")
 
-    def _fits(self, block, calibration):
+    def _signal(self, *calibrations):
+        """The blocks sent, less the silence that opens a stream, which cancels the carrier."""
+        return [b for b in list(self.sent) if not any(self._fits(b, c, 0) for c in calibrations)]
+
+    def _fits(self, block, calibration, level=_LEVEL):
         antenna, word = block
-        wanted = calibration.apply(np.full((len(self.antennas), 2), _LEVEL), cyclic=True)
+        wanted = calibration.apply(np.full((len(self.antennas), 2), level), cyclic=True)
         return same_words(word, wanted[antenna, 0])
 
     def _made_by(self, block, *calibrations):
         fits = [self._fits(block, calibration) for calibration in calibrations]
-        assert any(fits), f"antenna {block[0]} sent samples of no committed calibration"
+        assert any(fits), f"antenna {block[0]} sent {block[1]}, of no committed calibration"
         return fits.index(True)
 
 

@@ -50,7 +50,7 @@ def test_each_board_that_is_cut_off_is_left_out_and_taken_back(tmp_path):
             assert daemon.status.state == "locked"
 
 
-def test_a_board_lost_between_checks_is_noticed_before_the_next():
+def test_a_loss_a_return_and_a_reboot_are_each_noticed_before_the_next_check():
     with rig(1, 1, 1, **QUICK) as bench:
         daemon = Daemon(bench.controller)
         daemon.step()
@@ -59,6 +59,16 @@ def test_a_board_lost_between_checks_is_noticed_before_the_next():
         assert not daemon.status.valid
         daemon.step()
         assert (daemon.status.valid, daemon.status.excluded) == (True, [1])
+        bench.air.clock.sleep(10)
+        assert daemon.poll()
+        bench.air.faults.clear()
+        bench.air.clock.sleep(10)
+        assert not daemon.poll()
+        daemon.step()
+        assert daemon.status.state == "locked"
+        bench.inject("reboot", board=2)
+        wait_for(lambda: not daemon.poll())
+        assert "board 2 (sim) has rebooted" in daemon.status.reason
 
 
 @pytest.mark.parametrize("channels", [(1, 1), (2,)])
