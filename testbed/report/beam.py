@@ -19,7 +19,7 @@ def beam_figure(comparison: Comparison) -> Figure:
     columns = int(np.ceil(np.sqrt(users)))
     rows = -(-users // columns)
     heights = [2.5] * bool(comparison.pattern) + [_CASE_INCHES * rows / columns + 0.1]
-    figure = Figure((3 * _CASE_INCHES, sum(heights) + 1.1), 110, layout="constrained")
+    figure = Figure((3 * _CASE_INCHES, sum(heights) + 1.35), 110, layout="constrained")
     figure.suptitle(comparison.title, fontsize=14)
     cases = figure.subfigures(1, len(comparison.cases), wspace=0.04, squeeze=False)[0]
     for panel, (name, case) in zip(cases, comparison.cases.items(), strict=True):
@@ -39,7 +39,7 @@ def _draw_case(
     heights: list[float],
     shape: tuple[int, int],
 ) -> None:
-    title = f"{CORRECTIONS[name]}: {case.sum_rate:.1f} bit/s/Hz"
+    title = f"{CORRECTIONS[name]}\n{case.sum_rate:.1f} bit/s/Hz in all"
     panel.suptitle(title, fontsize=11.5, fontweight="bold")
     layout = panel.add_gridspec(len(heights), 1, height_ratios=heights)
     if comparison.pattern:

@@ -119,6 +119,18 @@ def test_a_beam_that_misses_is_measured_as_missing(measured):
     assert measured[0].simulation.unmuted() == []
 
 
+def test_a_link_that_fades_after_the_uplink_is_not_blamed_on_the_beam(measured):
+    array = measured[0]
+    beams = zero_forcing(array.users.uplink())
+    before = array.users.downlink(beams)
+    for antenna in range(4):
+        array.simulation.inject("dead_tx", antenna=antenna, level_db=-3)
+    after = array.users.downlink(beams)
+    array.simulation.clear_faults()
+    assert after.snr_db == pytest.approx(before.snr_db - 3, abs=0.5)
+    assert after.gain_db == pytest.approx(0, abs=0.3)
+
+
 @pytest.mark.parametrize(
     ("beams", "options", "words"),
     [

@@ -60,8 +60,10 @@ def test_a_user_measures_the_closed_form(trouble):
     rng = np.random.default_rng(2)
     sent, gains = streams(rng), np.array([0.04j, 1.0, -0.02]) / np.sqrt(TONES)
     echo = 1 + 0.1 * np.exp(-2j * np.pi * 2 * GRID.tones / GRID.length)
+    spare = np.arange(TONES) % 8 == 3
+    sent[:, spare] = 0
     parts = gains[:, None] * echo * sent
-    y, silence = heard(parts.sum(axis=0), 0.0423, 5e-5, 77.3), noise(rng, 1e-3)
+    y, silence = heard(parts.sum(axis=0) + 0.05 * spare, 0.0423, 5e-5, 77.3), noise(rng, 1e-3)
     y += noise(rng, 1e-3)
     if trouble == "dc and spur":
         y, silence = (each + 0.5 + tone(0.3, 0.07013) for each in (y, silence))
@@ -74,12 +76,15 @@ def test_a_user_measures_the_closed_form(trouble):
     timing = synchronise(y[None], sent, GRID, 0.04, 0.01)
     got = downlink.receive(y, sent, 1, GRID, timing, spurs)
 
-    true = power(parts) * TONES
+    true, floor = power(parts[:, ~spare]), 1e-3 / TONES
     assert db(got.streams[1]) == pytest.approx(db(true[1]), abs=0.05)
     assert db(got.streams[[0, 2]].sum()) == pytest.approx(db(true[[0, 2]].sum()), abs=0.5)
-    assert db(got.error) == pytest.approx(-30, abs=0.5)
-    assert db(got.evm**2) == pytest.approx(db((true[0] + true[2] + 1e-3) / true[1]), abs=0.5)
-    assert db(downlink.band_power(silence, GRID, timing, spurs)) == pytest.approx(-30, abs=0.5)
+    assert db(got.error) == pytest.approx(db(floor), abs=0.7)
+    assert db(got.evm**2) == pytest.approx(db((true[0] + true[2] + floor) / true[1]), abs=0.5)
+    assert db(downlink.noise_power(silence, GRID, timing, spurs) / floor) == pytest.approx(
+        0, abs=0.5
+    )
+    assert np.nanmean(got.references) == pytest.approx(0.05**2, rel=0.03)
 
 
 def test_distortion_that_repeats_in_every_period_is_counted():
@@ -90,10 +95,11 @@ def test_distortion_that_repeats_in_every_period_is_counted():
     assert got.evm == pytest.approx(0.03, rel=0.1)
 
 
-def test_the_comb_delivers_the_sum_of_powers_whatever_the_phases():
+def test_the_references_deliver_the_sum_of_powers_whatever_the_phases():
     rng = np.random.default_rng(4)
     channel = rng.normal(size=(7, 2)) @ [1, 1j]
-    x = signals.comb(GRID, 7, np.array([0, 1, 2, 4, 5, 6]))
+    x = GRID.waveform(signals.references(GRID, np.arange(7) != 3))
+    x /= np.sqrt(power(x[0]))
     assert power(x) == pytest.approx([1, 1, 1, 0, 1, 1, 1], abs=1e-5)
     assert power(channel @ x) == pytest.approx(np.sum(np.delete(abs(channel), 3) ** 2), rel=1e-5)
 

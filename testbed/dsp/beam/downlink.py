@@ -15,22 +15,25 @@ from testbed.dsp.beam.sync import Timing, demodulate
 
 MAX_SPURS = 8
 BURST_RATIO = 1.5  # a period with this much more error than the lower quartile was interfered with
+_SPUR_WIDTH = 3  # subcarriers on each side
 _SPUR_OVER_MEDIAN = 30.0  # noise exceeds this in one bin of 10⁹
 
 
 @dataclass(frozen=True)
 class Reception:
-    """Powers are in the band, with ADC full scale 1.
+    """Powers are those of one subcarrier, with ADC full scale 1.
 
     streams: (S,) the power of each stream. error: that of noise and distortion.
-    symbols: (P, T) the user's own, equalised, in the periods without interference.
+    symbols: the user's own, equalised, with a row for each period without interference.
     evm: their rms error over the rms symbol.
+    references: the power on each subcarrier without data, less the error; NaN beside a spur.
     """
 
     streams: Array
     error: float
     symbols: Array
     evm: float
+    references: Array
 
 
 def find_spurs(silence: Array) -> Array:
@@ -46,29 +49,39 @@ def find_spurs(silence: Array) -> Array:
     return np.r_[0.0, fft.fftfreq(len(density))[strongest]]
 
 
-def band_power(y: Array, grid: Grid, timing: Timing, spurs: Array) -> float:
-    """The power of (n,) samples on the subcarriers, without the spurs and bursts."""
+def noise_power(y: Array, grid: Grid, timing: Timing, spurs: Array) -> float:
+    """The mean power of a subcarrier in (n,) samples, without the spurs and bursts."""
     error = _fit(demodulate(y, grid, timing), _spur_columns(spurs, grid, timing))[2]
     return float(error[_undisturbed(error)].mean())
 
 
 def receive(y: Array, sent: Array, own: int, grid: Grid, timing: Timing, spurs: Array) -> Reception:
-    """Measure (n,) samples against the (S, T) symbols sent, of which row `own` is the user's."""
-    heard = demodulate(y, grid, timing)
-    data = (sent[:, None, :] * grid.basis.T).reshape(-1, len(grid.tones))
-    terms, rest, error = _fit(heard, np.concatenate([data, _spur_columns(spurs, grid, timing)]))
+    """Measure (n,) samples against the (S, T) symbols sent, of which row `own` is the user's.
+
+    Subcarriers on which every symbol is 0 carry references.
+    """
+    heard, used, tones = demodulate(y, grid, timing), sent.any(axis=0), len(grid.tones)
+    data = (sent[:, None, :] * grid.basis.T).reshape(-1, tones)
+    columns = np.concatenate([data, _spur_columns(spurs, grid, timing)])
+    terms, rest, error = _fit(heard[:, used], columns[:, used])
     kept = _undisturbed(error)
-    terms = terms[kept, : len(data)].reshape(kept.sum(), len(sent), -1)
-    responses = terms @ grid.basis.T
-    parts = responses * sent
+    terms, rest, error = terms[kept], rest[kept], error[kept]
+    responses = terms[:, : len(data)].reshape(len(terms), len(sent), -1) @ grid.basis[used].T
+    parts, wanted = responses * sent[:, used], sent[own, used]
     # The fit takes up some of the error. It is given back, so that no figure gains by it.
-    scale = np.sqrt(error[kept] / (len(grid.tones) * power(rest[kept]) + 1e-30))[:, None]
-    equalised = (parts.sum(axis=1) + scale * rest[kept]) / (responses[:, own] + 1e-30)
+    rest *= np.sqrt(error / (power(rest) + 1e-30))[:, None]
+    equalised = (parts.sum(axis=1) + rest) / (responses[:, own] + 1e-30)
+
+    spare = heard[kept][:, ~used] - terms @ columns[:, ~used]
+    references = np.mean(np.abs(spare) ** 2, axis=0) - error.mean()
+    from_spurs = grid.tones[~used, None] - (spurs - timing.offset) * grid.length
+    references[np.abs(from_spurs).min(axis=1, initial=np.inf) < _SPUR_WIDTH] = np.nan
     return Reception(
-        streams=power(parts).mean(axis=0) * len(grid.tones),
-        error=float(error[kept].mean()),
+        streams=power(parts).mean(axis=0),
+        error=float(error.mean()),
         symbols=equalised,
-        evm=float(np.sqrt(power(equalised - sent[own]).mean() / power(sent[own]))),
+        evm=float(np.sqrt(power(equalised - wanted).mean() / power(wanted))),
+        references=references,
     )
 
 
@@ -86,7 +99,7 @@ def _fit(heard: Array, columns: Array) -> tuple[Array, Array, Array]:
     """For (P, T) spectra: the (P, C) gains, the (P, T) rest, and the (P,) unbiased error power."""
     terms, _, rank, _ = np.linalg.lstsq(columns.T, heard.T, rcond=1e-9)
     rest, tones = heard - terms.T @ columns, heard.shape[1]
-    return terms.T, rest, power(rest) * tones**2 / (tones - rank)
+    return terms.T, rest, power(rest) * tones / (tones - rank)
 
 
 def _undisturbed(error: Array) -> Array:

@@ -20,8 +20,8 @@ _FIGURES = ("gain_db", "leakage_db", "evm_percent", "sinr_db", "ideal_sinr_db", 
 class Downlink:
     """One transmission as K users measured it. Each figure is (K,).
 
-    The ideal is what the same beams would deliver if the downlink were exactly the uplink. A user
-    that heard nothing has NaN.
+    The ideal is what the same beams would deliver if the downlink were exactly the uplink, and as
+    strong as the user finds it to be. A user that heard nothing has NaN.
 
     gain_db: the power of the user's own stream, over the ideal.
     leakage_db: that of the other users' streams, over its own; −inf with one user.

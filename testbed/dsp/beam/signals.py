@@ -7,11 +7,12 @@ from testbed.dsp.beam.ofdm import Grid, symbols
 
 PILOT_PEAK = 0.7  # of a user's DAC full scale
 BEACON_STREAMS = 3
+REFERENCE_TONES = 96
 
 
 def grid_for(antennas: int, occupancy: float) -> Grid:
-    """A symbol of 4,096 samples, or longer if there would not be a subcarrier for each antenna."""
-    return Grid(4096 if antennas <= 256 else 16384, occupancy)
+    """A symbol of 4,096 samples, or longer if the antennas' references would crowd the data out."""
+    return Grid(4096 if antennas <= 128 else 16384, occupancy)
 
 
 def data(grid: Grid, modulation: str, users: int) -> Array:
@@ -35,17 +36,19 @@ def beacon(grid: Grid, antennas: int, usable: Array) -> tuple[Array, Array]:
     return sent, grid.waveform(beams @ sent)
 
 
-def comb(grid: Grid, antennas: int, usable: Array) -> Array:
-    """(M, N) samples of equal power on interleaved subcarriers.
+def references(grid: Grid, active: Array) -> Array:
+    """(M, T) symbols on about `REFERENCE_TONES` subcarriers, each of which one antenna has alone.
 
-    A user receives the sum of the antennas' powers, whatever their phases.
+    A user receives there the sum of the (M,) active antennas' powers, whatever their phases. That
+    tells how strong its channel is at the very moment of the data. Each symbol has power 1.
     """
-    tones = np.arange(len(grid.tones))
-    owners = tones % len(usable)
-    spectra = np.zeros((antennas, len(tones)), complex)
-    sent = symbols(np.random.default_rng(4), "qpsk", tones.shape)
-    spectra[usable[owners], tones] = sent / np.sqrt(np.bincount(owners))[owners]
-    return grid.waveform(spectra)
+    antennas, tones = np.flatnonzero(active), len(grid.tones)
+    count = len(antennas) * -(-min(REFERENCE_TONES, tones // 8) // len(antennas))
+    places = ((np.arange(count) + 0.5) * tones / count).astype(int)
+    spectra = np.zeros((len(active), tones), complex)
+    sent = symbols(np.random.default_rng(4), "qpsk", (count,))
+    spectra[np.resize(antennas, count), places] = sent
+    return spectra
 
 
 def centre(response: Array) -> Array:

@@ -13,7 +13,7 @@ from testbed.base.errors import CalibrationError, InputError, TestbedError
 from testbed.calibration import Calibration
 from testbed.config import Config
 from testbed.dsp.beam import ofdm, signals
-from testbed.dsp.beam.downlink import Reception, band_power, find_spurs, receive
+from testbed.dsp.beam.downlink import Reception, find_spurs, noise_power, receive
 from testbed.dsp.beam.results import CORRECTIONS, Downlink
 from testbed.dsp.beam.sync import Timing, synchronise
 from testbed.dsp.beam.uplink import estimate_uplink
@@ -67,7 +67,7 @@ class Users:
         self._samples = periods * self._grid.length
         self._linked: int | None = -1  # the calibration with which the rest was measured
         self._offsets = np.zeros(len(self))  # of the array's carrier, in cycles per sample
-        self._noise = self._link_ratio = np.zeros(len(self))
+        self._noise = np.zeros(len(self))
         self._spurs: list[Array] = []
         self._channel: Array | None = None
         self._channel_s = 0.0
@@ -128,25 +128,36 @@ class Users:
         data = signals.data(grid, ofdm.modulation_named(modulation), len(self))
         weights = self._weights(beams, calibration)
         self._link()
-        x = grid.waveform(np.einsum("tmk,kt->mt", weights, data))
-        active = x.any(axis=1)
-        mean = power(x).sum() / len(_usable(calibration))
+        channel = self._sound() if self._channel is None else self._channel
+
+        active = weights.any(axis=(0, 2))
+        references = signals.references(grid, active)
+        spare = references.any(axis=0)
+        references *= np.linalg.norm(weights) / np.sqrt(len(weights))  # as strong as the data
+        data[:, spare] = 0
+        x = grid.waveform(np.einsum("tmk,kt->mt", weights, data) + references)
+        mean = power(x).sum() / np.count_nonzero(calibration.reciprocity)
         scale = calibration.max_amplitude / np.quantile(np.abs(x[active]), 1 - SATURATED)
-        scale /= amplitude(backoff_db)
         if power_dbfs is not None:
-            scale = amplitude(power_dbfs - backoff_db) / np.sqrt(mean)
-        x, weights = x * scale, weights * scale
-        dac, drive = calibration.apply(x, cyclic=True), signals.centre(weights)
+            scale = amplitude(power_dbfs) / np.sqrt(mean)
+        scale /= amplitude(backoff_db)
+        x, weights, references = x * scale, weights * scale, references * scale
+        dac, gains = calibration.apply(x, cyclic=True), np.ones(len(x))
         if correction != "full":
             dac, gains = signals.without_predistortion(x, dac, grid, correction == "reciprocity")
-            drive = drive * gains[:, None]
         with self._sending(dac):
             y = self._radios.capture(self._samples)
             age_s = self._clock.now() - self._channel_s
         heard = [self._receive(k, y[k], data) for k in range(len(self))]
 
-        assert self._channel is not None
-        ideal = self._link_ratio[:, None] * np.sum(np.abs(self._channel.mT @ weights) ** 2, axis=0)
+        # The references give each user's downlink over its uplink, in power alone.
+        promised = np.abs(np.einsum("tmk,mt->kt", channel, gains[:, None] * references)) ** 2
+        got = np.array([each.references for each in heard])
+        ratio = np.nansum(got, axis=1) / np.sum(
+            promised[:, spare], axis=1, where=~np.isnan(got), initial=1e-30
+        )
+        ratio[ratio <= 0] = np.nan
+        ideal = ratio[:, None] * np.mean(np.abs(channel.mT @ weights)[~spare] ** 2, axis=0)
         streams = np.array([each.streams for each in heard])
         own, others = streams.diagonal(), 1 - np.eye(len(self))
         leakage = (streams * others).sum(axis=1)
@@ -161,7 +172,7 @@ class Users:
                 power_dbfs=float(db(mean * scale**2)),
                 channel_age_s=age_s,
                 symbols=[each.symbols.ravel() for each in heard],
-                drive=drive,
+                drive=signals.centre(weights) * gains[:, None],
             )
 
     def _calibration(self) -> Calibration:
@@ -186,42 +197,31 @@ class Users:
         return weights / np.abs(weights).max()
 
     def _link(self) -> None:
-        """Once for each calibration: each user's gain, clock, noise, and downlink over uplink.
-
-        Only power is compared, so this gives the ideal its level and tells the beams nothing.
-        """
+        """Once for each calibration: find each user's gain, clock, noise and spurs."""
         calibration = self._calibration()
         if self._linked == calibration.id:
             return
-        grid, usable, users = self._grid, _usable(calibration), range(len(self))
+        grid, usable = self._grid, _usable(calibration)
         sent, beacon = signals.beacon(grid, calibration.antennas, usable)
-        comb = signals.comb(grid, calibration.antennas, usable)
+        comb = grid.waveform(signals.references(grid, calibration.reciprocity != 0))
         beacon, comb = (x * (calibration.max_amplitude / np.abs(x).max()) for x in (beacon, comb))
-        comb_power = power(comb).sum() / len(usable)
+        comb_rms = np.sqrt(power(comb).sum()) / len(usable)
 
         # The array checks a stored calibration before it first sends through it.
         self._array.transmit(comb, aligned=True)
         try:
-            self._range(LOUDEST * np.sqrt(comb_power / len(usable)) / calibration.max_amplitude)
+            self._range(LOUDEST * comb_rms / calibration.max_amplitude)
         finally:
             self._array.mute()
         silence = self._radios.capture(self._samples)
-        self._spurs = [find_spurs(row) for row in silence]
         with self._sending(calibration.apply(beacon, cyclic=True)):
             y = self._radios.capture(self._samples)
-        timings = [self._acquire(k, y[k], sent) for k in users]
-        self._offsets = np.array([timing.offset for timing in timings])
-
-        def band_powers(y: Array) -> Array:
-            return np.array([band_power(y[k], grid, timings[k], self._spurs[k]) for k in users])
-
-        with self._sending(calibration.apply(comb, cyclic=True)):
-            y = self._radios.capture(self._samples)
-        channel = self._sound()
-        self._noise = band_powers(silence)
-        total = np.maximum(band_powers(y) - self._noise, 0) / comb_power
-        self._link_ratio = total / np.sum(np.abs(channel) ** 2, axis=1).mean(axis=0)
-        self._linked = calibration.id
+        self._spurs = [find_spurs(row) for row in silence]
+        for k, spurs in enumerate(self._spurs):
+            timing = self._acquire(k, y[k], sent)
+            self._offsets[k] = timing.offset
+            self._noise[k] = noise_power(silence[k], grid, timing, spurs)
+        self._linked, self._channel = calibration.id, None
 
     def _range(self, wanted_rms: float) -> None:
         """Bring what each "auto" user hears now to an rms level, or as near as its gain goes."""
@@ -281,7 +281,8 @@ class Users:
             if timing := synchronise(y[None], data, self._grid, self._offsets[k], span):
                 self._offsets[k] = timing.offset
                 return receive(y, data, k, self._grid, timing, self._spurs[k])
-        return Reception(np.full(len(data), np.nan), np.nan, np.zeros(0), np.nan)
+        streams, references = np.full(len(data), np.nan), data[0, ~data.any(axis=0)].real * np.nan
+        return Reception(streams, np.nan, np.zeros(0), np.nan, references)
 
     def _cycles(self, share_of_carrier: float) -> float:
         return min(share_of_carrier * self._rf.carrier_hz / self._rf.sample_rate_hz, 0.4)
