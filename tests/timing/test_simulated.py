@@ -82,6 +82,17 @@ def test_it_realigns_after_an_underflow_and_counts_it(streams, flags, monkeypatc
     assert after.unaligned_s - before.unaligned_s > 3
 
 
+def test_a_slip_under_a_lone_tone_is_found_by_markers(streams, monkeypatch):
+    found, x = streams
+    count, before = SimRadio.count, found.array.alignment
+    monkeypatch.setattr(SimRadio, "count", lambda r: Count(count(r).now, count(r).earliest))
+    found.array.transmit(np.full(x.shape, 0.05), aligned=True)  # no slip changes how it sounds
+    found.inject("underflow", board=2)
+    found.air.clock.sleep(15)
+    found.array.capture(2)
+    assert found.array.alignment.underflows == before.underflows + 1
+
+
 def test_an_undisturbed_waveform_is_never_interrupted(streams, monkeypatch):
     found, _ = streams
     monkeypatch.setattr(SimRadio, "send", None)
@@ -185,6 +196,22 @@ def test_free_running_clocks_are_refused():
         with pytest.raises(testbed.TestbedError, match=r"free-running clocks.*board 1"):
             found.array.transmit(0.1 * np.array([SIGNAL, SIGNAL]), aligned=True)
         assert found.array.simulation.unmuted() == []
+
+
+def test_a_streaming_board_aligns_with_a_half_duplex_one_on_timestamps(monkeypatch):
+    initialise = SimRadio.__init__
+
+    def mixed(radio, air, index):
+        initialise(radio, air, index)
+        changes = {"count": "stream"} if index else {"duplex": "board"}
+        radio._abilities = radio._abilities.model_copy(update=changes)
+
+    monkeypatch.setattr(SimRadio, "__init__", mixed)
+    with scene(2, 1, **QUICK) as found:
+        found.array.calibrate()
+        found.array.transmit(found.beam(), aligned=True)
+        found.array.capture(100, aligned=True)
+        assert abs(found.loss_db()) < 0.1
 
 
 def test_an_excluded_antenna_is_left_silent():
