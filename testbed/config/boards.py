@@ -11,6 +11,7 @@ from testbed.config.fields import Choice, Decibels, Hertz, Section, decibels
 MAX_ANTENNAS = 1024
 CHANNELS = {"pluto": 1, "ad9364": 1, "ad9361": 2, "fmcomms5": 4}
 AD9361_RX_GAIN_DB = (-10, 73)
+_FINDING_ARGUMENTS = ("driver", "serial", "addr", "name", "index", "resource", "remote", "uri")
 _SOAPY_KEYS = ("tx_antenna", "rx_antenna", "clock_source", "time_source", "tx_streams")
 
 
@@ -122,6 +123,14 @@ class Board(Section):
         for gain in gains_db if self.kind != "soapy" else ():
             if gain is not None and not low <= gain <= high:
                 raise ValueError(f"rx_gain_db = {gain:g} is outside the AD9361's {low} to {high}")
+
+    @property
+    def place(self) -> str:
+        """Where it is, for people: the `uri`, or those of a soapy board's `args` that find it."""
+        if self.kind != "soapy":
+            return self.uri
+        found = device_arguments(self.uri)
+        return ",".join(f"{key}={found[key]}" for key in _FINDING_ARGUMENTS if key in found)
 
     @property
     def size(self) -> int:

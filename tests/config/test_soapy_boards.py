@@ -53,3 +53,7 @@ def test_the_ad9361s_limits_do_not_bind_other_radios():
     assert parse_config({"rf": rf, "board": [entry]}).rx_gains(0) == (76, 76)
     with pytest.raises(InputError, match="AD9361"):
         parse_config({"rf": rf, "board": [entry, {"kind": "pluto", "uri": "ip:192.0.2.1"}]})
+
+
+def test_a_board_is_named_by_the_arguments_that_find_it():
+    assert board(args="num_send_frames=128,serial=31A,driver=uhd").place == "driver=uhd,serial=31A"

@@ -32,14 +32,14 @@ class Burst:
     """Samples from count `start` on. Only one thread may use it.
 
     end: the count after the last sample that every stream has taken.
-    broken: it was late or ran dry, so what is left of it leaves at the wrong time.
+    broken: it was `late` or ran dry, so what is left of it leaves at the wrong time.
     """
 
     def __init__(
         self, device: Device, streams: Sequence[TxStream], clock: SampleClock, start: int
     ) -> None:
         self.streams, self.start = streams, start
-        self.broken = self.ended = self.acknowledged = False
+        self.broken = self.late = self.ended = self.acknowledged = False
         self.reports = True  # until the device shows that it has no `readStreamStatus`
         self._device, self._clock = device, clock
         self._sent = [start] * len(streams)
@@ -95,7 +95,8 @@ class Burst:
                     break
                 dated = self._clock.timed and event.flags & HAS_TIME
                 ours = not dated or self._clock.count_at(event.timeNs) >= self.start
-                self.broken |= event.ret in _BREAKS and (ours or event.ret == binding.TIME_ERROR)
+                self.late |= event.ret == binding.TIME_ERROR
+                self.broken |= self.late or (ours and event.ret in _BREAKS)
                 self.acknowledged |= bool(ours and event.ret == 0 and event.flags & END_BURST)
 
     def drain(self) -> None:
@@ -123,7 +124,7 @@ class Burst:
             "writeStream", stream.handle, rows, samples.shape[1], flags, time_ns, timeout_us
         ).ret
         if taken in _BREAKS:
-            self.broken = True
+            self.broken, self.late = True, taken == binding.TIME_ERROR
         elif taken < 0 and taken != TIMEOUT:
             raise RadioError(f"{self._device.label} cannot transmit (SoapySDR error {taken})")
         self._sent[index] += max(taken, 0)

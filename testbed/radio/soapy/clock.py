@@ -9,7 +9,8 @@ from testbed.radio.soapy.device import Device
 
 _POLL_S = 0.004
 _STOPPED_S = 30.0  # on the host's clock, without a change in the device's
-_NOTICE_S = (0.02, 0.64)
+_NOTICE_S = (0.02, 0.64)  # the least and the most
+_DEPTH_S = (0.06, 0.48)
 
 
 class SampleClock:
@@ -23,7 +24,7 @@ class SampleClock:
         self._device = device
         self._ns = Fraction(10**9) / Fraction(rate_hz)  # exact, so that a count is always one tick
         self._origin_s = time.monotonic()
-        self._notice_s = _NOTICE_S[0]
+        self._notice_s, self._depth_s = _NOTICE_S[0], _DEPTH_S[0]
 
     def now(self) -> int:
         """The count at this moment."""
@@ -48,13 +49,23 @@ class SampleClock:
         """How many samples ahead a timed command is given, so that it arrives in time."""
         return self.samples(self._notice_s)
 
+    @property
+    def depth(self) -> int:
+        """How many samples ahead a transmitter is written to, if the device has room for them."""
+        return max(self.samples(self._depth_s), 2 * self.notice)
+
+    def ran_dry(self) -> None:
+        """Write twice as far ahead from now on."""
+        self._depth_s = min(2 * self._depth_s, _DEPTH_S[1])
+
     def was_late(self) -> None:
         """Give twice the notice from now on."""
         self._notice_s = min(2 * self._notice_s, _NOTICE_S[1])
 
     def was_in_time(self) -> None:
-        """Give a little less notice, so that one stall does not slow everything after it."""
+        """Give less notice and depth, so that one stall does not slow everything after it."""
         self._notice_s = max(0.8 * self._notice_s, _NOTICE_S[0])
+        self._depth_s = max(0.95 * self._depth_s, _DEPTH_S[0])
 
     def hold_back(self, count: int) -> None:
         """Correct the host's reckoning, on learning that the device is no further than `count`."""

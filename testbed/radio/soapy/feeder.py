@@ -19,7 +19,6 @@ from testbed.radio.timed import Count
 
 _LONGEST_BLOCK = 2**19
 _SWITCH_S = 5e-4
-_DEPTH = 3  # how far ahead samples are written, in units of the clock's notice
 _SETTLING_S = 1e-3
 _STOPPING_S = 30.0
 
@@ -148,11 +147,12 @@ class Feeder:
         """Open a burst if one is due."""
         clock, schedule = self._clock, self.schedule
         due = schedule.earliest if self._unbroken else schedule.next_busy()
-        if due is None or due > now + _DEPTH * clock.notice:
+        if due is None or due > now + clock.depth:
             soonest = now + clock.samples(POLL_US / 1e6) + clock.notice
             self._skip_idle(soonest)
             return self._idle()
         if due <= now:
+            clock.was_late()
             return self._give_up_until(now + clock.notice)
         self._skip_idle(due)
         self._first = due = schedule.earliest
@@ -169,7 +169,7 @@ class Feeder:
     def _refill(self, burst: Burst, now: int) -> bool:
         """Give the burst its next block, or end it. False if neither is due."""
         clock, schedule = self._clock, self.schedule
-        horizon, until = now + _DEPTH * clock.notice, schedule.busy_until()
+        horizon, until = now + clock.depth, schedule.busy_until()
         if burst.end >= horizon:
             return False
         if until is None or self._unbroken:
@@ -194,7 +194,7 @@ class Feeder:
 
     def _take(self, now: int, most: int) -> Array:
         """The next (channels, N) complex64 samples, with their attenuators open."""
-        dac = self.schedule.take(min(most, self._clock.notice, _LONGEST_BLOCK))
+        dac = self.schedule.take(min(most, self._clock.depth // 3, _LONGEST_BLOCK))
         self._set_attenuators(now)
         return np.multiply(dac, np.float32(2**-15), dtype=np.float32).view(np.complex64)[..., 0]
 
@@ -210,7 +210,7 @@ class Feeder:
     def _recover(self, burst: Burst) -> None:
         self.steady_at = None
         self._end_burst()
-        self._clock.was_late()
+        self._clock.was_late() if burst.late else self._clock.ran_dry()
         self._give_up_until(self._clock.now() + self._clock.notice)
 
     def _give_up_until(self, count: int) -> None:

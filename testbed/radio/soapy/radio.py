@@ -18,7 +18,7 @@ from testbed.radio.timed import MAX_RECORD, Count, SamplesLost
 from testbed.radio.transmitter import to_12_bits
 
 _STARTS = 6  # bursts that may break before `play` gives up
-_QUEUED_BLOCKS, _QUEUED_NOTICES = 4, 6  # a stream is queued for the longer of these
+_QUEUED_BLOCKS = 4  # of a stream, or twice what the feeder writes ahead if that is more
 _FIRMWARE_KEYS = ("fw_version", "firmwareVersion", "fpga_version", "gatewareVersion")
 
 
@@ -125,7 +125,7 @@ class SoapyRadio:
                     dry = self._stream is not None
                     at = feeder.count().earliest + 2 * clock.notice
             self._stream = at + length, count.underflows
-            room = max(_QUEUED_BLOCKS * length, _QUEUED_NOTICES * clock.notice)
+            room = max(_QUEUED_BLOCKS * length, 2 * clock.depth)
             clock.wait(lambda now: at + length - now <= room or not feeder.running)
             feeder.check()
             return dry
