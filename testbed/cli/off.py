@@ -29,7 +29,7 @@ def off(
     if boot_settings:
         print("Every board is muted, and otherwise as it boots. Its calibration no longer holds.")
     else:
-        print("Every board is muted, with its LOs down. Calibrate again before transmitting.")
+        print("Every board is muted, with its LOs down where it allows that. Calibrate again.")
         print("Gains stay manual and trackers off; --boot-settings puts them as they boot.")
     if remark:
         print(f"Note: {remark}.")

@@ -189,7 +189,7 @@ class Config(Section):
     def label(self, board: int) -> str:
         """What messages call a board: its number, its name if it has one, and where it is."""
         entry = self.board[board]
-        where = f"{entry.kind} at {entry.uri}" if entry.uri else entry.kind
+        where = f"{entry.kind} at {entry.place}" if entry.uri else entry.kind
         who = f"board {board}"
         if isinstance(entry, User):
             who = f"user {sum(isinstance(other, User) for other in self.board[:board])}"

@@ -58,6 +58,7 @@ class Daemon:
         self._heard: set[int] = set()  # lost boards that answered the last look
         self._errors: list[Finding] = []  # of the last run
         self._baseline: Baseline | None = None
+        self._previous: Report | None = None  # the last check
         self._trusted = False
         self._failure = self._store_trouble = ""
         self._wake, self._asked = threading.Event(), threading.Event()
@@ -187,7 +188,10 @@ class Daemon:
         assert controller.active
         now_s, calibration = self._clock.now(), controller.active
         self._baseline = self._baseline or Baseline.recall(self.state, calibration, now_s)
-        why = needs_calibration(self._settings, report, calibration, self._baseline, now_s)
+        why = needs_calibration(
+            self._settings, report, calibration, self._baseline, now_s, self._previous
+        )
+        self._previous = report
         self._answering = set(checked.answering)
         self._rejected &= self._answering
         split = calibration.reciprocal and len(calibration.coherent_groups) > 1
@@ -209,6 +213,7 @@ class Daemon:
         self._count(report)
         if report.calibration is not None:
             self._trusted, self._baseline = True, Baseline(report, self._clock.now())
+            self._previous = None
             away = {m for b in self._unreachable() for m in self.config.antennas_of(b)}
             tried = self._answering.intersection(report.excluded)
             # A board that drops out of its own return gets one more try, and then must wait.

@@ -40,19 +40,38 @@ class Baseline:
         return cls(report, now_s - max((datetime.now(UTC) - made).total_seconds(), 0))
 
 
-def needs_calibration(
-    settings: Daemon, check: Report, calibration: Calibration, baseline: Baseline, now_s: float
-) -> str:
-    """Why the LUTs should be made again, or ""."""
+def linearity_losses_db(check: Report, baseline: Baseline) -> dict[tuple[str, int], float]:
+    """By figure and antenna: how much worse a check measured it than when the LUTs were made."""
     rows = zip(check.antennas, baseline.report.antennas if baseline.report else [], strict=False)
-    for now, then in rows:
+    return {
+        (name, now.antenna): sign * (new.db - old.db)
+        for now, then in rows
         for name, new, old, sign in (
             ("NMSE", now.nmse_after, then.nmse_after, 1),
             ("ACLR", now.aclr_after, then.aclr_after, -1),
-        ):
-            loss_db = sign * (new.db - old.db) if new and old and not new.at_floor else 0
-            if loss_db > settings.linearity_loss_db:
-                return f"the {name} of antenna {now.antenna} has worsened by {loss_db:.1f} dB"
+        )
+        if new and old and not new.at_floor
+    }
+
+
+def needs_calibration(
+    settings: Daemon,
+    check: Report,
+    calibration: Calibration,
+    baseline: Baseline,
+    now_s: float,
+    previous: Report | None = None,
+) -> str:
+    """Why the LUTs should be made again, or "".
+
+    A burst of interference can spoil one check. So a loss of linearity counts if the `previous`
+    check showed it too, or if it is twice `linearity_loss_db`.
+    """
+    before = linearity_losses_db(previous, baseline) if previous else {}
+    for (name, antenna), loss_db in linearity_losses_db(check, baseline).items():
+        lasting_db = min(loss_db, before.get((name, antenna), 0))
+        if max(lasting_db, loss_db / 2) > settings.linearity_loss_db:
+            return f"the {name} of antenna {antenna} has worsened by {loss_db:.1f} dB"
     for index, (now_c, board) in enumerate(
         zip(check.temperatures_c, calibration.boards, strict=True)
     ):

@@ -2,12 +2,16 @@
 
 import errno
 import os
+from functools import partial
 
 import pytest
 
 from scripts.benchmarks.rig import rig
 from testbed.base.errors import InputError
+from testbed.control.report import Measured
+from testbed.report.runs import parse
 from testbed.service.daemon import Daemon
+from testbed.service.policy import Baseline, needs_calibration
 
 SHORT = {"length": 1024}
 
@@ -92,6 +96,23 @@ def test_lost_linearity_calls_for_new_luts(locked):
     assert bench.judge().worst_nmse_db > -38
     assert cycle(daemon, bench) == ["check", "calibrate"]
     assert bench.judge().worst_nmse_db < -50
+
+
+def test_a_small_loss_of_linearity_must_show_in_two_checks(locked):
+    daemon, bench = locked
+    made = parse(daemon.state.history.report(1))
+    worse = made.model_copy(deep=True)
+    worse.antennas[1].nmse_after = Measured(db=made.antennas[1].nmse_after.db + 7, at_floor=False)
+    judge = partial(
+        needs_calibration,
+        daemon.config.daemon,
+        worse,
+        bench.controller.active,
+        Baseline(made, 0),
+        0,
+    )
+    assert judge(made) == ""
+    assert judge(worse) == "the NMSE of antenna 1 has worsened by 7.0 dB"
 
 
 @pytest.mark.parametrize(
