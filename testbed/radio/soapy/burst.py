@@ -53,6 +53,11 @@ class Burst:
         return min(self._sent)
 
     @property
+    def begun(self) -> bool:
+        """Whether any stream has taken a sample."""
+        return max(self._sent) > self.start
+
+    @property
     def pending(self) -> bool:
         """Whether part of the last block has yet to be taken."""
         return self.end < self._block_at + self._block.shape[1]

@@ -105,8 +105,6 @@ class SampleClock:
 
 def has_running_clock(device: Device) -> bool:
     """Whether it has timestamps that run while no stream does. A LimeSDR's do not."""
-    if not device("hasHardwareTime"):
-        return False
     # Opening streams rewrites a B210's time, and a bladeRF counts apart for TX and RX until this.
     device("setHardwareTime", 0, "")
     first = device("getHardwareTime")

@@ -221,7 +221,7 @@ class Feeder:
 
     def _end_burst(self) -> None:
         burst, self._burst = self._burst, None
-        if burst and burst.end > burst.start:
+        if burst and burst.begun:
             if not burst.ended:
                 burst.finish()
             burst.drain()

@@ -2,8 +2,10 @@
 
 import math
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from testbed.base.errors import InputError, RadioError
@@ -84,9 +86,9 @@ class Frontend:
         """The device's name for the configured "clock_source" or "time_source"; "" leaves it."""
         offered = list(self._device(f"list{key.title().replace('_', '')}s"))
         wanted = getattr(self._board, key)
-        if not wanted or (not offered and wanted.lower() in _OWN_SOURCES):
-            return ""
-        return self._choose(key, wanted, offered)
+        if not offered:  # a module may take a source that it does not list
+            return "" if wanted.lower() in _OWN_SOURCES else wanted
+        return wanted and self._choose(key, wanted, offered)
 
     @property
     def expects_pps(self) -> bool:
@@ -96,13 +98,9 @@ class Frontend:
 
     def reference_locked(self) -> bool:
         """False only if it is set to an outside reference and says that it is not locked."""
-        device = self._device
+        source = self._device("getClockSource") or self._board.clock_source
         # A B210 on its own oscillator reads "false".
-        if device("getClockSource").lower() in _OWN_SOURCES:
-            return True
-        return "ref_locked" not in device("listSensors") or _true(
-            device("readSensor", "ref_locked")
-        )
+        return source.lower() in _OWN_SOURCES or _true(self._ref_locked() or "true")
 
     def temperature_c(self) -> float | None:
         """From the first temperature sensor of the receiver or the board that gives a number."""
@@ -136,10 +134,13 @@ class Frontend:
             wanted = self.source(key)
             if wanted and self._device(f"get{name}") != wanted:
                 self._device(f"set{name}", wanted)
-                self._confirm(key, wanted, self._device(f"get{name}"))
+                found = self._device(f"get{name}")
+                # Where it cannot be read back, the lock sensor or the pulse itself will tell.
+                if found or (key == "clock_source" and not self._ref_locked()):
+                    self._confirm(key, wanted, found)
         if not _soon(self.reference_locked):
             raise RadioError(
-                f"{self._label} does not lock to its {self._device('getClockSource')} reference; "
+                f"{self._label} does not lock to its outside reference; "
                 'check the 10 MHz at its reference input, or set `clock_source` to "internal"'
             )
 
@@ -181,9 +182,7 @@ class Frontend:
         for side, channel in self._chains():
             found = device("getFrequency", side, channel)
             self._confirm(f"{SIDES[side]} LO", carrier_hz, found, LO_TOLERANCE_HZ)
-            if "lo_locked" in device("listSensors", side, channel) and not _soon(
-                lambda: _true(device("readSensor", side, channel, "lo_locked"))  # noqa: B023
-            ):
+            if not _soon(partial(self._lo_locked, side, channel)):
                 raise RadioError(
                     f"{self._label}: its {SIDES[side]} LO does not lock at {carrier_hz:.10g} Hz; "
                     "check its reference and its power"
@@ -206,6 +205,18 @@ class Frontend:
         self._device("setGain", side, channel, float(gain_db))
         found = self._device("getGain", side, channel)
         self._confirm(f"{SIDES[side]} gain", gain_db, found, max(scale.step_db, 1.0))
+
+    def _ref_locked(self) -> str:
+        """What that sensor reads; "" if there is none."""
+        if listed := self._device("listSensors"):
+            return str(self._device("readSensor", "ref_locked")) if "ref_locked" in listed else ""
+        with suppress(RadioError):
+            return str(self._device("readSensor", "ref_locked"))
+        return ""
+
+    def _lo_locked(self, *chain: int) -> bool:
+        sensed = "lo_locked" in self._device("listSensors", *chain)
+        return not sensed or _true(self._device("readSensor", *chain, "lo_locked"))
 
     def _chains(self) -> Iterator[tuple[int, int]]:
         return ((side, channel) for side in SIDES for channel in self._device.channels)
@@ -250,7 +261,7 @@ def _true(text: str) -> bool:
     return text.strip().lower() in ("true", "1", "locked")
 
 
-def _soon(condition: Any) -> bool:
+def _soon(condition: Callable[[], bool]) -> bool:
     deadline = time.monotonic() + _LOCKING_S
     while not condition():
         if time.monotonic() > deadline:

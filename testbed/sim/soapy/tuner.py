@@ -235,7 +235,7 @@ class Tuner:
 
     def listSensors(self, *chain: Any) -> list[str]:
         """The board's, or those of a direction and channel."""
-        return ["temp", "lo_locked"] if chain else ["ref_locked"]
+        return ["temp", "lo_locked"] if chain else ["ref_locked" if self._model.usrp else "temp"]
 
     def readSensor(self, *place: str) -> str:
         """As text. "ref_locked" is "false" on its own crystal."""

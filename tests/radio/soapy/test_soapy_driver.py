@@ -107,7 +107,7 @@ def test_an_automatic_master_clock_may_change_while_the_streams_open(build):
         (B210, {"rx_antenna": "RX1"}, {}, InputError, "no rx_antenna 'RX1'; it has 'TX/RX', 'RX2'"),
         (B210, {"clock_source": "extern"}, {}, InputError, "no clock_source 'extern'; it has"),
         (B210, {"clock_source": "gpsdo"}, {}, RadioError, "absent source"),
-        (LIME, {"clock_source": "external"}, {}, InputError, "no clock_source.*remove the key"),
+        (LIME, {"clock_source": "external"}, {}, RadioError, "did not take clock_source"),
         (replace(B210, without={"setAntenna"}), {}, {}, RadioError, "did not take RX port"),
         (replace(B210, without={"setGain"}), {}, {}, RadioError, "did not take RX gain"),
         (replace(B210, without={"setFrequency"}), {}, {}, RadioError, "did not take RX LO"),
@@ -144,7 +144,7 @@ def test_the_reference_is_checked_when_configuring_and_in_use(bench, monkeypatch
     with pytest.raises(RadioError, match="lost lock to its reference"):
         radio.capture(LENGTH)
     assert bench.air.radiating() == []
-    with pytest.raises(RadioError, match="does not lock to its external reference"):
+    with pytest.raises(RadioError, match="does not lock to its outside reference"):
         radio.configure(settings(2))
 
 
@@ -297,3 +297,14 @@ def test_a_gap_in_a_waveform_is_told_once_and_gaps_that_go_on_are_an_error(bench
     with pytest.raises(RadioError, match="cannot be kept supplied"):
         radio.had_gap()
     assert not bench.air.boards[0].unmuted.any()
+
+
+def test_a_module_need_not_list_what_it_can_do(build):
+    unlisted = {"listClockSources", "getClockSource", "listSensors", "hasHardwareTime"}
+    bench = build(replace(B210, without=unlisted))
+    radio = bench.ready()
+    assert bench.device.tuner.clock_source == "external"
+    assert radio.status().abilities.count == "timestamps"
+    bench.device.reference_wired = False
+    with pytest.raises(RadioError, match="lost lock"):
+        radio.capture(LENGTH)
