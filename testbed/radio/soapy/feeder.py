@@ -159,7 +159,7 @@ class Feeder:
         sounding, until = schedule.sounding(due), schedule.busy_until()
         block = self._take(now, self._or_never(None if self._unbroken else until) - due)
         if until == schedule.earliest:  # the whole burst, so it shows which channels are needed
-            sounding = block.any(axis=1)
+            sounding = np.asarray(block.any(axis=1))
         streams = self._carrying(sounding) or self._streams
         self._burst = burst = Burst(self._device, streams, clock, due if clock.timed else now)
         # Without timestamps it starts at once, so zeros stand for the wait.
@@ -184,7 +184,7 @@ class Feeder:
         else:  # a block that touches this one may yet come
             return False
         if len(burst.streams) < len(self._streams) and (
-            set(self._carrying(block.any(axis=1))) - set(burst.streams)
+            set(self._carrying(np.asarray(block.any(axis=1)))) - set(burst.streams)
         ):  # a stream cannot join a burst that has begun
             self._finish(burst)
             self._give_up_until(schedule.earliest + TAIL)
