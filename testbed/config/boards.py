@@ -3,8 +3,9 @@
 import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
+from unicodedata import normalize
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, StringConstraints, field_validator, model_validator
 
 from testbed.config.fields import Choice, Decibels, Hertz, Section, decibels
 
@@ -17,7 +18,7 @@ _SOAPY_KEYS = ("tx_antenna", "rx_antenna", "clock_source", "time_source", "tx_st
 
 def _rx_gain(value: Any) -> Any:
     """None stands for "auto"."""
-    is_auto = isinstance(value, str) and value.strip().lower() == "auto"
+    is_auto = isinstance(value, str) and normalize("NFKC", value).strip().lower() == "auto"
     return None if is_auto else decibels(value)
 
 
@@ -47,7 +48,7 @@ TxGain = Annotated[Decibels, Field(ge=-89.75, le=0)]
 RxGain = Annotated[Annotated[float, Field(ge=-30, le=120)] | None, BeforeValidator(_rx_gain)]
 TxGains = Annotated[tuple[TxGain, ...], BeforeValidator(_listed)]
 RxGains = Annotated[tuple[RxGain, ...], BeforeValidator(_listed)]
-Option = Annotated[str, Field(max_length=64)]
+Option = Annotated[str, StringConstraints(strip_whitespace=True, max_length=64)]
 
 
 class Board(Section):

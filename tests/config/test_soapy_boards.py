@@ -57,3 +57,8 @@ def test_the_ad9361s_limits_do_not_bind_other_radios():
 
 def test_a_board_is_named_by_the_arguments_that_find_it():
     assert board(args="num_send_frames=128,serial=31A,driver=uhd").place == "driver=uhd,serial=31A"
+
+
+def test_stray_spaces_and_full_width_letters_change_nothing():
+    found = board(args="driver=uhd", time_source=" internal ", rx_gain_db="ａｕｔｏ")
+    assert (found.time_source, found.rx_gain_db) == ("internal", (None,))

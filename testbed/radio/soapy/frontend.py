@@ -237,7 +237,7 @@ class Frontend:
 
     def _choose(self, key: str, wanted: str, offered: list[str]) -> str:
         for name in offered:
-            if name.lower() == wanted.strip().lower():
+            if name.lower() == wanted.lower():
                 return name
         remedy = f"it has {', '.join(map(repr, offered))}" if offered else "remove the key"
         raise InputError(f"{self._label} has no {key} {wanted!r}; {remedy}")
