@@ -10,7 +10,7 @@ from testbed.base.errors import InputError
 from testbed.dsp.beam import downlink, pattern, signals
 from testbed.dsp.beam.ofdm import MODULATIONS, Grid, modulation_named, symbols
 from testbed.dsp.beam.sync import Timing, synchronise
-from testbed.dsp.beam.uplink import estimate_uplink
+from testbed.dsp.beam.uplink import change, estimate_uplink
 from testbed.dsp.precoding import maximum_ratio
 
 GRID = Grid(1024, 0.2)
@@ -171,3 +171,10 @@ def test_modulations_are_read_as_people_write_them():
     assert [modulation_named(n) for n in ("64-QAM", "QAM16", " QPSK")] == ["64qam", "16qam", "qpsk"]
     with pytest.raises(InputError, match="one of qpsk"):
         modulation_named("8psk")
+
+
+def test_the_uplinks_change_leaves_each_users_own_phase_out():
+    before = np.ones((5, 4, 2), complex)
+    after = before * np.exp(1j * np.arange(10).reshape(5, 1, 2))
+    after[:, 0, 1] *= -1
+    assert change(before, after) == pytest.approx([0, 0.75])

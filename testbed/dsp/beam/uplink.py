@@ -78,7 +78,7 @@ def change(before: Array, after: Array) -> Array:
 
     It counts the room's movement, the receivers' phase wander and both estimates' noise.
     """
-    common = np.abs(np.vecdot(before, after, axis=1)) ** 2
+    common = np.abs(np.vecdot(before.mT, after.mT)) ** 2
     sizes = [np.sum(np.abs(each) ** 2, axis=1) for each in (before, after)]
     return 1 - np.mean(common / (sizes[0] * sizes[1]), axis=0)
 

@@ -14,6 +14,7 @@ from testbed.calibration import Calibration
 from testbed.config import Config
 from testbed.dsp.beam import ofdm, signals
 from testbed.dsp.beam.downlink import Reception, find_spurs, noise_power, receive
+from testbed.dsp.beam.frame import Frame
 from testbed.dsp.beam.results import CORRECTIONS, Downlink
 from testbed.dsp.beam.sync import Timing, synchronise
 from testbed.dsp.beam.uplink import estimate_uplink
@@ -125,55 +126,32 @@ class Users:
         if power_dbfs is not None and not -80 <= power_dbfs <= 0:
             raise InputError(f"power_dbfs must be from -80 to 0, not {power_dbfs}")
         grid, calibration = self._grid, self._calibration()
-        data = signals.data(grid, ofdm.modulation_named(modulation), len(self))
         weights = self._weights(beams, calibration)
+        frame = Frame.compose(grid, weights, ofdm.modulation_named(modulation))
         self._link()
         channel = self._sound() if self._channel is None else self._channel
 
-        active = weights.any(axis=(0, 2))
-        references = signals.references(grid, active)
-        spare = references.any(axis=0)
-        references *= np.linalg.norm(weights) / np.sqrt(len(weights))  # as strong as the data
-        data[:, spare] = 0
-        x = grid.waveform(np.einsum("tmk,kt->mt", weights, data) + references)
-        mean = power(x).sum() / np.count_nonzero(calibration.reciprocity)
-        scale = calibration.max_amplitude / np.quantile(np.abs(x[active]), 1 - SATURATED)
+        x = frame.waveform()
+        rms = np.sqrt(power(x).sum() / len(_usable(calibration)))
+        scale = calibration.max_amplitude / np.quantile(np.abs(x[power(x) > 0]), 1 - SATURATED)
         if power_dbfs is not None:
-            scale = amplitude(power_dbfs) / np.sqrt(mean)
+            scale = amplitude(power_dbfs) / rms
         scale /= amplitude(backoff_db)
-        x, weights, references = x * scale, weights * scale, references * scale
+        x, frame = x * scale, frame.scaled(scale)
         dac, gains = calibration.apply(x, cyclic=True), np.ones(len(x))
         if correction != "full":
             dac, gains = signals.without_predistortion(x, dac, grid, correction == "reciprocity")
         with self._sending(dac):
             y = self._radios.capture(self._samples)
             age_s = self._clock.now() - self._channel_s
-        heard = [self._receive(k, y[k], data) for k in range(len(self))]
-
-        # The references give each user's downlink over its uplink, in power alone.
-        promised = np.abs(np.einsum("tmk,mt->kt", channel, gains[:, None] * references)) ** 2
-        got = np.array([each.references for each in heard])
-        ratio = np.nansum(got, axis=1) / np.sum(
-            promised[:, spare], axis=1, where=~np.isnan(got), initial=1e-30
+        heard = [self._receive(k, y[k], frame.data) for k in range(len(self))]
+        return Downlink(
+            **frame.figures(heard, channel, gains, self._noise),
+            power_dbfs=float(db((rms * scale) ** 2)),
+            channel_age_s=age_s,
+            symbols=[each.symbols.ravel() for each in heard],
+            drive=signals.centre(frame.beams) * gains[:, None],
         )
-        ratio[ratio <= 0] = np.nan
-        ideal = ratio[:, None] * np.mean(np.abs(channel.mT @ weights)[~spare] ** 2, axis=0)
-        streams = np.array([each.streams for each in heard])
-        own, others = streams.diagonal(), 1 - np.eye(len(self))
-        leakage = (streams * others).sum(axis=1)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return Downlink(
-                gain_db=db(own / ideal.diagonal()),
-                leakage_db=10 * np.log10(leakage / own),
-                evm_percent=np.array([100 * each.evm for each in heard]),
-                sinr_db=db(own / (leakage + [each.error for each in heard])),
-                ideal_sinr_db=db(ideal.diagonal() / ((ideal * others).sum(axis=1) + self._noise)),
-                snr_db=db(own / self._noise),
-                power_dbfs=float(db(mean * scale**2)),
-                channel_age_s=age_s,
-                symbols=[each.symbols.ravel() for each in heard],
-                drive=signals.centre(weights) * gains[:, None],
-            )
 
     def _calibration(self) -> Calibration:
         calibration = self._array.calibration
