@@ -181,7 +181,8 @@ class Daemon:
         self._count(report)
         self._trusted = checked is not None
         if checked is None:
-            if isinstance(controller.error, CalibrationError):
+            away = sum(self.config.board[board].size for board in self._unreachable())
+            if isinstance(controller.error, CalibrationError) and self.config.antennas - away > 1:
                 return report.reason
             self._fail(report.reason)
             return ""
@@ -208,7 +209,7 @@ class Daemon:
     def _calibrate(self, why: str) -> None:
         log.info("calibrating: %s", why)
         if not self._valid and self._status.state != "lost":
-            self._enter("acquiring", f"Calibrating, because {why}.", _WAIT)
+            self._enter("acquiring", f"Calibrating, because {why.rstrip('.')}.", _WAIT)
         report = self._controller.calibrate()
         self._count(report)
         if report.calibration is not None:
@@ -254,7 +255,7 @@ class Daemon:
         """Stop calling the calibration valid as soon as anything is known against it."""
         if self._status.valid and not self._valid:
             why = why or self._against()
-            self._enter("acquiring", f"The calibration no longer holds: {why}.", _WAIT)
+            self._enter("acquiring", f"The calibration no longer holds: {why.rstrip('.')}.", _WAIT)
 
     def _against(self) -> str:
         active, lost = self._controller.active, self._controller.cluster.lost.values()

@@ -80,6 +80,7 @@ def test_a_small_bench_is_back_within_an_interval_of_its_board(channels):
         for _ in range(8):
             bench.air.clock.sleep(wait_s := daemon.step())
         assert wait_s <= 60
+        assert daemon.status.runs["calibrate"] == {"committed": 1}
         assert "board 0" in daemon.status.reason.lower()
         bench.air.faults.clear()
         bench.inject("reboot", board=0)
