@@ -109,14 +109,10 @@ def bench(seed: int, columns: int = 16, **user) -> dict:
     }
 
 
-def at_target(seed: int, columns: int, key: str, start: float) -> dict:
-    """The bench with each user's `key`, in dB, set so that the baseline gives it about 25 dB."""
-    values = np.full(4, start)
-    short_db = (
-        TARGET_SINR_DB
-        - measure(bench(seed, columns, **{key: values.tolist()}))[1]["full"].best_sinr_db
-    )
-    return bench(seed, columns, **{key: (values + np.round(short_db)).tolist()})
+def at_target(seed: int, columns: int) -> dict:
+    """The bench with each user's RX gain set so that the baseline gives it about 25 dB."""
+    truth = measure(bench(seed, columns, rx_gain_db=[0] * 4))[1]["full"]
+    return bench(seed, columns, rx_gain_db=np.round(TARGET_SINR_DB - truth.best_sinr_db).tolist())
 
 
 def _rows(title: str, runs: list[tuple[Comparison, dict]], target: bool) -> list[Row]:
@@ -144,16 +140,16 @@ def _rows(title: str, runs: list[tuple[Comparison, dict]], target: bool) -> list
 
 def run() -> list[Row]:
     """16 antennas and 4 users on the ordinary bench. Links are of −40 dB unless said otherwise."""
-    lines = [at_target(seed, 16, "rx_gain_db", 0.0) for seed in SEEDS]
+    lines = [at_target(seed, 16) for seed in SEEDS]
     rows = _rows(
         "a line, at 25 dB by the users' RX gain; three arrays", [*map(measure, lines)], True
     )
-    square = measure(at_target(SEEDS[0], 4, "rx_gain_db", 0.0))
+    square = measure(at_target(SEEDS[0], 4))
     rows += _rows("4 × 4, likewise; one array, as in all that follow", [square], True)
     late = measure(lines[0], delay_s=2.0)
     rows += _rows("a line at 25 dB, with beams sent 2 s after the uplink", [late], False)
-    weak = measure(at_target(SEEDS[0], 16, "link_db", -64.0))
-    rows += _rows("a line, at 25 dB by links weaker than the room's moving echo", [weak], False)
+    weak = measure(bench(SEEDS[0], link_db=[-60] * 4))
+    rows += _rows("a line, with links of −60 dB, as weak as the room's moving echo", [weak], False)
     began = time.process_time()
     rows += _rows('a line, with RX gain "auto"', [measure(bench(SEEDS[0]))], False)
     seconds = time.process_time() - began

@@ -262,3 +262,18 @@ def test_an_emulated_board_beams_to_an_emulated_pluto_and_all_fall_silent(tmp_pa
         assert emulator.air.radiating() == []
     assert cases["full"].gain_db == pytest.approx(0, abs=0.4)
     assert cases["full"].sinr_db > 30
+
+
+def test_no_burst_of_a_millisecond_hides_the_data(measured, monkeypatch):
+    users, rng = measured[0].users, np.random.default_rng(0)
+    beams, capture = zero_forcing(users.uplink()), users._radios.capture
+    clean = users.downlink(beams)
+
+    def interfered(samples):
+        y = capture(samples)
+        y[0, 5000:9000] += 0.1 * rng.normal(size=(4000, 2)) @ [1, 1j]
+        y[1, 11000:15000] += 0.1 * rng.normal(size=(4000, 2)) @ [1, 1j]
+        return y
+
+    monkeypatch.setattr(users._radios, "capture", interfered)
+    assert users.downlink(beams).sinr_db == pytest.approx(clean.sinr_db, abs=1)

@@ -24,6 +24,7 @@ from testbed.service.beam.radios import UserRadios, require_users
 MAX_OFFSET = 100e-6  # of a user's clock from the array's: two crystals of ±50 ppm
 DRIFTS = (1e-6, 20e-6)  # how far that may have moved since it was measured: usually, and at most
 CAPTURE_S = 4e-3  # several times as long as a Wi-Fi packet
+LEAST_PERIODS = 5  # a packet that spoils two leaves two clean ones in a row
 SATURATED = 1e-3  # the share of samples above `max_amplitude`, with no back-off
 LOUDEST = 0.5  # of a user's ADC full scale, if every antenna's peak were to arrive in phase
 BACKOFF_DB = (-6.0, 40.0)
@@ -64,8 +65,8 @@ class Users:
         self._radios = UserRadios(config, open_radio)
         self.names = self._radios.labels
         self.frequencies_hz = self._grid.tones * config.rf.sample_rate_hz / self._grid.length
-        periods = max(int(np.ceil(CAPTURE_S * config.rf.sample_rate_hz / self._grid.length)), 4)
-        self._samples = periods * self._grid.length
+        periods = int(np.ceil(CAPTURE_S * config.rf.sample_rate_hz / self._grid.length))
+        self._samples = max(periods, LEAST_PERIODS) * self._grid.length
         self._linked: int | None = -1  # the calibration with which the rest was measured
         self._offsets = np.zeros(len(self))  # of the array's carrier, in cycles per sample
         self._noise = np.zeros(len(self))
