@@ -110,6 +110,7 @@ class Controller:
             made, checksum = calibrate(
                 bench, self._roster(bench), report, self.boards, self.cluster.stage, previous, marks
             )
+            bench.journal.note(health.explain_volatile(setup.volatile(self._found)))
             self._commit(bench, report, made, checksum)
         return report
 

@@ -36,7 +36,7 @@ REMEDIES = {
     "gain": "To pin it, write this value in the configuration.",
     "settings": "Choose settings within the board's range.",
     "mode": "testbed sets the mode when it takes the array, which draws new phases once.",
-    "board": "Unless the message says otherwise, check the board's power, its cable and its uri.",
+    "board": "Once the board answers again, calibrate to take it back. The daemon does so itself.",
     "unusable": "Mend the errors above, then run `testbed doctor` again.",
     "recorded": "See that run in `testbed history`.",
     "unchecked": (
@@ -54,6 +54,7 @@ REMEDIES = {
         "the isolation that you have measured in calibration.board_leakage_db."
     ),
     "wide": "To reach all of it, use a sample rate of three times the signal's width or more.",
+    "volatile": "Use `testbed daemon`, `testbed beamform` or `open_array`, which keep boards open.",
     "serial": "Give each board a URI of its own; Plutos need `ipaddr` and `ipaddr_host` changed.",
     "noise": "Look for an interferer or a transmitter left on, or lower rx_gain_db.",
 }

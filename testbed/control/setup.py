@@ -114,7 +114,18 @@ def roster(config: Config, found: Found | None = None) -> Roster:
     )
     leakage_db = config.calibration.board_leakage_db + _LOOP_GAIN_DB + rx_db[:, None] + tx_db
     duplex = tuple((status.abilities if status else Abilities()).duplex for status in statuses)
-    return Roster(board, duplex, 10 ** (leakage_db / 10) * (board[:, None] == board))
+    chips = [s.chips if s else np.arange(n) // 2 for s, n in zip(statuses, sizes, strict=True)]
+    chip = np.unique(board * config.antennas + np.concatenate(chips), return_inverse=True)[1]
+    return Roster(board, chip, duplex, 10 ** (leakage_db / 10) * (board[:, None] == board))
+
+
+def volatile(found: Found) -> list[int]:
+    """The boards whose phases do not outlast the program that opened them."""
+    return [
+        n
+        for n, s in enumerate(found)
+        if isinstance(s, Status) and not getattr(s.abilities, "keeps_phase", True)
+    ]
 
 
 def as_configured(

@@ -26,13 +26,14 @@ MOST_COMPRESSION = 0.1  # gain lost at a receiver's peak; one third-order term u
 class Roster:
     """Who is in the array.
 
-    board: (M,) each antenna's board.
+    board, chip: (M,) each antenna's board, and its chip, numbered through the array.
     duplex: for each board, who is deaf while one of its channels sends, as in `Abilities`.
     leakage: (M, M) the power gain assumed from a DAC straight into a receiver of its own board.
     excluded: by antenna, why it is left out.
     """
 
     board: Array
+    chip: Array
     duplex: tuple[str, ...]
     leakage: Array
     excluded: Mapping[int, str] = field(default_factory=dict)
@@ -51,6 +52,14 @@ class Roster:
     def present(self) -> Array:
         """(M,) True where usable."""
         return np.isin(np.arange(self.antennas), self.usable)
+
+    @cached_property
+    def sibling(self) -> Array:
+        """(M,) the other channel of each antenna's chip, or −1."""
+        other = np.bincount(self.chip, np.arange(self.antennas))[self.chip] - np.arange(
+            self.antennas
+        )
+        return np.where(np.bincount(self.chip)[self.chip] == 2, other, -1).astype(int)
 
     def without(self, reasons: Mapping[int, str]) -> Self:
         """The same roster with more antennas excluded. An earlier reason stands."""

@@ -47,37 +47,41 @@ def saturated(b: Array, variance: Array) -> Array:
     return b.real + doubt < best - _SATURATED
 
 
-def receiver_compression(b: Array, u: Array, variance: Array) -> Array:
+def receiver_compression(
+    b: Array, u: Array, variance: Array, direct: tuple[Array, Array] | None = None
+) -> Array:
     """(M,) κ, zero wherever it is not significant. Inputs are [rx, tx], NaN for a missing link.
 
+    `direct` gives (M,) measurements of κ itself, and their weights.
     A receiver that is far into compression departs from the model, and its misfit would be
     blamed on others. So the solve is repeated without the links most affected, a few at a time,
     lest those of a receiver that was wrongly blamed go too.
     """
     b = np.where(saturated(b, variance), np.nan, b)
-    kappa, deep = _select(b, u, variance), np.zeros(len(b), bool)
+    direct = direct or (np.zeros(len(b)), np.zeros(len(b)))
+    kappa, deep = _select(b, u, variance, *direct), np.zeros(len(b), bool)
     while True:
         effect = np.abs(kappa[:, None] * np.nan_to_num(u)) * np.isfinite(b)
         heavy = effect > max(_MODELLED, 0.8 * effect.max())
         if not heavy.any():
             break
         b, deep = np.where(heavy, np.nan, b), deep | heavy.any(axis=1)
-        again = _select(b, u, variance)
+        again = _select(b, u, variance, *direct)
         kappa = np.where(deep & (again == 0), kappa, again)
-    last = _select(b, u, variance + (3 * effect**2) ** 2)
+    last = _select(b, u, variance + (3 * effect**2) ** 2, *direct)
     return np.where(deep & (last == 0), kappa, last)
 
 
-def _select(b: Array, u: Array, variance: Array) -> Array:
+def _select(b: Array, u: Array, variance: Array, direct: Array, trust: Array) -> Array:
     """Eliminate β, then admit receivers one at a time, most significant first."""
     heard = np.isfinite(b)
     weight = np.where(heard, 1 / np.where(heard, variance, 1), 0)
     b, u = np.nan_to_num(b), np.nan_to_num(u)
     total = np.maximum(weight.sum(axis=0), 1e-30)
     pull = weight * u
-    energy = (pull * u.conj()).real.sum(axis=1)
+    energy = (pull * u.conj()).real.sum(axis=1) + trust
     normal = np.diag(energy) - (pull.conj() / total) @ pull.T
-    right = -(pull.conj() * (b - (weight * b).sum(axis=0) / total)).sum(axis=1)
+    right = trust * direct - (pull.conj() * (b - (weight * b).sum(axis=0) / total)).sum(axis=1)
 
     chosen: list[int] = []
     matrix, vector = normal.copy(), right.copy()

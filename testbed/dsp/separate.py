@@ -50,6 +50,8 @@ RECEIVER = np.dtype(
         ("dc_variance", "<f4"),
         ("image", "<c8"),  # its own, where a carrier offset parts it from the speakers'
         ("image_variance", "<f4"),  # 0 if it was not measured
+        ("compression", "<c8"),  # κ, where several speakers mix in the receiver
+        ("compression_variance", "<f4"),  # 0 if it was not measured
     ]
 )
 
@@ -180,12 +182,17 @@ class Separator:
         if _is_clipped(samples + np.complex64(dc) if repaired else raw):
             trouble |= Trouble.CLIPPED
         mismatch = (inside - 2 * beside) * combs.occupancy / max(float(receiver["power"]), 1e-20)
+        if mismatch > 2e-3:  # lost samples fill the whole band, and what is left of a spur does not
+            mismatch *= np.median(np.abs(nulls[self._band.bins])) ** 2 > 0.15 * inside
         if len(lock.speakers) and mismatch > (2e-3 if uneven and not repaired else 0.04):
             trouble |= Trouble.SLIPPED
         elif uneven:
             trouble |= Trouble.BURST
         receiver["trouble"] = trouble
 
+        if len(lock.speakers) > 1:
+            found = self._cross_modulation(grid, cubed, float(receiver["power"]))
+            receiver["compression"], receiver["compression_variance"] = found
         links = self._links(grid, cubed, markers[lock.speakers], lock, copied)
         links["offset"] = (offset + left) / combs.period
         links["offset_variance"] = variance / combs.period**2
@@ -290,6 +297,19 @@ class Separator:
         grid -= np.complex64(image) * template.reshape(grid.shape)
         noise = np.vdot(*(np.abs(free * rest - image * free**2),) * 2).real
         return image, float(noise) / energy**2 + 1e-12
+
+    def _cross_modulation(self, grid: Array, cubed: Array, level: float) -> tuple[complex, float]:
+        """κ from the mirrored combs, where only a receiver can put the products of two speakers."""
+        mirrored, edge = slice(self._shifts[-1] + 2, None, 2), len(self._band.bins) // 2
+        heard, products = (
+            np.r_[part[-edge:, mirrored], part[:edge, mirrored]] for part in (grid, cubed)
+        )
+        products -= np.float32(2 * level) * heard  # what the images and the noise add to y |y|²
+        energy = float(np.vdot(products, products).real) + 1e-30
+        kappa = -complex(np.vdot(products, heard)) / energy
+        return kappa, min(
+            2 * float(power((heard + np.complex64(kappa) * products).ravel())) / energy, 1e6
+        )
 
     def _links(
         self, grid: Array, cubed: Array, markers: Array, lock: _Lock, copied: float

@@ -137,3 +137,12 @@ def explain_troubles(
             mild = flag == Trouble.BURST and count < total / 2
             found.append(finding(code, message, sorted(counts), "info" if mild else "warning"))
     return found
+
+
+def explain_volatile(boards: Sequence[int]) -> list[Finding]:
+    """For radios that draw new phases whenever they are opened."""
+    message = (
+        f"Opening {named(boards, 'board')} draws new phases, so the coefficients hold only until "
+        "this program ends."
+    )
+    return [finding("volatile", message, severity="info")] if boards else []

@@ -19,7 +19,7 @@ _EFFECTS = {
     "wander": ("the wander of the PLLs' phase", "wander"),
     "room": ("a room that changes", "room"),
     "leakage": ("leakage within a board", "leakage"),
-    "mismatch": ("links that are not quite reciprocal", "bad_link"),
+    "mismatch": ("crosstalk, or links that are not quite reciprocal", "bad_link"),
 }
 
 
@@ -28,11 +28,14 @@ def tolerance(limits: Limits) -> float:
     return float(amplitude(limits.max_reciprocity_error_db))
 
 
-def passes_needed(solved: Coefficients, passes: int, limits: Limits) -> int:
+def passes_needed(
+    solved: Coefficients, passes: int, limits: Limits, verifying: bool = False
+) -> int:
     """How many passes in all bring the scatter well inside the limit."""
-    aim = (tolerance(limits) / amplitude(thresholds.AIM_DB)) ** 2
-    needed = passes * solved.uncertainty.scatter.max() / aim if solved.reciprocal else 0
-    return int(min(np.ceil(needed), 4 * passes + 2, thresholds.MOST_PASSES))
+    aim = (tolerance(limits) / amplitude(thresholds.AIM_DB - thresholds.VERIFY_DB * verifying)) ** 2
+    excess = solved.uncertainty.scatter.max() / aim if solved.reciprocal else 0
+    needed = np.ceil(passes * excess) if excess > 1.15 else passes
+    return int(min(needed, 4 * passes + 2, thresholds.MOST_PASSES))
 
 
 def brief_will_do(scatter: Scatter | None) -> bool:

@@ -3,6 +3,8 @@
 # The scatter that a run aims at, in dB below limits.max_reciprocity_error_db. A daemon can tell
 # drift from scatter only at four times this, and must do so well before the limit.
 AIM_DB = 21.0
+# Verification only judges, and adds no error of its own, so it may stop this many dB sooner.
+VERIFY_DB = 3.0
 # Passes in one measurement of reciprocity. Beyond this, drift undoes what averaging gains.
 MOST_PASSES = 48
 # Wander's variance over that of noise, beyond which captures a quarter as long lose nothing.

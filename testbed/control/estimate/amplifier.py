@@ -1,7 +1,7 @@
 """From what the watchers heard of one amplifier to its curve and its predistorter."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import TypeVar
@@ -24,6 +24,7 @@ from testbed.dsp.skirts import skirt_response, undo
 
 LINEAR = 1e-6  # distortion that is no larger than the DAC's own rounding
 ROUNDS = 8
+_CROSSTALK_PRODUCTS = 0.002  # as the share of its gain that a receiver would lose at the peak
 _REMEMBERED = 5  # rounds that a refinement learns from
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -78,11 +79,13 @@ def observe_all(sounding: Sounding, kappa: Array, occupancy: float) -> dict[int,
 
 
 def receiver_compression(
-    sounding: Sounding, kappa: Array, leakage: Array, occupancy: float
+    soundings: Sequence[Sounding], kappa: Array, leakage: Array, occupancy: float
 ) -> tuple[Array, Array]:
     """(M,) what must be added to κ, and which receivers are too deep in compression for that.
 
-    `leakage` is as in `Roster`. What leaks passes the amplifier by, and so dilutes its distortion.
+    The first sounding's watchers compare amplifiers across receivers, and every capture of several
+    speakers shows their products. `leakage` is as in `Roster`.
+    What leaks passes the amplifier by, and so dilutes its distortion.
     """
 
     def terms(reception: Reception) -> tuple[Array, Array]:
@@ -95,11 +98,29 @@ def receiver_compression(
         return links["rx"], found
 
     table = np.full((3, len(kappa), len(kappa)), np.nan, np.complex64)
-    for tx, (rx, found) in for_each(terms, sounding.receptions).items():
+    for tx, (rx, found) in for_each(terms, soundings[0].receptions).items():
         table[:, rx, tx] = found
     b, u, variance = table[0].astype(complex), table[1].astype(complex), table[2].real.astype(float)
-    added = compression.receiver_compression(b, u, variance)
+    added = compression.receiver_compression(b, u, variance, _products(soundings, kappa))
     return added, compression.saturated(b, variance).any(axis=1) & (added + kappa == 0)
+
+
+def _products(soundings: Sequence[Sounding], kappa: Array) -> tuple[Array, Array]:
+    """(M,) what the products of several speakers add to κ, and its weight."""
+    rows = np.concatenate([each.receivers[each.sound(kappa)] for each in soundings])
+    rows = rows[rows["compression_variance"] > 0]
+    weight, antenna = 1 / rows["compression_variance"].astype(float), rows["antenna"]
+    total, sums, peak = (
+        np.full(len(kappa), 1e-30),
+        np.zeros(len(kappa), complex),
+        np.full(len(kappa), 1e-6),
+    )
+    np.add.at(total, antenna, weight)
+    np.add.at(sums, antenna, weight * rows["compression"])
+    np.maximum.at(peak, antenna, rows["peak"])
+    # Repeats do not lessen the products of crosstalk ahead of the amplifiers, nor a fifth order.
+    doubt = (_CROSSTALK_PRODUCTS / peak**2) ** 2 + np.abs(0.05 * sums / total) ** 2
+    return sums / total - kappa, 1 / (1 / total + doubt)
 
 
 def rough_curve(heard: Round) -> Curve:
@@ -115,7 +136,7 @@ def fit_chain(heard: Round, settings: Procedure) -> tuple[Chain, bool]:
     left = float(power(replace(seen, y=seen.y - fitted + seen.x).error)) - noise
     # A fit takes up the noise of about two of the pilot's tones for each of its terms.
     vague = 2 * noise * len(curve.coefficients) / len(seen.band.bins) > 4 * LINEAR * signal
-    more = vague or left > max(LINEAR * signal / 2, noise / 5) or settings.predistortion == "memory"
+    more = vague or left > max(LINEAR * signal, noise / 3) or settings.predistortion == "memory"
     chain = Chain(curve, invert(curve, settings.headroom_db, settings.lut_size), drive)
     along = abs(np.vdot(seen.x, fitted)) ** 2 / (signal * power(fitted) * len(fitted) ** 2)
     if 1 - along < LINEAR:
@@ -192,7 +213,10 @@ class Training:
             or (idle and left < max(3 * LINEAR * signal, noise / 3))
         ):
             return state
-        candidate, remaining = state.refined()
+        # The smallest model with memory tells, at a tenth of the cost, if a larger one can help.
+        candidate, remaining = state.refined(self.sizes[:2] if idle else self.sizes)
+        if idle and candidate.kind == "memory":
+            candidate, remaining = state.refined()
         return state if idle and remaining > 0.7 else replace(state, current=candidate)
 
     def dithered(self, heard: Round) -> "Training":
@@ -210,9 +234,9 @@ class Training:
         skirts = skirt_response(old.band, expected, new.error - old.error, new.null + old.null)
         return replace(self, skirts=skirts)
 
-    def refined(self) -> tuple[Predistorter, float]:
+    def refined(self, sizes: tuple[int, ...] = ()) -> tuple[Predistorter, float]:
         """The predistorter that the rounds call for, and the error that it should leave."""
-        return refine(self.chain.predistorter, list(self._targets()), self.sizes)
+        return refine(self.chain.predistorter, list(self._targets()), sizes or self.sizes)
 
     def _targets(self) -> Iterable[Lesson]:
         for each in self.rounds:

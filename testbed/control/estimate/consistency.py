@@ -57,7 +57,7 @@ def _odd_pairs(magnitude: Differences, phase: Differences) -> tuple[Array, Array
     for data, angular in ((magnitude, False), (phase, True)):
         if not len(data.pairs):
             continue
-        allowed = np.maximum(_ODD, _SIGMAS * np.sqrt(data.spread + data.leakage))
+        allowed = np.maximum(_ODD, _SIGMAS * np.sqrt(data.spread + data.leakage + data.crosstalk))
         out = np.abs(_robust_misfit(data, angular, allowed)) > allowed
         odd |= data.matrix(out * 1.0) > 0
         telling |= data.matrix((allowed < 0.5) * 1.0) > 0

@@ -94,7 +94,7 @@ def unsteady(pairs: Pairs, roster: Roster, clock: Array) -> tuple[Array, bool]:
 def cluster(distance: Array, moving: Array) -> Array:
     """Labels that join the closest pairs first, so that no doubtful pair overrules a clear one.
 
-    distance: (B, B) the most that two may differ by; infinite if unknown. moving: (B, B) if they do.
+    distance: (B, B) the most that two may differ by; infinite if unknown. moving: if they do.
     """
     label, apart = np.arange(len(distance)), np.zeros(distance.shape, bool)
     rows, columns = np.nonzero(np.triu(np.isfinite(distance), 1))

@@ -15,6 +15,7 @@ from testbed.control.values import FrontEnd, Roster, Sounding
 
 _LEAST_IMAGE = 10 ** (-54 / 10)  # the AD9361's typical image: no prior is tighter
 _MOST_CARRIER = 10 ** (-25 / 10)  # of DAC full scale: the prior for a carrier
+_DC_SHARE = 2e-4  # of a receiver's noise power, as left in its DC by two silent captures
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +99,11 @@ def _carriers(soundings: Sequence[Sounding], roster: Roster, kappa: Array) -> tu
     matrix, dc = sparse.vstack(blocks).tocsr(), np.concatenate(values).astype(complex)
     typical = np.vdot(dc, dc).real / max((np.abs(matrix.data) ** 2).sum(), 1e-30)
     variance = np.concatenate(variances) + typical * np.concatenate(vague) + 1e-13
-    return _regress(matrix, dc, variance, np.zeros(roster.antennas), _MOST_CARRIER)
+    carrier, doubt = _regress(matrix, dc, variance, np.zeros(roster.antennas), _MOST_CARRIER)
+    # The receivers' own DC was measured once, so its error is the same in every capture.
+    noise = np.median(np.concatenate([each.receivers["noise"] for each in soundings]))
+    loudest = np.abs(matrix).max(axis=0).toarray().ravel() if len(dc) else np.zeros(len(doubt))
+    return carrier, np.minimum(doubt + _DC_SHARE * noise / (loudest**2 + 1e-30), _MOST_CARRIER)
 
 
 def _regress(

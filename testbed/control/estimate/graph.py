@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from testbed.base.arrays import Array
-from testbed.control.estimate.pairs import Pairs, wrapped
+from testbed.control.estimate.pairs import CROSSTALK, Pairs, wrapped
 from testbed.dsp.graph import Laplacian, components
 
 
@@ -54,6 +54,13 @@ class Differences:
     def leakage(self) -> Array:
         """The variance that the assumed leakage adds to each pair's mean."""
         return self.average(self.pairs.leakage) / 2
+
+    @cached_property
+    def crosstalk(self) -> Array:
+        """The variance that the assumed crosstalk adds to each pair's mean."""
+        return (
+            CROSSTALK / 2 * self.average((np.abs(self.pairs.beside) ** 2).sum(axis=1).astype(float))
+        )
 
     @cached_property
     def parts(self) -> list[list[int]]:

@@ -11,6 +11,7 @@ from testbed.base.arrays import Array
 from testbed.control.values import Roster, Sounding
 from testbed.dsp.pilots import SHAPE_TERMS, band_grid
 
+CROSSTALK = 1e-5  # assumed: the AD9361 isolates its two transmitters by 50 dB
 _VAGUEST = 3e-3  # variance of a ratio's logarithm; beyond it the logarithm is biased
 
 
@@ -23,11 +24,13 @@ class Pairs:
     ratio: log(cᵢ / cⱼ), the mean across the band. variance: of that, from noise.
     ripple: (n, K − 1) the further terms of the logarithm on `grid_basis`, without its delay.
     delay: of cᵢ less that of cⱼ in samples, plus the offsets between the slots' buffers.
-    arrivals: (n, 2) the delay of the link into i, and into j. offset: of i's carrier at j, in cycles
-        per sample.
+    arrivals: (n, 2) the delay of the link into i, and into j.
+    offset: of i's carrier at j, in cycles per sample.
     period: modulo which the delay is known.
     weakness: the sum over both directions of 1 / |gain|².
     leakage: the variance that the assumed leakage within a board adds to `ratio`.
+    beside: (n, 2) for i and for j, the link from its chip's other channel over its own. Crosstalk
+        leaves by that channel's antenna, so it adds to the link in this proportion.
     """
 
     i: Array
@@ -44,6 +47,7 @@ class Pairs:
     period: Array
     weakness: Array
     leakage: Array
+    beside: Array
 
     def __len__(self) -> int:
         return len(self.i)
@@ -91,6 +95,9 @@ def _pairs(sounding: Sounding, sweep: int, roster: Roster, kappa: Array, occupan
     gain = links["gain"] + kappa[rx] * links["cubed"]
     size = np.abs(gain) ** 2
     variance = links["variance"] / size + (0.08 * lost) ** 2
+    table = np.zeros((roster.antennas + 1,) * 2, np.complex64)
+    table[rx, tx] = gain
+    beside = table[rx, roster.sibling[tx]] / gain
 
     upward, downward = np.flatnonzero(tx < rx), np.flatnonzero(tx > rx)
     keys = (tx * roster.antennas + rx)[upward], (rx * roster.antennas + tx)[downward]
@@ -120,6 +127,7 @@ def _pairs(sounding: Sounding, sweep: int, roster: Roster, kappa: Array, occupan
         np.full(len(i), sounding.period),
         1 / size[ahead] + 1 / size[back],
         roster.leakage[j, i] / size[ahead] + roster.leakage[i, j] / size[back],
+        np.column_stack([beside[ahead], beside[back]]),
     )
 
 
@@ -159,6 +167,7 @@ def through_others(pairs: Pairs, board: Array) -> Pairs:
         one.period,
         one.weakness + two.weakness,
         one.leakage + two.leakage,
+        np.hypot(np.abs(one.beside), np.abs(two.beside)) + 0j,
     )
 
 

@@ -8,9 +8,9 @@ every pair, and phases only those that share a clock.
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
 from testbed.base.arrays import Array
+from testbed.control.estimate.bias import fit_with_bias
 from testbed.control.estimate.consistency import find_consistent
 from testbed.control.estimate.graph import Differences, Fit
 from testbed.control.estimate.pairs import Pairs, deviations, through_others, wrapped
@@ -65,13 +65,14 @@ def solve(
         phase, values=wrapped(phase.values - start[phase.pairs.i] + start[phase.pairs.j])
     )
 
-    fits, biases, measured, leaks = _fit_with_bias([magnitude, phase])
+    biased = fit_with_bias([magnitude, phase], roster)
+    fits, biases, measured = biased.fits, biased.bias, biased.measured
     passes = len(np.unique(pairs.sweep))
     moves = [fit.influence(fit.data.values) for fit in fits]
     earlier = [None, None] if prior is None else [(each, prior.freedom) for each in prior.per_pass]
     scatters = [_pooled(*each, passes) for each in zip(fits, moves, earlier, strict=True)]
     filtered = fit_response(fits[0], roster, occupancy, delays, method != "paper")
-    log = fits[0].x + 1j * (start + fits[1].x)
+    log = fits[0].x + 1j * (start + fits[1].x) + biased.shift * (method != "paper")
     if method in ("gmm", "em", "ml"):
         log = np.log(_plain_solver(method, magnitude, phase, start))
     log = log + filtered.centre
@@ -104,7 +105,7 @@ def solve(
             np.array(scatters) * passes,
             passes - 1 + (prior.freedom if prior else 0),
         ),
-        limiter=(max(effects, key=effects.__getitem__), "leakage" if leaks else "mismatch"),
+        limiter=(max(effects, key=effects.__getitem__), "leakage" if biased.leaks else "mismatch"),
         strength=magnitude.matrix(1 / magnitude.spread).sum(axis=0),
         miswired=found.miswired,
         odd=found.odd,
@@ -147,47 +148,6 @@ def _star(data: Differences) -> Differences:
     return replace(
         data, pairs=data.pairs[rows], values=data.values[rows], variance=data.variance[rows]
     )
-
-
-def _fit_with_bias(parts: list[Differences]) -> tuple[list[Fit], list[Array], list[Array], bool]:
-    """The fits, each antenna's bias, the part of it that was measured, and if leakage rules it.
-
-    Pairs within a board are biased by its leakage, and the others by whatever else is not
-    reciprocal. Loops of pairs that do not close show how large each is. Leakage is taken at the
-    most that the loops allow, up to the assumed figure, and beyond that at what they show.
-    """
-    inside = [data.leakage > 0 for data in parts]
-    fits = [Fit(data, data.leakage) for data in parts]
-    seen, doubt, freedom = _excess(fits, [data.leakage for data in parts])
-    most = seen * freedom / (2 * special.gammaincinv(freedom / 2, 0.1)) if freedom > 0.5 else np.inf
-    leakage = max(seen, min(1.0, most + 2 * doubt))
-    other, unsure, _ = _excess(fits, [~rows * 1.0 for rows in inside])
-    other = max(other - 2 * unsure, 0.0)
-    fits = [Fit(data, leakage * data.leakage + other) for data in parts]
-    leaked = [fit.propagate(fit.data.leakage) for fit in fits]
-    rest = [fit.propagate(np.full(len(fit.bias), other)) for fit in fits]
-    biases = [leakage * a + b for a, b in zip(leaked, rest, strict=True)]
-    measured = [max(seen - doubt, 0) * a + b for a, b in zip(leaked, rest, strict=True)]
-    return fits, biases, measured, bool(leakage * np.max(leaked) >= np.max(rest))
-
-
-def _excess(fits: list[Fit], units: list[Array]) -> tuple[float, float, float]:
-    """The misfit beyond scatter, in `units` of variance; its error from scatter; its freedom."""
-    misfit, spare, spread = (
-        np.concatenate(each)
-        for each in zip(*((fit.misfit, fit.spare, fit.data.spread) for fit in fits), strict=True)
-    )
-    unit = np.concatenate(units)
-    rows = (unit > 0) & (spare > 1e-3)
-    if not rows.any():
-        return 0.0, np.inf, 0.0
-    shown, noise, spare = misfit[rows] ** 2 / unit[rows], spread[rows] / unit[rows], spare[rows]
-    excess = float(shown.sum() / spare.sum())
-    for _ in range(3):
-        weights = 1 / (noise + excess) ** 2
-        excess = max(float(weights @ (shown - spare * noise) / (weights @ spare)), 0)
-    doubt = np.sqrt(2 * (weights * noise) ** 2 @ spare) / (weights @ spare)
-    return excess, float(doubt), float(spare.sum())
 
 
 def _pooled(fit: Fit, moves: Array, prior: tuple[Array, float] | None, passes: int) -> Array:

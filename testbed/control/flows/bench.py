@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from testbed.base.clock import Clock
-from testbed.base.errors import CalibrationError
+from testbed.base.errors import CalibrationError, RadioError
 from testbed.config import Config
 from testbed.control.decide import health
 from testbed.control.decide.verdict import Commit, Exclude, Fail, Verdict
@@ -48,6 +48,8 @@ class Journal:
         roster = roster.without({m: reason for m, (_, reason) in verdict.reasons.items()})
         if causes and len(roster.usable) < 2:
             (code, reason), antennas = max(causes.items(), key=lambda item: len(item[1]))
+            if code == "board":
+                raise RadioError(reason)
             raise CalibrationError(
                 f"fewer than two antennas are usable; {named(antennas)}: {reason}. {REMEDIES[code]}"
             )

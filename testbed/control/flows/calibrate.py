@@ -50,7 +50,7 @@ def calibrate(
     for attempt in range(ATTEMPTS):
         model, found = _sound_linearised(bench, model)
         model, late = steps.with_compression(
-            bench, model, found.soundings[0], working_levels(config, model)
+            bench, model, found.soundings, working_levels(config, model)
         )
         if late:  # it may have been learnt as distortion, and the solver would take it for a fault
             model = linearise(bench, model, levels)
@@ -65,7 +65,7 @@ def calibrate(
 
         model, shown = compare(bench, model, report, calibration, checksum, previous)
         model, late = steps.with_compression(
-            bench, model, shown.soundings[0], dac_peaks(calibration, model.roster.usable)
+            bench, model, shown.soundings, dac_peaks(calibration, model.roster.usable)
         )
         if late:
             model = linearise(bench, model, levels)
@@ -197,7 +197,9 @@ def _verify(
         through(bench, calibration, checksum, "verify"),
         solved.scatter if solved else None,
     )
-    model, final = steps.measure(bench, model, plan, 2, prior=prior, delays="none" if paper else "")
+    model, final = steps.measure(
+        bench, model, plan, 2, prior=prior, delays="none" if paper else "", verifying=True
+    )
     # Many more links than the watchers' show what is left of the images and the carriers.
     left = leftover([*shown.soundings, *final.soundings], model.roster, model.front.rx_compression)
     after = figures.quality(shown.rounds, left, calibration.weights, calibration.occupancy)

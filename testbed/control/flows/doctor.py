@@ -124,7 +124,9 @@ def examine_air(
         if setup.is_automatic(bench.config) and auto_gain_db is None:
             auto_gain_db = range_receivers(bench, cluster)
         found = setup.configure(cluster, auto_gain_db)
-        journal.note(_examine_trigger(bench, cluster))
+        journal.note(
+            _examine_trigger(bench, cluster) + health.explain_volatile(setup.volatile(found))
+        )
         _sound(bench, diagnosis, found)
     except CalibrationError as error:
         journal.note([finding("unusable", f"The array cannot be calibrated: {error}", (), "error")])
@@ -172,7 +174,7 @@ def _sound(bench: Bench, diagnosis: Diagnosis, boards: setup.Found) -> None:
     moved = None
     for _ in range(3 if model.coefficients else 0):  # as in a calibration: does the phase hold?
         bench.clock.sleep(reciprocity.watch_s(solved, model.roster, config.limits))
-        model, later = steps.measure(bench, model, plan, 2, prior=solved.scatter)
+        model, later = steps.measure(bench, model, plan, 2, prior=solved.scatter, verifying=True)
         change = replace(later.solved, c=later.solved.c / np.where(solved.c == 0, 1, solved.c))
         redo = reciprocity.held(
             solved, change, model.roster, config.limits, later.time_s - found.time_s, True

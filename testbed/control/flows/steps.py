@@ -113,7 +113,7 @@ def full_drive(
             "raw", drives, 9 if paper else TRAINING_PAPR_DB, everyone
         )
         model, raw = bench.sound(plan, model, tap)
-        model, changed = with_compression(bench, model, raw, drives)
+        model, changed = with_compression(bench, model, [raw], drives)
         if not changed:
             break
     drives = {m: drives[m] for m in model.roster.usable}
@@ -123,12 +123,12 @@ def full_drive(
 
 
 def with_compression(
-    bench: Bench, model: ArrayModel, sounding: Sounding, peaks: Mapping[int, float]
+    bench: Bench, model: ArrayModel, soundings: Sequence[Sounding], peaks: Mapping[int, float]
 ) -> tuple[ArrayModel, bool]:
-    """The model with the receivers' compression that a pass shows, and whether that is news."""
+    """The model with the receivers' compression that passes show, and whether that is news."""
     kappa, roster = model.front.rx_compression, model.roster
     added, saturated = amplifier.receiver_compression(
-        sounding, kappa, roster.leakage, bench.config.pilot.occupancy
+        soundings, kappa, roster.leakage, bench.config.pilot.occupancy
     )
     depth = health.compression_depth(model, added, peaks) * roster.present
     added = added * (depth > thresholds.COMPRESSION_UNDONE)
@@ -212,6 +212,7 @@ def measure(
     prior: Scatter | None = None,
     method: str = "default",
     delays: str = "",
+    verifying: bool = False,
 ) -> tuple[ArrayModel, Measurement]:
     """Sound until the coefficients' scatter is well inside the limit, or the time budget ends.
 
@@ -232,7 +233,7 @@ def measure(
             doubts, least = doubts + 1, len(soundings) + 1
             continue
         found = solve_passes(bench, model, soundings, prior, method, delays)
-        least = reciprocity.passes_needed(found.solved, len(soundings), config.limits)
+        least = reciprocity.passes_needed(found.solved, len(soundings), config.limits, verifying)
         brief = reciprocity.brief_will_do(found.solved.scatter)
         over = bench.clock.now() > deadline_s or config.calibration.separate_antennas
         if not plan or over or found.moving is not None or least <= len(soundings):

@@ -96,7 +96,7 @@ class Planner:
         watchers: int = 0,
         peaks: Mapping[int, float] | None = None,
     ) -> Plan:
-        """The `number`-th pass that measures links in both directions; `brief` with short captures."""
+        """The `number`-th pass over the links in both directions; `brief` with short captures."""
         split = not self.across and number % 2 == 0
         style = Style(
             min(self._quarter, 16), self._samples, watchers, self._neighbours, split, True

@@ -150,7 +150,9 @@ def _over_the_air(links: Array, model: ArrayModel) -> Array:
     siblings = np.unique(links["rx"] * len(board) + board[links["tx"]], return_inverse=True)[1]
     loudest = np.zeros(len(links))
     np.maximum.at(loudest, siblings, size)
-    return ~leaked & (size > _CROSSTALK * loudest[siblings])
+    other = model.roster.sibling[links["tx"]]
+    known = model.survey.gain[links["rx"], other] ** 2 * (other >= 0)
+    return ~leaked & (size > _CROSSTALK * np.maximum(loudest[siblings], known))
 
 
 def _interference(receivers: Array, model: ArrayModel) -> Array:

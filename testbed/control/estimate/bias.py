@@ -1,0 +1,108 @@
+"""What repeats cannot show: errors that are the same in every pass, and so in every pair's mean."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse, special
+
+from testbed.base.arrays import Array
+from testbed.control.estimate.graph import Differences, Fit
+from testbed.control.estimate.pairs import CROSSTALK
+from testbed.control.values import Roster
+
+
+@dataclass(frozen=True, eq=False)
+class Biased:
+    """The fits of magnitude and of phase, and for each the (M,) variances of `Uncertainty`.
+
+    leaks: whether leakage is the largest part. shift: (M,) to add to log c, for crosstalk.
+    """
+
+    fits: list[Fit]
+    bias: Array
+    measured: Array
+    leaks: bool
+    shift: Array
+
+
+def fit_with_bias(parts: list[Differences], roster: Roster) -> Biased:
+    """Fit magnitudes and phases, with each pair weighted by its scatter and its likely bias.
+
+    Pairs are biased by leakage within a board, by crosstalk within a chip, and by whatever else is
+    not reciprocal. Loops of pairs that do not close show how large each is. The first two are
+    taken at the most that the loops allow, up to the assumed figure, and beyond it as they show.
+    """
+    fits = [Fit(data, data.leakage + data.crosstalk) for data in parts]
+    units = [[d.leakage, d.crosstalk, np.ones(len(d.leakage))] for d in parts]
+    cause = [np.where(leak > 0, 0, np.where(cross > 0, 1, 2)) for leak, cross, _ in units]
+    taken, shown = np.zeros((2, 3))
+    for k, assumed in enumerate((1.0, 1.0, 0.0)):
+        seen, doubt, freedom = _excess(
+            fits, [u[k] * (c == k) for u, c in zip(units, cause, strict=True)]
+        )
+        most = (
+            seen * freedom / (2 * special.gammaincinv(freedom / 2, 0.1))
+            if freedom > 0.5
+            else np.inf
+        )
+        shown[k] = max(seen - 2 * doubt, 0)
+        taken[k] = max(seen if assumed else shown[k], min(assumed, most + 2 * doubt))
+    fits = [Fit(data, taken @ unit) for data, unit in zip(parts, units, strict=True)]
+    effects = np.array([[fit.propagate(u * (t > 0)) for u, t in zip(unit, taken, strict=True)]
+                        for fit, unit in zip(fits, units, strict=True)])  # fmt: skip
+    # In use both channels of a chip send, and crosstalk adds to each by what the other one does.
+    paired = (roster.sibling >= 0) & roster.present[roster.sibling]
+    effects[:, 1] += (
+        CROSSTALK / 2 * (1.0 * paired + paired[parts[0].reference]) * effects.any(axis=1)
+    )
+    worst = taken * effects.sum(axis=0).max(axis=1)
+    shift = _without_crosstalk(fits[0], fits[1], taken[1] * CROSSTALK)
+    return Biased(fits, taken @ effects, shown @ effects, bool(worst.argmax() == 0), shift)
+
+
+def _excess(fits: list[Fit], units: list[Array]) -> tuple[float, float, float]:
+    """The misfit beyond scatter, in `units` of variance; its error from scatter; its freedom."""
+    misfit, spare, spread = (
+        np.concatenate(each)
+        for each in zip(*((fit.misfit, fit.spare, fit.data.spread) for fit in fits), strict=True)
+    )
+    unit = np.concatenate(units)
+    rows = (unit > 0) & (spare > 1e-3)
+    if not rows.any():
+        return 0.0, np.inf, 0.0
+    shown, noise, spare = misfit[rows] ** 2 / unit[rows], spread[rows] / unit[rows], spare[rows]
+    excess = float(shown.sum() / spare.sum())
+    for _ in range(3):
+        weights = 1 / (noise + excess) ** 2
+        excess = max(float(weights @ (shown - spare * noise) / (weights @ spare)), 0)
+    doubt = np.sqrt(2 * (weights * noise) ** 2 @ spare) / (weights @ spare)
+    return excess, float(doubt), float(spare.sum())
+
+
+def _without_crosstalk(magnitude: Fit, phase: Fit, crosstalk: float) -> Array:
+    """(M,) how log c moves if each antenna's crosstalk is fitted too, with a power of `crosstalk`.
+
+    It adds εᵢ times the other channel's link to each of antenna i's. Those links differ from
+    receiver to receiver, so with a few of them ε can be told from c.
+    """
+    sizes, turns, count = magnitude.data, phase.data, magnitude.data.antennas
+    direct = np.flatnonzero(turns.pairs.via[turns.first] < 0)
+    keys = [data.ends[0] * count + data.ends[1] for data in (sizes, turns)]
+    rows = np.searchsorted(keys[0], keys[1][direct])
+    if crosstalk < CROSSTALK / 100 or not sizes.crosstalk[rows].any():
+        return np.zeros(count)
+    i, j = (end[rows] for end in sizes.ends)
+    beside = sizes.average(sizes.pairs.beside.astype(complex))[rows]
+    misfit = magnitude.misfit[rows] + 1j * phase.misfit[direct]
+    variance = 1 / magnitude.weights[rows] + 1 / phase.weights[direct]
+    variance -= 2 * crosstalk / CROSSTALK * sizes.crosstalk[rows]
+    entries = np.r_[np.ones(len(i)), -np.ones(len(i)), beside[:, 0], -beside[:, 1]]
+    where = np.tile(np.arange(len(i)), 4), np.r_[i, j, count + i, count + j]
+    matrix = sparse.csr_array((entries, where), (len(i), 2 * count))
+    weighted = matrix.conj().T.multiply(1 / np.maximum(variance, crosstalk / 30)).tocsr()
+    normal = (weighted @ matrix).toarray() + np.diag(np.repeat([1.0, 1 / crosstalk], count))
+    shift = linalg.solve(normal, weighted @ misfit, assume_a="pos", check_finite=False)[:count]
+    for data, part in ((sizes, shift.real), (turns, shift.imag)):
+        for members, pin in zip(data.parts, data.pins, strict=True):
+            part[members] -= part[pin]
+    return shift
