@@ -4,13 +4,13 @@ import socket
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import TypeVar, cast
 
 from testbed.base.arrays import Array
 from testbed.base.errors import NodeError, RadioError, TestbedError
 from testbed.config import Config
 from testbed.node.claim import claim
-from testbed.radio.protocol import Radio
+from testbed.radio.protocol import FedRadio, Radio
 
 Result = TypeVar("Result")
 OpenRadio = Callable[[int], Radio]
@@ -81,6 +81,14 @@ class Boards:
             else:
                 results[board] = result
         return results
+
+    def hear(self, job: Callable[[int, Radio], Result], boards: list[int]) -> dict[int, Result]:
+        """As `each`, for captures. They are taken again if a waveform broke off meanwhile."""
+        while True:
+            results = self.each(job, boards)
+            fed = [b for b in self.live if hasattr(self._radios.get(b), "had_gap")]
+            if not any(self.each(lambda _, r: cast(FedRadio, r).had_gap(), fed).values()):
+                return results
 
     def mute(self) -> None:
         """Mute every board that may be transmitting. `look_after` goes on with those that fail."""

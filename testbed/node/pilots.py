@@ -154,7 +154,7 @@ def measure(boards: Boards, body: m.Measure, frame: bytes) -> Heard:
                 part.receivers["trouble"] |= Trouble.SLIPPED
         return heard
 
-    parts = boards.each(job, sorted({boards.board_of[antenna] for antenna in listeners}))
+    parts = boards.hear(job, sorted({boards.board_of[antenna] for antenna in listeners}))
     return Heard.join([heard for part in parts.values() for heard in part], combs)
 
 

@@ -69,6 +69,7 @@ class Abilities(_Value):
     # the place in an unbroken TX stream. With "timestamps", it is a clock for both directions.
     count: Literal["", "stream", "timestamps"] = ""
     pps: bool = False  # its count starts on an edge of a pulse per second that others share
+    keeps_phase: bool = True  # its PLL phases, and so its epoch, outlive the connection
     trigger: bool = False  # it is a `TriggeredRadio`
     # The highest sample rate at which its link carries all channels without a break, if known.
     stream_rate_hz: float | None = None
@@ -159,6 +160,16 @@ class Restorable(Protocol):
 
     def restore(self) -> None:
         """Mute, and go back to the settings that the board boots with. Phase is lost."""
+
+
+class FedRadio(Radio, Protocol):
+    """A radio without a cyclic buffer: the host repeats its waveform, and may fall behind."""
+
+    def had_gap(self) -> bool:
+        """Whether the waveform has broken off since `play`, or since this was last asked.
+
+        Returns with the waveform on the air. Raises `RadioError` if the gaps go on.
+        """
 
 
 def check_dac(dac: Array, channels: int) -> None:

@@ -308,6 +308,7 @@ class SoapyRadio:
             tx_gain_step_db=frontend.gain_scale(TX).step_db,
             rx_gain_step_db=frontend.gain_scale(RX).step_db,
             duplex=duplex,
+            keeps_phase=False,
             count="timestamps" if timed else "stream" if duplex == "full" else "",
             pps=session.pps if session else frontend.expects_pps,
         )

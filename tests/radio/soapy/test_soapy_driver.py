@@ -7,12 +7,14 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 
 from testbed.base.errors import InputError, RadioError
 from testbed.config import parse_config
+from testbed.node.boards import Boards
 from testbed.radio.opening import open_radio
 from testbed.radio.soapy import SoapyRadio, binding
 from testbed.radio.timed import SamplesLost
@@ -308,3 +310,22 @@ def test_a_module_need_not_list_what_it_can_do(build):
     bench.device.reference_wired = False
     with pytest.raises(RadioError, match="lost lock"):
         radio.capture(LENGTH)
+
+
+def test_a_node_captures_again_after_a_gap_in_the_pilot(bench):
+    levels = []
+
+    def capture(board, radio):
+        if not levels:
+            bench.device.troubles["underflow"] = 1
+            while bench.device.troubles["underflow"]:
+                bench.clock.sleep(0.02)
+            bench.clock.sleep(0.06)
+        levels.append(purity(radio.capture(LENGTH)[0]))
+        return levels[-1]
+
+    with closing(Boards(bench.config, None, partial(open_radio, bench.config))) as boards:
+        boards.each(lambda _, radio: radio.configure(settings(radio.channels, **SLOW)), [0, 1])
+        boards.play(lambda _: tone(2, 0), {0})
+        assert boards.hear(capture, [1])[1] > 0.98
+    assert len(levels) == 2
