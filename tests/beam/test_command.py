@@ -276,4 +276,5 @@ def test_no_burst_of_a_millisecond_hides_the_data(measured, monkeypatch):
         return y
 
     monkeypatch.setattr(users._radios, "capture", interfered)
+    beams = zero_forcing(users.uplink())  # the room has moved meanwhile
     assert users.downlink(beams).sinr_db == pytest.approx(clean.sinr_db, abs=1)
