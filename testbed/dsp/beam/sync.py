@@ -73,7 +73,10 @@ def refine(y: Array, sent: Array, grid: Grid, timing: Timing, anchor: int = 0) -
     Their common turn from period to period is f, the difference of their turns is ε, and the
     angle between them is d. `anchor` is the period in which `timing` is most nearly right.
     """
-    heard = _limited(demodulate(y, grid, timing))
+    heard = demodulate(y, grid, timing)
+    level = power(heard)
+    calm = level <= 1.3 * np.quantile(level, 0.25, axis=1, keepdims=True)  # no burst in it
+    heard = _limited(heard * calm[..., None])
     half = len(grid.tones) // 2
     lower, upper = (heard[..., s] @ sent[:, s].conj().T for s in (np.s_[:half], np.s_[half:]))
     turns = np.array([np.vecdot(part[:, :-1], part[:, 1:]).sum(axis=0) for part in (lower, upper)])
