@@ -198,7 +198,7 @@ class Transmitter:
         """See `Stream.sounding`. Time may be held at a burst's end, waiting for more of it."""
         with self._clock.changed:
             first = min([now, *(stream.end - 64 for stream in self.streams if stream.open)])
-            raised = [changes[-1][1] is not None for changes in self._gains]
+            raised = np.array([changes[-1][1] is not None for changes in self._gains])
             return np.asarray(self.read(first, 64)[0].any(axis=1) & raised)
 
     def between(self, first: int, end: int) -> "Transmitter":
