@@ -1,61 +1,238 @@
-"""Whole calibrations against the simulator's truth, with OFDM of 9 dB PAPR."""
+"""Whole calibrations against the simulator's truth, on the worst antenna, with OFDM of 9 dB PAPR.
 
-import subprocess
-import sys
+NMSE counts the image. It leaves out the carrier, which stands beside it, and phase noise.
+Reciprocity counts each chain's delay within its board, at the PLLs' mean phase.
+$PARTS chooses among "ordinary rough small quiet wide".
+"""
+
+import os
 import tempfile
+from collections import Counter
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from scripts.benchmarks.rig import Row, rig
-from testbed import load_calibration
-from testbed.config import parse_config
+from testbed.config import Fault, parse_config
+from testbed.control.report import Report
+from testbed.service.bench import open_controller, radios
 from testbed.sim.iiod import Emulator
 from testbed.sim.truth import Judgement, Truth, ofdm, true_aclr_db
 
-QUIET = {"phase_noise_deg": 0, "iq_image_db": -200}
+SILENT = {"phase_noise_deg": 0, "iq_image_db": -200}
 RIPPLE = {"ripple_db": 1, "ripple_deg": 10, "coupling_echo_db": -15}
 MIXED = ("pluto", "ad9364", "ad9361", "fmcomms5")
+ORDINARY = {"bench": "ordinary"}
+ROUGH = {
+    "wander of 1°": {"wander_deg": 1},
+    "TX image −30 dB": {"tx_image_db": -30},
+    "RX image −28 dB": {"rx_image_db": -28},
+    "board leakage −45 dB": {"board_leakage_db": -45},
+    "room −52 dB": {"room_db": -52},
+    "spur −45 dBFS": {"spur_dbfs": -45},
+}
 
 
-def _at_most(what: str, value_db: float, target_db: float) -> Row:
-    return what, f"{value_db:.1f} dB", f"≤ {target_db:g} dB", bool(value_db <= target_db)
+@dataclass
+class Outcome:
+    """A run on emulated boards. `captures` are the most that one board took."""
+
+    report: Report
+    truth: Judgement
+    unmuted: list[int]
+    captures: int
+    check_captures: int = 0
+    stepped: Judgement | None = None
 
 
-def _headline(name: str, truth: Judgement) -> list[Row]:
-    return [
-        _at_most(f"{name}: NMSE", truth.worst_nmse_db, -50),
-        _at_most("  reciprocity error", truth.worst_reciprocity_error_db, -50),
-        _at_most("  strongest peak below saturation", np.nanmin(truth.backoff_db), 3),
-        ("  ACLR", f"{truth.worst_aclr_db:.1f} dB", "", None),
-        ("  NMSE counting phase noise", f"{np.nanmax(truth.evm_db):.1f} dB", "", None),
-    ]
+def emulated(*kinds: str, step: bool = False, **sim: Any) -> Outcome:
+    """Calibrate through pyadi-iio with default settings; with `step`, then mend a 0.1 rad step."""
+    boards = [{"kind": k, "uri": f"ip:127.0.0.1:{n + 1}"} for n, k in enumerate(kinds)]
+    with Emulator(parse_config({"board": boards, "sim": sim})) as emulator:
+        config = parse_config(
+            {"board": [{"kind": b.kind, "uri": b.uri} for b in emulator.config.board]}
+        )
+        truth, counts, opening = Truth(emulator.air), Counter(), radios(config, emulator.air.clock)
+
+        def counting(index: int) -> Any:
+            radio = opening(index)
+            capture = radio.capture
+            radio.capture = lambda samples: counts.update([index]) or capture(samples)
+            return radio
+
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            open_controller(config, Path(folder), open_radio=counting) as controller,
+        ):
+            report = controller.calibrate()
+            if controller.error:
+                raise controller.error
+            found = Outcome(report, truth.judge(controller.active), [], max(counts.values()))
+            if step:
+                emulator.air.inject(Fault(kind="phase_jump", board=1, degrees=np.degrees(0.1)))
+                counts.clear()
+                checked = controller.check()[1]
+                found.check_captures = max(counts.values())
+                controller.update(checked.residual)
+                found.stepped = truth.judge(controller.active)
+        found.unmuted = truth.unmuted()
+    return found
 
 
-def simulated(*channels: int, **sim: object) -> Judgement:
-    with rig(*channels, sim=sim) as bench:
+def simulated(*channels: int, pilot: dict[str, Any] | None = None, **sim: Any) -> Judgement:
+    """The truth after a calibration in this process."""
+    with rig(*channels, sim=sim, pilot=pilot or {}) as bench:
         bench.controller.calibrate()
         return bench.judge()
 
 
-def emulated(**sim: object) -> tuple[Judgement, list[int]]:
-    """The command on mixed boards; judged, and its radiating antennas listed, after it exits."""
-    boards = [{"kind": k, "uri": f"ip:127.0.0.1:{n + 1}"} for n, k in enumerate(MIXED)]
-    with (
-        Emulator(parse_config({"board": boards, "sim": sim})) as emulator,
-        tempfile.TemporaryDirectory() as folder,
-    ):
-        entries = (
-            f'[[board]]\nkind = "{b.kind}"\nuri = "{b.uri}"\n' for b in emulator.config.board
+def _at_most(what: str, value: float, target: float | None, unit: str = "dB") -> Row:
+    met = None if target is None else bool(value <= target)
+    return what, f"{value:.1f} {unit}", f"≤ {target} {unit}", met
+
+
+def _rows(
+    name: str,
+    found: Outcome,
+    status: int,
+    targets: tuple[Any, Any, Any],
+    excluded: tuple[int, ...] = (),
+) -> list[Row]:
+    """`targets` are for NMSE, the carrier and reciprocity."""
+    report, truth = found.report, found.truth
+    seen = report.exit_status, report.excluded, found.unmuted
+    rows = [
+        (f"{name}: status, excluded, unmuted", str(seen), str((status, list(excluded), [])),
+         seen == (status, list(excluded), [])),
+        _at_most("  NMSE", truth.worst_nmse_db, targets[0]),
+        _at_most("  carrier", truth.worst_carrier_dbc, targets[1], "dBc"),
+    ]  # fmt: skip
+    if figures := [
+        (row.antenna, row.reciprocity_error.db) for row in report.antennas if row.reciprocity_error
+    ]:
+        flattery = max(truth.reciprocity_delay_error_db[m] - claimed for m, claimed in figures)
+        what = f"  reciprocity error, reported as {report.worst_reciprocity_error}"
+        rows.append(_at_most(what, truth.worst_reciprocity_delay_error_db, targets[2]))
+        rows.append(_at_most("  truth over the reported figure", flattery, 4))
+    return rows
+
+
+def ordinary() -> list[Row]:
+    """Eight antennas on mixed boards: healthy, with a dead chain, and with separate antennas."""
+    found = emulated(*MIXED, **ORDINARY)
+    dead = [{"kind": "dead_tx", "antenna": 5}]
+    free = emulated(*MIXED, **ORDINARY, shared_reference=False, fault=dead)
+    groups = [[0], [1], [2, 3], [4, 6, 7]]
+    return [
+        *_rows("Ordinary bench", found, 0, (-50, -55, -37)),
+        _at_most("  strongest peak below saturation", np.nanmin(found.truth.backoff_db), 3),
+        _at_most("  NMSE counting the carrier", found.truth.worst_nmse_with_carrier_db, None),
+        _at_most("  NMSE counting phase noise", np.nanmax(found.truth.evm_db), None),
+        ("  ACLR; slots", f"{found.truth.worst_aclr_db:.1f} dB; {found.report.slots}", "", None),
+        *_rows("Dead chain, free-running", free, 3, (-45, None, None), (5,)),
+        (
+            "  groups",
+            str(free.report.coherent_groups),
+            "by board",
+            free.report.coherent_groups == groups,
+        ),
+        *_rows(
+            "Separate antennas",
+            emulated(*MIXED, **ORDINARY, separate_antennas=True),
+            3,
+            (-45, None, None),
+        ),
+    ]
+
+
+def rough() -> list[Row]:
+    """The ordinary bench with one effect at its rough size."""
+    found = {name: emulated(*MIXED, **ORDINARY, **effect) for name, effect in ROUGH.items()}
+    return [
+        row
+        for name, each in found.items()
+        for row in _rows(f"With {name}", each, 0, (-45, None, -32))
+    ]
+
+
+def small() -> list[Row]:
+    """The benches that most people own."""
+    apart = {"shared_reference": False, "separate_antennas": True}
+    return [
+        row
+        for name, kinds, sim, status in (
+            ("Two Plutos", ["pluto"] * 2, {}, 0),
+            ("Four Plutos", ["pluto"] * 4, {}, 0),
+            ("Two free-running Plutos, separate antennas", ["pluto"] * 2, apart, 3),
+            ("One AD9361", ["ad9361"], {}, 0),
+            ("One FMComms5", ["fmcomms5"], {}, 0),
         )
-        Path(folder, "boards.toml").write_text("".join(entries))
-        command = [sys.executable, "-m", "testbed", "calibrate", "boards.toml"]
-        subprocess.run(command, cwd=folder, check=True, stdout=subprocess.DEVNULL)
-        truth = Truth(emulator.air)
-        return truth.judge(load_calibration(Path(folder, "testbed-state"))), truth.radiating()
+        for row in _rows(name, emulated(*kinds, **ORDINARY, **sim), status, (-45, -55, None))
+    ]
 
 
-def memory(what: str, **sim: object) -> list[Row]:
+def quiet() -> list[Row]:
+    """The quiet bench. Each target is 1 dB short of what the first release reached, delays aside."""
+    boards = emulated(*MIXED, step=True)
+    assert boards.stepped
+    rows = [
+        _at_most("8 antennas on quiet boards: captures on a board", boards.captures, 50, ""),
+        _at_most("  in a check", boards.check_captures, 4, ""),
+        _at_most(
+            "  reciprocity after a 0.1 rad step", boards.stepped.worst_reciprocity_error_db, -45
+        ),
+    ]
+    dipoles = {"coupling_file": "dipoles_4x4.s16p"}
+    for name, truth, nmse_db, error_db in (
+        ("8 antennas on quiet boards", boards.truth, -51.8, -55.1),
+        ("  without phase noise and image", emulated(*MIXED, **SILENT).truth, -57.8, -77.5),
+        ("16 dipoles", simulated(*[2] * 8, **dipoles), -51.6, -63.0),
+        ("  without phase noise and image", simulated(*[2] * 8, **dipoles, **SILENT), -56.7, -68.3),
+        (
+            "One dead antenna of 8",
+            simulated(2, 2, 2, 2, fault=[{"kind": "dead_tx", "antenna": 3}]),
+            -52.0,
+            -59.3,
+        ),
+        ("1 dB and 10° of ripple", simulated(2, 2, 2, 2, **RIPPLE), None, -53.9),
+    ):
+        rows.append(_at_most(f"{name}: NMSE", truth.worst_nmse_db, nmse_db))
+        rows.append(
+            _at_most(
+                "  reciprocity error, delays aside", truth.worst_reciprocity_error_db, error_db
+            )
+        )
+    free = simulated(2, 2, 2, 2, shared_reference=False)
+    return [
+        *rows,
+        _at_most("Free-running boards: NMSE", free.worst_nmse_db, -51.8),
+        _at_most("  magnitude error", free.worst_magnitude_error_db, -67.1),
+        *memory("GaN with memory, peak 0.6: ACLR at equal output power", 59.8),
+        *memory("  through that ripple", 60.0, **RIPPLE),
+    ]
+
+
+def wide() -> list[Row]:
+    """OFDM as wide as the pilots, on the ordinary bench. Delays between boards are left out."""
+    rows = []
+    for occupancy in (0.6, 0.8):
+        truth = simulated(1, 1, 2, 4, pilot={"occupancy": occupancy}, **ORDINARY)
+        rows += [
+            _at_most(
+                f"{occupancy} of the rate: reciprocity error",
+                truth.worst_reciprocity_delay_error_db,
+                -35,
+            ),
+            _at_most("  NMSE", truth.worst_nmse_db, None),
+            _at_most("  image", truth.worst_image_dbc, None, "dBc"),
+            _at_most("  carrier", truth.worst_carrier_dbc, None, "dBc"),
+        ]
+    return rows
+
+
+def memory(what: str, target_db: float, **sim: object) -> list[Row]:
     """The uncorrected waveform peaks at 0.6; the corrected one is set to the same output power."""
     with rig(2, 2, 2, 2, sim={"amplifier": "gan_memory", **sim}) as bench:
         bench.controller.calibrate()
@@ -66,29 +243,12 @@ def memory(what: str, **sim: object) -> list[Row]:
         after = truth.radiate(calibration.predistort(peaks * x, cyclic=True))
         peaks *= np.std(before, axis=1, keepdims=True) / np.std(after, axis=1, keepdims=True)
     was, now = (min(map(true_aclr_db, y)) for y in (before, after))
-    return [(what, f"{was:.1f} → {now:.1f} dB", "≥ 55 dB", now >= 55)]
+    return [(what, f"{was:.1f} → {now:.1f} dB", f"≥ {target_db} dB", now >= target_db)]
 
 
 def run() -> list[Row]:
-    rows = []
-    for name, sim in (("all impairments", {}), ("no phase noise or image", QUIET)):
-        dipoles = simulated(*[2] * 8, coupling_file="dipoles_4x4.s16p", **sim)
-        boards, radiating = emulated(**sim)
-        rows += _headline(f"16 dipoles, {name}", dipoles)
-        rows += _headline(f"8 antennas on emulated boards, {name}", boards)
-        rows.append(("  left radiating", str(len(radiating)), "0", not radiating))
-    dead = simulated(2, 2, 2, 2, fault=[{"kind": "dead_tx", "antenna": 3}])
-    free = simulated(2, 2, 2, 2, shared_reference=False)
-    ripple = simulated(2, 2, 2, 2, **RIPPLE)
+    """Every part, or those that $PARTS names."""
+    parts = {part.__name__: part for part in (ordinary, rough, small, quiet, wide)}
     return [
-        *rows,
-        _at_most("One dead antenna of 8: NMSE", dead.worst_nmse_db, -50),
-        _at_most("  reciprocity error", dead.worst_reciprocity_error_db, -50),
-        _at_most("Free-running boards: NMSE", free.worst_nmse_db, -45),
-        _at_most("  magnitude error", np.nanmax(free.magnitude_error_db), -35),
-        _at_most(
-            "1 dB and 10° of ripple: reciprocity error", ripple.worst_reciprocity_error_db, -40
-        ),
-        *memory("GaN with memory, peak 0.6: ACLR at equal output power"),
-        *memory("  through that ripple", **RIPPLE),
+        row for name in os.environ.get("PARTS", " ".join(parts)).split() for row in parts[name]()
     ]

@@ -1,52 +1,104 @@
-"""Whole simulated calibrations of growing arrays, each in a process of its own."""
+"""Whole simulated calibrations of growing arrays, against the first release in the same run.
 
-import multiprocessing
-import resource
-from concurrent.futures import ProcessPoolExecutor
+Each run is a process of its own. Times are on the wall, so run it on an idle machine; processor
+time stands beside them. $SIZES and $RELEASED_SIZES list the antennas, and $PLOT names a picture.
+"""
 
-from scripts.benchmarks.rig import Row, rig
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
 
-SIZES = (8, 32, 100, 256)
-MEMORY_GB = {100: 1, 256: 2}
+from scripts.benchmarks.released import released_environment, released_tree
+from scripts.benchmarks.rig import Row
+
+# It runs in either release, so it uses only what both have.
+_CHILD = """
+import json, resource, sys, time
+from scripts.benchmarks.rig import rig
+with rig(1, 1) as bench:  # loads the compiled kernels
+    bench.controller.calibrate()
+with rig(*[4] * (int(sys.argv[1]) // 4)) as bench:
+    began = time.process_time()
+    report = bench.controller.calibrate()
+    processor = time.process_time() - began
+    peak_gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    assert report.exit_status == 0, report.reason
+    truth = bench.judge()
+    figures = truth.worst_nmse_db, truth.worst_aclr_db, truth.worst_reciprocity_error_db
+print(json.dumps({**report.seconds, "processor": processor, "slots": report.slots, "gb": peak_gb,
+                  "figures": figures}))
+"""
 
 
-def measure(antennas: int) -> tuple[dict[str, float], float, str]:
-    """The report's split of the time, the peak resident memory in GB, and the true figures."""
-    with rig(1, 1) as bench:  # loads the compiled kernels
-        bench.controller.calibrate()
-    with rig(*[4] * (antennas // 4)) as bench:
-        report = bench.controller.calibrate()
-        peak_gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-        if report.exit_status:
-            raise RuntimeError(f"{antennas} antennas: {report.reason}")
-        truth = bench.judge()
-    figures = f"{truth.worst_nmse_db:.1f} dB, {truth.worst_reciprocity_error_db:.1f} dB"
-    return report.seconds, peak_gb, figures
+def measure(antennas: int, released: bool = False) -> dict[str, Any]:
+    """The report's split of the time, slots, peak memory in GB, and the true figures in dB."""
+    folder = released_tree() if released else Path(__file__).parents[2]
+    environment = released_environment() if released else {**os.environ, "PYTHONPATH": str(folder)}
+    command = [sys.executable, "-c", _CHILD, str(antennas)]
+    done = subprocess.run(command, cwd=folder, env=environment, stdout=subprocess.PIPE, check=True)
+    return json.loads(done.stdout)
 
 
-def run(sizes: tuple[int, ...] = SIZES) -> list[Row]:
+def run() -> list[Row]:
+    """Each size's figures, then the targets that the sizes which were run can show."""
+    sizes, old_sizes = (
+        [int(word) for word in os.environ.get(name, default).split()]
+        for name, default in (("SIZES", "8 32 64 256 1024"), ("RELEASED_SIZES", "8 32 64 256"))
+    )
+    new, old = {m: measure(m) for m in sizes}, {m: measure(m, True) for m in old_sizes}
     rows: list[Row] = []
-    smaller_s = None
-    for antennas in sizes:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            seconds, peak_gb, figures = pool.submit(measure, antennas).result()
-        link_s, most_gb = seconds["total"] / antennas**2, MEMORY_GB.get(antennas)
-        parts = " + ".join(f"{seconds[part]:.1f}" for part in ("radio", "transport", "solving"))
+    for name, runs in (("now", new), ("first release", old)):
+        for m, found in runs.items():
+            parts = " + ".join(f"{found[part]:.1f}" for part in ("radio", "transport", "solving"))
+            cost = f"{found['slots']} slots, {found['processor']:.0f} s, {found['gb']:.2f} GB"
+            figures = ", ".join(f"{value:.1f}" for value in found["figures"])
+            rows += [
+                (f"M = {m}, {name}: simulator + transport + solving", f"{parts} s", "", None),
+                ("  slots, processor time, peak memory", cost, "", None),
+                ("  true NMSE, ACLR, reciprocity error", f"{figures} dB", "", None),
+            ]
+    if 64 in new and 64 in old:
+        faster, loss = (
+            old[64]["total"] / new[64]["total"],
+            old[64]["figures"][1] - new[64]["figures"][1],
+        )
         rows += [
-            (f"M = {antennas}: simulator + transport + solving", f"{parts} s", "", None),
-            (
-                "  time per link",
-                f"{link_s * 1e3:.1f} ms",
-                "not rising" if smaller_s else "",
-                link_s <= smaller_s if smaller_s else None,
-            ),
-            (
-                "  peak memory",
-                f"{peak_gb:.2f} GB",
-                f"≤ {most_gb} GB" if most_gb else "",
-                peak_gb <= most_gb if most_gb else None,
-            ),
-            ("  true NMSE, reciprocity error", figures, "", None),
+            ("M = 64: faster than the first release", f"{faster:.1f} times", "≥ 5", faster >= 5),
+            ("  slots", str(new[64]["slots"]), "≤ 192", new[64]["slots"] <= 192),
+            ("  ACLR lost", f"{loss:.1f} dB", "≤ 3 dB", loss <= 3),
         ]
-        smaller_s = link_s
+    if 1024 in new:
+        rows.append(
+            ("M = 1024: peak memory", f"{new[1024]['gb']:.2f} GB", "< 4 GB", new[1024]["gb"] < 4)
+        )
+    if 1024 in new and 256 in old:
+        share = new[1024]["total"] / old[256]["total"]
+        rows.append(("  time, over the first release's for 256", f"{share:.2f}", "< 1", share < 1))
+    if path := os.environ.get("PLOT"):
+        plot(new, old, Path(path))
     return rows
+
+
+def plot(new: dict[int, Any], old: dict[int, Any], path: Path) -> None:
+    """Slots and seconds against the number of antennas."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 3.2), layout="constrained")
+    for axes, key, label in zip(
+        figure.subplots(1, 2), ("slots", "total"), ("Slots", "Seconds"), strict=True
+    ):
+        for name, runs, style in (
+            ("One speaker a slot (0.1.0)", old, "s--"),
+            ("Many speakers", new, "o-"),
+        ):
+            axes.loglog(list(runs), [found[key] for found in runs.values()], style, label=name)
+        ticks = sorted({*new, *old})
+        axes.set_xticks(ticks, [str(m) for m in ticks])
+        axes.set_xticks([], minor=True)
+        axes.set(xlabel="Antennas", ylabel=f"{label} for a whole calibration")
+        axes.grid(alpha=0.3)
+    figure.axes[0].legend()
+    figure.savefig(path, dpi=120)

@@ -10,7 +10,7 @@ from ctypes.util import find_library
 import pytest
 
 import testbed
-from scripts.benchmarks.accuracy import emulated
+from scripts.benchmarks.accuracy import MIXED, emulated
 from testbed.cli.app import run
 from testbed.config import parse_config
 from testbed.sim.iiod import Emulator
@@ -33,10 +33,14 @@ def cli(tmp_path, monkeypatch, capsys):
     return call
 
 
-def test_eight_antennas_on_mixed_boards_are_right_after_the_command_exits():
+def test_eight_antennas_on_mixed_boards_are_right_in_few_captures():
     need(find_library("iio"), "libiio")
-    truth, radiating = emulated()
-    assert radiating == []
+    found = emulated(*MIXED, step=True)
+    truth = found.truth
+    assert found.unmuted == []
+    assert found.captures <= 50
+    assert found.check_captures <= 4
+    assert found.stepped.worst_reciprocity_error_db <= -45
     assert truth.worst_nmse_db <= -50
     assert truth.worst_reciprocity_error_db <= -50
     assert truth.backoff_db.min() <= 3

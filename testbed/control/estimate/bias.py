@@ -57,7 +57,8 @@ def fit_with_bias(parts: list[Differences], roster: Roster) -> Biased:
     )
     worst = taken * effects.sum(axis=0).max(axis=1)
     shift = _without_crosstalk(fits[0], fits[1], taken[1] * CROSSTALK)
-    return Biased(fits, taken @ effects, shown @ effects, bool(worst.argmax() == 0), shift)
+    detuned = np.array([fit.propagate(fit.data.average(fit.data.pairs.detuning)) for fit in fits])
+    return Biased(fits, taken @ effects + detuned, shown @ effects, bool(worst.argmax() == 0), shift)
 
 
 def _excess(fits: list[Fit], units: list[Array]) -> tuple[float, float, float]:
@@ -83,19 +84,17 @@ def _without_crosstalk(magnitude: Fit, phase: Fit, crosstalk: float) -> Array:
     """(M,) how log c moves if each antenna's crosstalk is fitted too, with a power of `crosstalk`.
 
     It adds εᵢ times the other channel's link to each of antenna i's. Those links differ from
-    receiver to receiver, so with a few of them ε can be told from c.
+    receiver to receiver, so with a few of them ε can be told from c. That needs every pair's
+    phase, so it is not done across clocks.
     """
     sizes, turns, count = magnitude.data, phase.data, magnitude.data.antennas
     direct = np.flatnonzero(turns.pairs.via[turns.first] < 0)
-    keys = [data.ends[0] * count + data.ends[1] for data in (sizes, turns)]
-    rows = np.searchsorted(keys[0], keys[1][direct])
-    if crosstalk < CROSSTALK / 100 or not sizes.crosstalk[rows].any():
+    if len(direct) < len(sizes.first) or crosstalk < CROSSTALK / 100 or not sizes.crosstalk.any():
         return np.zeros(count)
-    i, j = (end[rows] for end in sizes.ends)
-    beside = sizes.average(sizes.pairs.beside.astype(complex))[rows]
-    misfit = magnitude.misfit[rows] + 1j * phase.misfit[direct]
-    variance = 1 / magnitude.weights[rows] + 1 / phase.weights[direct]
-    variance -= 2 * crosstalk / CROSSTALK * sizes.crosstalk[rows]
+    (i, j), beside = sizes.ends, sizes.average(sizes.pairs.beside.astype(complex))
+    misfit = magnitude.misfit + 1j * phase.misfit[direct]
+    variance = 1 / magnitude.weights + 1 / phase.weights[direct]
+    variance -= 2 * crosstalk / CROSSTALK * sizes.crosstalk
     entries = np.r_[np.ones(len(i)), -np.ones(len(i)), beside[:, 0], -beside[:, 1]]
     where = np.tile(np.arange(len(i)), 4), np.r_[i, j, count + i, count + j]
     matrix = sparse.csr_array((entries, where), (len(i), 2 * count))

@@ -29,6 +29,7 @@ class Pairs:
     period: modulo which the delay is known.
     weakness: the sum over both directions of 1 / |gain|².
     leakage: the variance that the assumed leakage within a board adds to `ratio`.
+    detuning: the variance that a carrier offset adds, by sliding the band along the links' ripple.
     beside: (n, 2) for i and for j, the link from its chip's other channel over its own. Crosstalk
         leaves by that channel's antenna, so it adds to the link in this proportion.
     """
@@ -47,6 +48,7 @@ class Pairs:
     period: Array
     weakness: Array
     leakage: Array
+    detuning: Array
     beside: Array
 
     def __len__(self) -> int:
@@ -108,6 +110,7 @@ def _pairs(sounding: Sounding, sweep: int, roster: Roster, kappa: Array, occupan
 
     basis, grid = grid_basis(occupancy)[0], band_grid(occupancy)
     shape = links["response"] / links["gain"][:, None]
+    slid = 2 * (links["offset"] / occupancy) ** 2 * shape.var(axis=1).astype(float)
     logs = np.log((shape[ahead] / shape[back]).astype(complex))
     lag = -(logs.imag @ grid) / (2 * np.pi * grid @ grid)
     terms = (logs + 2j * np.pi * lag[:, None] * grid) @ basis / len(grid)
@@ -127,6 +130,7 @@ def _pairs(sounding: Sounding, sweep: int, roster: Roster, kappa: Array, occupan
         np.full(len(i), sounding.period),
         1 / size[ahead] + 1 / size[back],
         roster.leakage[j, i] / size[ahead] + roster.leakage[i, j] / size[back],
+        slid[ahead] + slid[back],
         np.column_stack([beside[ahead], beside[back]]),
     )
 
@@ -167,6 +171,7 @@ def through_others(pairs: Pairs, board: Array) -> Pairs:
         one.period,
         one.weakness + two.weakness,
         one.leakage + two.leakage,
+        one.detuning + two.detuning,
         np.hypot(np.abs(one.beside), np.abs(two.beside)) + 0j,
     )
 
