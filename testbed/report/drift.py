@@ -14,8 +14,12 @@ _COLOURS = 8  # as many as `static/page.css` has; more curves than that share on
 def drift_charts(
     samples: Sequence[Sample], limit_db: float | None = None, run: int | None = None
 ) -> list[Chart]:
-    """None until two runs have measured something. `run` is marked on each."""
-    if sum(bool(np.isfinite(sample.drift_deg).any()) for sample in samples) < 2:
+    """None until two runs have measured something. `run` is marked on each.
+
+    Free-running antennas have no plot of phase, and separate antennas only that of temperature.
+    """
+    known = (np.r_[sample.drift_db, sample.drift_deg, sample.temperatures_c] for sample in samples)
+    if sum(bool(np.isfinite(values).any()) for values in known) < 2:
         return []
     times_s = np.array([sample.time_s for sample in samples])
     phase = Chart(
@@ -34,7 +38,9 @@ def drift_charts(
         note="By antenna. Both drifts are relative to the reference antenna.",
     )
     _curves(gain, times_s, [s.drift_db for s in samples], "Antenna")
-    charts = [phase, gain, _errors(samples, times_s, limit_db)]
+    charts, errors = [c for c in (phase, gain) if c.shapes], _errors(samples, times_s, limit_db)
+    if any(sample.worst_error for sample in samples):
+        charts.append(errors)
     temperatures = [sample.temperatures_c for sample in samples]
     if any(np.isfinite(each).any() for each in temperatures):
         axis = value_axis("Temperature (°C)", temperatures, 2)
@@ -51,7 +57,7 @@ def drift_charts(
     if marked := [sample.time_s for sample in samples if sample.run == run]:
         for chart in charts:
             chart.uprights(marked, "marked")
-        charts[2].legend["marked"] = "This run"
+        errors.legend["marked"] = "This run"
     return charts
 
 

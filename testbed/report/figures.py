@@ -47,6 +47,23 @@ def measured_in(run: Report) -> list[ChainFigure]:
     return [f for f in CHAIN_FIGURES if any(f.after(row) or f.before(row) for row in run.antennas)]
 
 
+def completed(run: Report, made: Report | None) -> Report:
+    """A check measures neither carriers nor RX images. Those of the LUTs' own run stand in."""
+    if not made or not run.worst_nmse or len(made.antennas) != len(run.antennas):
+        return run
+    rows = [
+        now.model_copy(
+            update={k: getattr(now, k) or getattr(then, k) for k in ("carrier_after", "rx_image")}
+        )
+        if now.excluded is None
+        else now
+        for now, then in zip(run.antennas, made.antennas, strict=True)
+    ]
+    whole = run.model_copy(update={"antennas": rows})
+    whole.summarise()
+    return whole
+
+
 def worst_first(run: Report) -> list[int]:
     """Antennas in use, by their worst rank in any figure, so each figure's worst come first."""
     rows = [row for row in run.antennas if row.excluded is None]

@@ -5,6 +5,7 @@ from contextlib import suppress
 from testbed.base.errors import StoreError
 from testbed.control.report import Report
 from testbed.report.drift import drift_charts
+from testbed.report.figures import completed
 from testbed.report.health import assess
 from testbed.report.page import render
 from testbed.report.runs import made_by, newest, parse
@@ -25,6 +26,7 @@ def run_page(history: History, run: Report, served: bool = False) -> str:
     runs, samples = [run], []
     try:
         made = made or made_by(history, run.calibration)
+        run = completed(run, made)
         length = window(len((made or run).antennas))
         last = (newest(history, 1) or runs)[0]
         if (last.run or 0) > number + length // 2:

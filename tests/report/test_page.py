@@ -4,12 +4,13 @@ from contextlib import contextmanager
 
 import pytest
 
+from testbed.cli.app import run as main
 from testbed.config import Fault
 from testbed.control.findings import finding
 from testbed.control.report import Report
 from testbed.report.runs import parse
 from testbed.report.single import run_page
-from tests.report.arrays import MARKUP, add_run, calibrated, damage_run, enlarged, stepped
+from tests.report.arrays import MARKUP, PAIR, add_run, calibrated, damage_run, enlarged, stepped
 from tests.report.browser import CHARTS, DRIFT_CHARTS, chromium, cut_off, fetched, overflows, visit
 
 
@@ -136,3 +137,22 @@ def test_damage_to_another_run_is_said_and_spoils_nothing_else(tmp_path):
     page = run_page(state.history, parse(state.history.report(1)))
     assert "run 2 in the history is damaged" in page
     assert 'id="spectra"' in page
+
+
+def test_a_check_shows_the_carrier_that_its_calibration_left(tmp_path):
+    history = calibrated(tmp_path).history
+    made, check = (parse(history.report(number)) for number in (1, 2))
+    assert f"{-made.worst_carrier.db:.1f} <small>dBc" in run_page(history, check)
+
+
+def test_separate_antennas_read_as_such_everywhere(tmp_path, capsys):
+    with stepped(tmp_path, {**PAIR, "calibration": {"separate_antennas": True}}) as (daemon, _):
+        daemon.step()
+        daemon.step()
+    assert (daemon.status.state, daemon.status.valid) == ("degraded", True)
+    assert "circulator" in daemon.status.remedy
+    page = run_page(daemon.state.history, parse(daemon.state.history.report(2)))
+    assert main(["status", "--state", str(tmp_path)]) == 0
+    for shown in (page, capsys.readouterr().out):
+        assert "TX and RX antennas are separate" in shown
+        assert not any(words in shown for words in ("arg c", "Phase holds", "Phase drift"))

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from testbed.base.errors import TestbedError
 from testbed.control.report import Report
 from testbed.report import runs
+from testbed.report.figures import completed
 from testbed.store.state import State
 
 LISTED_RUNS = 50
@@ -81,7 +82,8 @@ class Latest:
                 found.made = runs.made_by(history, found.active)
         with found.reading():
             sounded = [r for r in ended if r.worst_nmse and r.calibration == found.active]
-            found.measured = self._first(sounded)
+            latest = self._first(sounded)
+            found.measured = latest and completed(latest, found.made)
         before = self._snapshot.measured  # outlasts a long string of failed checks
         if before and found.active is not None and before.calibration == found.active:
             found.measured = found.measured or before

@@ -19,7 +19,7 @@ _FIGURES = {
     "nmse": ("nmse_after", "NMSE through the calibration"),
     "aclr": ("aclr_after", "ACLR through the calibration"),
     "image": ("image_after", "TX image through the calibration, relative to the signal"),
-    "carrier": ("carrier_after", "Carrier through the calibration, relative to the signal"),
+    "carrier": ("carrier_after", "Carrier relative to the signal, when the LUTs were made"),
     "rx_image": ("rx_image", "The receiver's image, before correction"),
     "reciprocity_error": ("reciprocity_error", "Error of t/r against the reference antenna"),
 }
