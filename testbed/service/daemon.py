@@ -307,7 +307,7 @@ class Daemon:
     def _causes(self) -> list[Finding]:
         """Why the calibration is partial: as the last run saw it, then as its own run did."""
         told = {m for found in self._errors for m in found.antennas}
-        made = self._baseline and self._baseline.report
+        made = self._baseline.report if self._baseline else None
         earlier = [found for found in _errors(made) if told.isdisjoint(found.antennas)]
         return list({found.message: found for found in self._errors + earlier}.values())
 

@@ -97,9 +97,9 @@ def test_free_running_single_antennas_show_no_phase(cli, tmp_path):
     boards = '[[board]]\nkind = "sim"\ncount = 2\n[sim]\nshared_reference = false\n'
     (tmp_path / "array.toml").write_text(boards)
     shown = cli("calibrate", "array.toml", status=3)
-    assert "in magnitude only" in shown
+    assert "Phase holds only within [0] [1]" in shown
     assert "arg c" not in shown
-    assert "in magnitude only" in (cli("report") and (tmp_path / "report.html").read_text())
+    assert "only within [0] [1]" in (cli("report") and (tmp_path / "report.html").read_text())
 
 
 def test_a_partial_calibration_exits_3_and_explains(cli, tmp_path):

@@ -64,7 +64,7 @@ def test_it_stays_up_without_its_boards_and_takes_a_token_from_the_environment(t
         status = status_when(client, lambda s: s["state"] == "lost")
         assert "board 0" in status["reason"]
         assert client.get("/healthz").status_code == 503
-        assert status["remedy"] in client.get("/").text
+        assert status["remedy"].replace("`", "") in re.sub("</?code>", "", client.get("/").text)
         process.send_signal(signal.SIGINT)
         log = process.communicate(timeout=120)[1]
     assert process.returncode == 0

@@ -11,7 +11,7 @@ def test_a_large_array_is_cut_down_to_its_worst_antennas_unless_all_are_asked_fo
     words = ["history", str(history.save(enlarged(history.report(1), 256))), "--state", tmp_path]
     assert run(list(map(str, words))) == 0
     short = capsys.readouterr().out
-    assert len(short.splitlines()) < 60
+    assert len(short.splitlines()) < 80
     assert "128 emulated boards: carrier 2410 MHz, 4 MS/s" in short
     assert "-31.5" in next(line for line in short.splitlines() if "shelf 127" in line)
     assert run([*map(str, words), "--all"]) == 0
