@@ -65,9 +65,8 @@ class Bench:
         met = (low is None or value >= low) and (high is None or value <= high)
         limits = " and ".join(f"{s} {v:g}" for s, v in ((">=", low), ("<=", high)) if v is not None)
         wanted = f"{low:g}" if low == high else limits
-        print(
-            f"  {what:<58}{round(value, 1) + 0:>7g}   {wanted:<16}{'' if met else 'MISSED'}".rstrip()
-        )
+        shown, verdict = round(value, 1) + 0, "" if met else "MISSED"
+        print(f"  {what:<58}{shown:>7g}   {wanted:<16}{verdict}".rstrip())
         if not met:
             self.misses.append(what)
 
