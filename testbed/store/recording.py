@@ -1,7 +1,8 @@
 """A calibration's captures as SigMF: one recording for each pass over the antennas.
 
 Each speaker of each slot is one capture segment, of rows N samples long: the pilot, what went to
-the DAC, each listener's period of it, then each listener's noise. `docs/formats.md` has the fields.
+the DAC, each listener's period of it, then each listener's noise.
+`docs/reference/formats.md` has the fields.
 """
 
 import json

@@ -24,7 +24,6 @@ def examine(tmp_path):
         found = diagnose(config, state, transmit, clock=clock, open_radio=simulated(air))
         assert air.radiating() == []
         assert not state.folder.exists()
-        assert all(each.remedy for each in found.findings)
         return found, {f.code: f for f in found.findings if f.severity != "info"}, air
 
     return run

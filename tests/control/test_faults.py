@@ -78,7 +78,8 @@ def test_a_receiver_deep_in_compression_gets_no_other_blamed():
     sim = {"amplifier": "rapp", "neighbour_coupling_db": -25, "seed": 72}
     report, truth = calibrate(fault, boards=(1, 2), sim=sim)
     assert blamed(report, "compressing_rx") == [2]
-    assert_good(truth, -45)
+    assert truth.worst_nmse_db <= -45
+    assert truth.worst_reciprocity_error_db <= min(-44, report.worst_reciprocity_error.db + 4)
 
 
 def test_a_gain_that_changes_before_verification_is_sounded_again():

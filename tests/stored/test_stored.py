@@ -52,3 +52,28 @@ def test_an_amplifier_model_still_predicts_and_is_linearised_in_the_simulator(v1
     with rig(2, 1, sim={"amplifier_file": Path("model.json").absolute()}) as bench:
         assert bench.controller.calibrate().worst_aclr.db > 55
         assert bench.judge().worst_nmse_db < -49
+
+
+@pytest.fixture
+def v2(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(Path(__file__).with_name("v2") / "run", tmp_path / "v2"))
+
+
+def test_a_version_1_calibration_passes_a_check_as_it_is(v1):
+    with testbed.open_array("array.toml", "state") as array:
+        array.transmit(np.full((2, 64), 0.1))
+        assert (array.report["outcome"], array.calibration.id) == ("passed", 1)
+
+
+def test_version_2_still_corrects_images_and_carriers_and_replays(v2):
+    """v2/run comes from the same command as v1/."""
+    assert run(["replay", "recording", "--out", "again"]) == 0
+    with pytest.warns(testbed.StaleCalibrationWarning):
+        replayed = testbed.load_calibration("again")
+    with testbed.open_array("array.toml", "state") as array:
+        for calibration in (array.calibration, replayed):
+            truth = array.simulation.judge(calibration)
+            assert max(truth.worst_nmse_db, truth.worst_reciprocity_delay_error_db) < -48
+            assert truth.worst_carrier_dbc < -60
+        array.transmit(np.full((2, 64), 0.1))
+        assert array.report["slots"] == 4

@@ -24,6 +24,9 @@ from testbed.dsp.skirts import skirt_response, undo
 
 LINEAR = 1e-6  # distortion that is no larger than the DAC's own rounding
 ROUNDS = 8
+_MENDED = (
+    1e-5  # what mending a burst may leave of a spur, over the signal; it looks like distortion
+)
 _CROSSTALK_PRODUCTS = 0.002  # as the share of its gain that a receiver would lose at the peak
 _REMEMBERED = 5  # rounds that a refinement learns from
 Item = TypeVar("Item")
@@ -66,8 +69,9 @@ def observe_one(reception: Reception, kappa: Array, occupancy: float) -> Round |
     if not good.any():
         return None
     band, x = make_band(len(reception.x), occupancy), reception.x
+    doubt = (0.03 * lost) ** 2 + _MENDED * (reception.receivers["trouble"] & Trouble.BURST > 0)
     shape = link_shapes(band, x, mean[good])
-    seen = observe(band, x, mean[good], reception.spectra[good, 1], shape, (0.03 * lost[good]) ** 2)
+    seen = observe(band, x, mean[good], reception.spectra[good, 1], shape, doubt[good])
     gains = dict(zip(reception.links["rx"][good].tolist(), shape[:, 0].tolist(), strict=True))
     return Round(reception.sent, seen, gains)
 

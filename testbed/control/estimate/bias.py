@@ -58,7 +58,9 @@ def fit_with_bias(parts: list[Differences], roster: Roster) -> Biased:
     worst = taken * effects.sum(axis=0).max(axis=1)
     shift = _without_crosstalk(fits[0], fits[1], taken[1] * CROSSTALK)
     detuned = np.array([fit.propagate(fit.data.average(fit.data.pairs.detuning)) for fit in fits])
-    return Biased(fits, taken @ effects + detuned, shown @ effects, bool(worst.argmax() == 0), shift)
+    return Biased(
+        fits, taken @ effects + detuned, shown @ effects, bool(worst.argmax() == 0), shift
+    )
 
 
 def _excess(fits: list[Fit], units: list[Array]) -> tuple[float, float, float]:

@@ -8,7 +8,7 @@ import numpy as np
 from testbed.base.arrays import Array
 from testbed.base.errors import CalibrationError
 from testbed.calibration import BoardRecord, Calibration
-from testbed.control.decide import linearity, reciprocity
+from testbed.control.decide import health, linearity, reciprocity
 from testbed.control.decide.verdict import Commit, Exclude, Redo
 from testbed.control.estimate import coupling, figures
 from testbed.control.estimate.assemble import assemble, working_levels
@@ -42,10 +42,11 @@ def calibrate(
     """
     config, journal = bench.config, bench.journal
     report.views = Views(sample_rate_hz=config.rf.sample_rate_hz, occupancy=config.pilot.occupancy)
-    model, levels, surveyed = steps.first_look(bench, roster)
+    model, levels, surveyed = steps.survey(bench, roster)
     tables.show_links(report, model.survey.gain)
     offsets_hz = steps.offsets_hz(bench, model, surveyed)
-    model = linearise(bench, model, levels)
+    model = journal.obey(model, health.unheard(surveyed, model))
+    model = linearise(bench, steps.with_front_end(model, surveyed), levels)
     moved: Redo | None = None
     for attempt in range(ATTEMPTS):
         model, found = _sound_linearised(bench, model)

@@ -67,8 +67,7 @@ def compare(
         return model, heard
 
     def wanted(m: int, x: Array) -> Array:
-        taps = calibration.equalisers[m]
-        return weights[m] * np.convolve(np.pad(x, len(taps) // 2, "wrap"), taps, "valid")
+        return abs(weights[m]) * x
 
     model, after = sound(plan.via(checksum, usable), model, None)
     plain = plan.sending(lambda m, x: _as_loud(model, m, wanted(m, x)))

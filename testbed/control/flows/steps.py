@@ -84,13 +84,6 @@ def _probe_clocks(
     return model, soundings
 
 
-def first_look(bench: Bench, roster: Roster) -> tuple[ArrayModel, dict[int, float], list[Sounding]]:
-    """The survey, without the antennas that it finds dead, and with a first front end."""
-    model, levels, soundings = survey(bench, roster)
-    model = bench.journal.obey(model, health.unheard(soundings, model))
-    return with_front_end(model, soundings), levels, soundings
-
-
 def with_front_end(model: ArrayModel, soundings: Sequence[Sounding]) -> ArrayModel:
     """The model with the images and carriers that these soundings still show."""
     kappa = model.front.rx_compression

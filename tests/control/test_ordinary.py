@@ -1,0 +1,74 @@
+"""Whole calibrations on the ordinary bench, at the sizes that most people own."""
+
+import numpy as np
+import pytest
+
+from scripts.benchmarks.rig import rig
+
+ORDINARY = {"bench": "ordinary"}
+SHORT = {"length": 1024}
+
+
+def calibrate(*channels, sim=(), pilot=SHORT, **sections):
+    with rig(*channels, sim={**ORDINARY, **dict(sim)}, pilot=pilot, **sections) as bench:
+        report = bench.controller.calibrate()
+        truth, calibration = bench.judge(), bench.controller.active
+    assert truth.worst_nmse_db <= (-50 if pilot is SHORT else -30)
+    assert truth.worst_carrier_dbc <= -55
+    for row in (row for row in report.antennas if row.reciprocity_error):
+        assert truth.reciprocity_delay_error_db[row.antenna] <= row.reciprocity_error.db + 4
+    return report, truth, calibration
+
+
+@pytest.mark.parametrize("channels", [(1, 1), (1, 1, 2, 4)])
+def test_boards_on_one_reference_are_calibrated_and_their_images_and_carriers_measured(channels):
+    report, truth, _ = calibrate(*channels)
+    assert report.exit_status == 0
+    assert truth.worst_reciprocity_delay_error_db <= -37
+    assert truth.backoff_db.min() <= 3
+    for row in report.antennas:
+        for image in (row.image_before, row.rx_image):
+            assert -42 < image.db < (-30 if image.at_floor else -38)
+        assert -36 < row.carrier_before.db < -28
+        assert truth.carrier_dbc[row.antenna] <= row.carrier_after.db + 3
+
+
+@pytest.mark.parametrize(("channels", "words"), [(2, "assumed"), (4, "measured")])
+def test_one_board_says_what_its_leakage_may_leave(channels, words):
+    report, _, _ = calibrate(channels)
+    assert report.exit_status == 0
+    assert words in next(found for found in report.findings if found.code == "leakage").message
+
+
+@pytest.mark.parametrize(
+    ("channels", "sections"),
+    [((2, 1, 1), {}), ((4,), {}), ((1, 1), {"calibration": {"separate_antennas": True}})],
+)
+def test_separate_antennas_get_all_but_reciprocity(channels, sections):
+    report, _, calibration = calibrate(*channels, sim={"separate_antennas": True}, **sections)
+    assert (report.exit_status, report.excluded, report.worst_reciprocity_error) == (3, [], None)
+    assert report.coherent_groups == [[m] for m in range(sum(channels))]
+    assert np.all(calibration.weights == 1)
+    assert "circulator" in next(f for f in report.findings if f.severity == "error").remedy
+
+
+def test_a_dead_chain_is_not_taken_for_alive_by_its_leakage_and_free_boards_are_groups():
+    sim = {"shared_reference": False, "fault": [{"kind": "dead_tx", "antenna": 3}]}
+    report, truth, _ = calibrate(2, 2, 1, sim=sim)
+    assert (report.excluded, report.coherent_groups) == ([3], [[0, 1], [2], [4]])
+    assert "no other antenna hears it" in report.antennas[3].excluded
+    assert max(truth.worst_reciprocity_delay_error_db, truth.worst_magnitude_error_db) <= -37
+
+
+def test_a_wide_signal_is_reciprocal_across_its_band():
+    report, truth, _ = calibrate(1, 2, pilot={"length": 1024, "occupancy": 0.6})
+    assert truth.worst_reciprocity_delay_error_db <= -35
+    assert "wide" in [found.code for found in report.findings]
+
+
+def test_a_limit_that_cannot_be_met_says_what_was_reached_and_what_limits_it():
+    limits = {"max_reciprocity_error_db": -55, "time_budget_s": 0.5}
+    with rig(1, 1, sim=ORDINARY, pilot=SHORT, limits=limits) as bench:
+        report = bench.controller.calibrate()
+    assert report.exit_status == 1
+    assert all(words in report.reason for words in ("uncertain by -", "wander", "time_budget_s"))
