@@ -121,11 +121,7 @@ def roster(config: Config, found: Found | None = None) -> Roster:
 
 def volatile(found: Found) -> list[int]:
     """The boards whose phases do not outlast the program that opened them."""
-    return [
-        n
-        for n, s in enumerate(found)
-        if isinstance(s, Status) and not getattr(s.abilities, "keeps_phase", True)
-    ]
+    return [n for n, s in enumerate(found) if isinstance(s, Status) and not s.abilities.keeps_phase]
 
 
 def as_configured(
