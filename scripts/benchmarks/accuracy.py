@@ -174,7 +174,7 @@ def small() -> list[Row]:
 
 
 def quiet() -> list[Row]:
-    """The quiet bench. Each target is 1 dB short of what the first release reached, delays aside."""
+    """The quiet bench. Each target is 1 dB short of the first release, delays aside."""
     boards = emulated(*MIXED, step=True)
     assert boards.stepped
     rows = [

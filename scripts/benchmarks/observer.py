@@ -64,7 +64,7 @@ class Scene:
         return response(self.radio.capture(_PERIODS * LENGTH))[0]
 
     def beam(self):
-        """(M, N) samples that arrive from every antenna equally strong and, if in step, in phase."""
+        """(M, N) samples that all arrive equally strong and, if in step, in phase."""
         size, level = self.array.antennas, 0.7 * self.array.calibration.max_amplitude
         gains = np.zeros(size, complex)
         for m in set(range(size)) - set(self.array.calibration.excluded):

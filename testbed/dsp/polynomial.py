@@ -29,6 +29,7 @@ class Curve:
         return chebyshev.chebval(2 * position - 1, self.coefficients)
 
     def __call__(self, x: Array) -> Array:
+        """The output for complex samples of any shape."""
         return x * self.gain(np.abs(x))
 
     def saturation(self) -> float:

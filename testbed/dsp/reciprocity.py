@@ -83,6 +83,7 @@ def _checked(y: ArrayLike, reference: int) -> Array:
 
 
 def ratio(y: Array, reference: int) -> Array:
+    """(M,) the paper's c: y[reference, m] / y[m, reference]."""
     inward, outward = y[reference].copy(), y[:, reference].copy()
     inward[reference] = outward[reference] = 1
     return inward / outward
@@ -99,6 +100,7 @@ def _moments(y: Array, weight: Array | float = 1.0) -> Array:
 
 
 def gmm(y: Array, reference: int) -> Array:
+    """(M,) the c that minimises Σ |y[j, i] cⱼ − y[i, j] cᵢ|² at unit norm."""
     c = linalg.eigh(_moments(y), subset_by_index=(0, 0))[1][:, 0]
     return c / c[reference]
 
