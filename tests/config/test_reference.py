@@ -1,57 +1,59 @@
-"""The docs have one row for each key of the models, with its true default, and no other rows."""
+"""The manual explains every key, command, finding, fault and public name, and no others."""
 
 import re
-import tomllib
 from pathlib import Path
 from typing import get_args
 
 import pytest
-from pydantic import BaseModel
 
-from testbed.config import Board, Config, parse_config
+import testbed
+from scripts.manual import REFERENCE, WRITERS, sections, with_keys
 from testbed.config.simulator import FaultKind
-
-DOCS = Path(__file__).parents[2] / "docs"
-TEXT = "\n".join((DOCS / name).read_text("utf-8") for name in ("configuration.md", "simulator.md"))
+from testbed.control.findings import REMEDIES
 
 
-def sections(model, name=""):
-    """(heading, model, keys) for a model and every section within it."""
-    keys = dict(model.model_fields)
-    for key, field in model.model_fields.items():
-        for kind in (field.annotation, *get_args(field.annotation)):
-            if isinstance(kind, type) and issubclass(kind, BaseModel):
-                del keys[key]
-                yield from sections(kind, f"{name}.{key}".lstrip("."))
-    yield name or "Top level", model, keys
+def read(*names):
+    return "\n".join(Path(REFERENCE, name).read_text("utf-8") for name in names)
 
 
-def table(heading):
-    """The first two cells of each row under a heading."""
-    (body,) = re.findall(rf"(?ms)^#+ [`\[]*{re.escape(heading)}[`\]]*$(.*?)^#", TEXT)
-    return re.findall(r"(?m)^\| `(\w+)` \|([^|]*)\|", body)
+def rows(text):
+    """The first and the last cell of each row that starts with a name."""
+    return re.findall(r"(?m)^\| `(\w+)` \|(?:.*\|)?([^|]*)\|$", text)
 
 
-SECTIONS = list(sections(Config))
+def under(heading):
+    text = read("configuration.md", "simulator.md")
+    (body,) = re.findall(rf"(?ms)^#+ [`\[]*{re.escape(heading)}[`\]]*$(.*?)^#", text)
+    return rows(body)
 
 
-@pytest.mark.parametrize(("heading", "model", "keys"), SECTIONS, ids=[s[0] for s in SECTIONS])
-def test_every_key_is_documented_once_with_its_default(heading, model, keys):
-    rows = table(heading)
-    assert sorted(key for key, _ in rows) == sorted([*keys, *["count"] * (model is Board)])
-    for key, field in keys.items():
-        cell = dict(rows)[key].strip(" `")
-        if field.is_required() or field.default is None:
-            assert cell == ("required" if field.is_required() else "unset"), key
-        else:
-            stated = tomllib.loads(f"value = {cell}")["value"]
-            assert field.default in (stated, (stated,)), key
+@pytest.mark.parametrize("name", WRITERS)
+def test_generated_pages_are_current(name):
+    assert WRITERS[name](read(name)) == read(name), "run `python -m scripts.manual`"
+
+
+def test_a_wrong_default_or_a_missing_key_is_mended():
+    header = "## `[retention]`\n\n| Key | Default | Range | Meaning |\n| --- | --- | --- | --- |\n"
+    mended = with_keys(f"{header}| `runs` | `1` | | Kept. |\n| `gone` | `1` | | Old. |\n")
+    assert mended.removeprefix(header).splitlines() == [
+        "| `runs` | `2000` | ≥ 10 | Kept. |",
+        "| `calibrations` | `100` | ≥ 2 |  |",
+    ]
+
+
+@pytest.mark.parametrize(("heading", "keys"), list(sections()), ids=list(dict(sections())))
+def test_every_key_has_a_meaning(heading, keys):
+    assert sorted(key for key, meaning in under(heading) if meaning.strip()) == sorted(keys)
+
+
+def test_every_finding_has_a_remedy():
+    explained = [code for code, remedy in rows(read("../findings.md")) if remedy.strip()]
+    assert sorted(explained) == sorted(REMEDIES)
 
 
 def test_every_fault_is_documented():
-    assert sorted(kind for kind, _ in table("Faults")) == sorted(get_args(FaultKind))
+    assert sorted(kind for kind, _ in under("Faults")) == sorted(get_args(FaultKind))
 
 
-def test_the_toml_examples_are_whole_configurations():
-    examples = re.findall(r"(?s)```toml\n(.*?)```", TEXT)
-    assert [parse_config(tomllib.loads(text)).antennas for text in examples] == [3, 8]
+def test_every_public_name_is_documented():
+    assert set(testbed.__all__) <= set(re.findall(r"(?m)^::: .*\.(\w+)$", read("python.md")))
