@@ -121,6 +121,7 @@ class Plan:
     """One pass, in which each of some antennas speaks once.
 
     checksum, through: the staged calibration, and the speakers whose samples go through it.
+    weights: (M,) that calibration's, or 1.
     corrected: whether the others get the image and carrier correction.
     scale: how far all levels were lowered so that no receiver overloads.
     """
@@ -132,6 +133,7 @@ class Plan:
     checksum: str = ""
     through: frozenset[int] = frozenset()
     corrected: bool = True
+    weights: Array | float = 1.0
 
     def sending(self, drive: Callable[[int, Array], Array], stage: str = "") -> Self:
         """The same pass, with `drive(antenna, x)` sent to each DAC for the wanted `x`."""
@@ -141,9 +143,9 @@ class Plan:
         )
         return replace(self, slots=slots, stage=stage or self.stage, through=frozenset())
 
-    def via(self, checksum: str, antennas: Iterable[int]) -> Self:
+    def via(self, checksum: str, antennas: Iterable[int], weights: Array) -> Self:
         """The same pass, with these antennas' samples sent through a staged calibration."""
-        return replace(self, checksum=checksum, through=frozenset(antennas))
+        return replace(self, checksum=checksum, through=frozenset(antennas), weights=weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,6 +173,7 @@ class Sounding:
     spoke: (M,) each antenna's slot, or −1.
     front: the corrections that were in force, so that mirrors and DC show only what is left.
     period: of the pilots' combs, in samples. lost: by board, why it has dropped out.
+    scale, weights: as in `Plan`.
     """
 
     time_s: float
@@ -184,6 +187,7 @@ class Sounding:
     receptions: Mapping[int, Reception] = field(default_factory=dict)
     lost: Mapping[int, str] = field(default_factory=dict)
     scale: float = 1.0
+    weights: Array | float = 1.0
 
     def compression(self, kappa: Array) -> Array:
         """The gain that each capture lost at its peak, given the receivers' κ."""

@@ -40,6 +40,14 @@ def test_one_board_says_what_its_leakage_may_leave(channels, words):
     assert words in next(found for found in report.findings if found.code == "leakage").message
 
 
+def test_crosstalk_from_a_much_louder_channel_is_in_the_reported_error():
+    loud = {"kind": "clipping_rx", "antenna": 1, "level_db": 20}
+    sim = {"board_leakage_db": -80, "neighbour_coupling_db": -11, "fault": [loud]}
+    with rig(2, sim=ORDINARY | sim, pilot=SHORT) as bench:
+        report, truth = bench.controller.calibrate(), bench.judge()
+    assert -35 < truth.worst_reciprocity_error_db < report.worst_reciprocity_error.db + 4
+
+
 @pytest.mark.parametrize(
     ("channels", "sections"),
     [((2, 1, 1), {}), ((4,), {}), ((1, 1), {"calibration": {"separate_antennas": True}})],

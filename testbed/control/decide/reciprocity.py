@@ -198,12 +198,16 @@ def explain(
     if len(biased := np.flatnonzero(doubt.bias > (limit / 2) ** 2)):
         (name, code), worst = _EFFECTS[solved.limiter[1]], doubt.bias.argmax()
         assumed = doubt.measured[worst] < doubt.bias[worst] / 4
+        source = (
+            f"calibration.board_leakage_db = {config.calibration.board_leakage_db:g}"
+            if code == "leakage"
+            else "the chip's isolation and the ratio of its two drives"
+        )
         message = (
             f"On {named(biased)}, {name} may leave a reciprocity error of "
             f"{db(doubt.bias[worst]):.0f} dB rms, which more passes cannot lessen. "
         ) + (
-            f"That is assumed from calibration.board_leakage_db = "
-            f"{config.calibration.board_leakage_db:g}, as too few links are spare to measure it."
+            f"That is assumed from {source}, as too few links are spare to measure it."
             if assumed
             else "That was measured from loops of links that do not close."
         )

@@ -25,12 +25,13 @@ class Biased:
     shift: Array
 
 
-def fit_with_bias(parts: list[Differences], roster: Roster) -> Biased:
+def fit_with_bias(parts: list[Differences], roster: Roster, weights: Array | float) -> Biased:
     """Fit magnitudes and phases, with each pair weighted by its scatter and its likely bias.
 
     Pairs are biased by leakage within a board, by crosstalk within a chip, and by whatever else is
     not reciprocal. Loops of pairs that do not close show how large each is. The first two are
     taken at the most that the loops allow, up to the assumed figure, and beyond it as they show.
+    `weights` are the gains that the pilots had on their way to the DACs.
     """
     fits = [Fit(data, data.leakage + data.crosstalk) for data in parts]
     units = [[d.leakage, d.crosstalk, np.ones(len(d.leakage))] for d in parts]
@@ -50,11 +51,11 @@ def fit_with_bias(parts: list[Differences], roster: Roster) -> Biased:
     fits = [Fit(data, taken @ unit) for data, unit in zip(parts, units, strict=True)]
     effects = np.array([[fit.propagate(u * (t > 0)) for u, t in zip(unit, taken, strict=True)]
                         for fit, unit in zip(fits, units, strict=True)])  # fmt: skip
-    # In use both channels of a chip send, and crosstalk adds to each by what the other one does.
+    # In use both channels of a chip send, and crosstalk adds to each a share of the other's drive.
     paired = (roster.sibling >= 0) & roster.present[roster.sibling]
-    effects[:, 1] += (
-        CROSSTALK / 2 * (1.0 * paired + paired[parts[0].reference]) * effects.any(axis=1)
-    )
+    drive = np.where(paired, np.abs(weights), 1) * np.exp(-fits[0].x)
+    louder = paired * (drive[roster.sibling] / drive) ** 2
+    effects[:, 1] += CROSSTALK / 2 * (louder + louder[parts[0].reference]) * effects.any(axis=1)
     worst = taken * effects.sum(axis=0).max(axis=1)
     shift = _without_crosstalk(fits[0], fits[1], taken[1] * CROSSTALK)
     detuned = np.array([fit.propagate(fit.data.average(fit.data.pairs.detuning)) for fit in fits])

@@ -31,6 +31,7 @@ def solve(
     delays: str = "board",
     method: str = "default",
     prior: Scatter | None = None,
+    weights: Array | float = 1.0,
 ) -> Coefficients:
     """The coefficients of the usable antennas. `clock` is (M,), as in `Survey`.
 
@@ -39,6 +40,7 @@ def solve(
     method: "paper" uses only the reference's pairs, and no filter. "gmm", "em" and "ml" take c
         from `estimate_reciprocity`.
     prior: the scatter of an earlier run, which stands in for repeats.
+    weights: (M,) of the calibration that the pilots went through, if any.
     """
     count = roster.antennas
     reference = reference if reference in roster.usable else roster.usable[0]
@@ -65,7 +67,7 @@ def solve(
         phase, values=wrapped(phase.values - start[phase.pairs.i] + start[phase.pairs.j])
     )
 
-    biased = fit_with_bias([magnitude, phase], roster)
+    biased = fit_with_bias([magnitude, phase], roster, weights)
     fits, biases, measured = biased.fits, biased.bias, biased.measured
     passes = len(np.unique(pairs.sweep))
     moves = [fit.influence(fit.data.values) for fit in fits]

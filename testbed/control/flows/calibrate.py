@@ -169,7 +169,7 @@ def through(bench: Bench, calibration: Calibration, checksum: str, stage: str) -
         return (
             bench.planner(model)
             .links(stage, levels, number, brief, peaks=peaks)
-            .via(checksum, usable)
+            .via(checksum, usable, calibration.weights)
         )
 
     return plan

@@ -143,7 +143,7 @@ def _sound(
     planner = replace(bench.planner(model), guests=tuple(guests))
     soundings = []
     for plan in planner.check(levels, dac_peaks(calibration, usable) | probes):
-        model, sounding = bench.sound(plan.via(checksum, usable), model)
+        model, sounding = bench.sound(plan.via(checksum, usable, calibration.weights), model)
         soundings.append(sounding)
     # Without the scatter of an earlier run, it takes repeats to know what a residual means.
     more = (

@@ -69,7 +69,7 @@ def compare(
     def wanted(m: int, x: Array) -> Array:
         return abs(weights[m]) * x
 
-    model, after = sound(plan.via(checksum, usable), model, None)
+    model, after = sound(plan.via(checksum, usable, weights), model, None)
     plain = plan.sending(lambda m, x: _as_loud(model, m, wanted(m, x)))
     model, before = sound(replace(plain, corrected=False), model, 1)
     old = None

@@ -255,6 +255,7 @@ def solve_passes(
         delays=delays,
         method=method,
         prior=prior,
+        weights=soundings[-1].weights,
     )
     shown, gains_move = coupling.unsteady(pairs, roster, clock)
     steady = not gains_move and coupling.same_partition(shown, clock, roster.present)

@@ -79,6 +79,7 @@ class Player:
             receptions=receptions,
             lost=self.lost,
             scale=plan.scale,
+            weights=plan.weights,
         )
 
     def _slot(self, plan: Plan, slot: Slot, model: ArrayModel) -> Heard:
