@@ -1,4 +1,4 @@
-"""The configuration file, section by section. `docs/configuration.md` explains each key."""
+"""The configuration file, section by section. `docs/reference/configuration.md` lists each key."""
 
 import re
 from itertools import accumulate, pairwise
