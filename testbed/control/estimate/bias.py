@@ -53,8 +53,9 @@ def fit_with_bias(parts: list[Differences], roster: Roster, weights: Array | flo
                         for fit, unit in zip(fits, units, strict=True)])  # fmt: skip
     # In use both channels of a chip send, and crosstalk adds to each a share of the other's drive.
     paired = (roster.sibling >= 0) & roster.present[roster.sibling]
-    drive = np.where(paired, np.abs(weights), 1) * np.exp(-fits[0].x)
-    louder = paired * (drive[roster.sibling] / drive) ** 2
+    drive = np.abs(weights) * np.exp(-fits[0].x)
+    ratio = np.zeros(len(drive))
+    louder = np.divide(drive[roster.sibling], drive, out=ratio, where=paired & (drive > 0)) ** 2
     effects[:, 1] += CROSSTALK / 2 * (louder + louder[parts[0].reference]) * effects.any(axis=1)
     worst = taken * effects.sum(axis=0).max(axis=1)
     shift = _without_crosstalk(fits[0], fits[1], taken[1] * CROSSTALK)
