@@ -140,20 +140,24 @@ class Truth:
         """(M, N) → (M, N): what each antenna sends for cyclic DAC samples, without its delay."""
         with self._air.lock:
             self._air.update()
-            return np.vstack([fft.ifft(spectra) for _, spectra in self._radiated(dac)])
+            batches = self._radiated(dac, self._air.time_s)
+            return np.vstack([fft.ifft(spectra) for _, spectra in batches])
 
     def receive_gains(self, frequency: ArrayLike = (0.0,)) -> Array:
         """(M, F) r, without its delay; `frequency` is in cycles per sample."""
-        air, rows, frequency = self._air, [], np.asarray(frequency)
+        return self._receive_gains(np.asarray(frequency), self._air.time_s)
+
+    def _receive_gains(self, frequency: Array, at_s: float) -> Array:
+        air, rows = self._air, []
         with air.lock:
             air.update()
             for m, (board, channel) in enumerate(self._places):
-                one, temperature_c = np.array([m]), board.temperature_c(air.time_s)
+                one, temperature_c = np.array([m]), board.temperature_c(at_s)
                 gain = air.chains.receive_gain(one, board.rx_gain_db[[channel]], temperature_c)
                 gain = (
                     gain
                     * air.faults.now.rx_gain(one)
-                    * np.exp(-1j * air.lo(board, "rx", channel)[1])
+                    * np.exp(-1j * air.lo(board, "rx", channel, at_s)[1])
                 )
                 gain = gain * board.trim["rx_gain"][channel]
                 widths = frequency * board.sample_rate_hz / board.bandwidth_hz
@@ -200,8 +204,9 @@ class Truth:
         found = {each.name: np.full(count, np.nan) for each in fields(Judgement)}
         t = np.empty((count, len(fit.frequency)), np.complex64)
         with air.lock, np.errstate(all="ignore"):
-            r = self.receive_gains(fit.frequency)
-            for rows, spectra in self._radiated(dac):
+            at_s = air.time_s  # read once: free-running LOs turn while the antennas are judged
+            r = self._receive_gains(fit.frequency, at_s)
+            for rows, spectra in self._radiated(dac, at_s):
                 y = fft.ifft(spectra)
                 t[rows], rest, carrier, image = fit(spectra)
                 found["nmse_db"][rows], found["image_dbc"][rows] = db(rest), db(image)
@@ -228,7 +233,7 @@ class Truth:
             figures[~used] = np.nan
         return Judgement(**found)
 
-    def _radiated(self, dac: Array) -> Iterator[tuple[Array, Array]]:
+    def _radiated(self, dac: Array, at_s: float) -> Iterator[tuple[Array, Array]]:
         """Antennas and the spectra that they send, a batch at a time."""
         air = self._air
         for board in self._boards:
@@ -236,7 +241,7 @@ class Truth:
             bandwidth = board.bandwidth_hz / board.sample_rate_hz
             for first in range(0, len(board.antennas), _BATCH):
                 channels = np.arange(len(board.antennas))[first : first + _BATCH]
-                rows, temperature_c = board.antennas[channels], board.temperature_c(air.time_s)
+                rows, temperature_c = board.antennas[channels], board.temperature_c(at_s)
                 fed = air.chains.feed(
                     rows,
                     dac[rows],
@@ -248,7 +253,7 @@ class Truth:
                 spectra = fft.fft(air.chains.amplify(rows, fed))
                 spectra *= air.chains.tx.gain(rows, temperature_c)[:, None]
                 spectra *= air.chains.after_amplifier(rows, frequencies(dac.shape[1]))
-                gain = np.exp(1j * air.lo(board, "tx", channels)[1])
+                gain = np.exp(1j * air.lo(board, "tx", channels, at_s)[1])
                 yield rows, spectra * (gain * [air.faults.now.tx_gain(m) for m in rows])[:, None]
 
     def _reciprocity(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import count
 
 import numpy as np
 import pytest
@@ -133,6 +134,14 @@ def test_phase_is_judged_within_groups_and_excluded_antennas_not_at_all(c):
     assert all(np.isnan(figures[1]) for figures in vars(found).values())
     assert found.worst_reciprocity_error_db == pytest.approx(-20, abs=0.05)
     assert np.nanmax(found.magnitude_error_db) < -60
+
+
+def test_free_running_boards_are_judged_at_one_instant_while_the_clock_runs(c):
+    rig = Rig(common_trigger=False, shared_reference=False)
+    ticks = count(step=1.234e-5)
+    rig.clock.now = lambda: next(ticks)
+    found = Truth(rig.air).judge(Correction(c, coherent_groups=[[0, 1], [2, 3]]))
+    assert found.worst_reciprocity_error_db < -60
 
 
 def test_delay_between_chains_counts_only_with_a_trigger(c):
