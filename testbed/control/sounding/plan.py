@@ -316,7 +316,9 @@ class Planner:
         # A speaker's own receiver parts images from each other, and compression from distortion.
         if len(roster.usable) <= SMALL or (style.protect and not style.split and not self.across):
             listeners.update(own)
-            if style.watchers and len(roster.usable) < SMALL:
+            if style.watchers >= roster.antennas and style.protect:  # a recording needs every link
+                watchers = [[*w, *own] for w in watchers]
+            elif style.watchers and len(roster.usable) < SMALL:
                 watchers = [
                     [*w, m] if m in own else w for m, w in zip(group, watchers, strict=True)
                 ]
