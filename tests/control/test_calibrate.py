@@ -51,19 +51,19 @@ def test_figures_before_and_after_are_measured_when_there_is_room_below_them():
 
 def test_error_bars_match_the_scatter_of_the_coefficients():
     pulls = []
-    for seed in range(3):
+    for seed in range(5):
         sim = {"seed": seed, "amplifier": "linear", "noise_dbfs": -45}
         with rig(2, 2, 1, sim=sim, pilot={"length": 1024}) as bench:
             bench.controller.calibrate()
             errors = 10 ** (bench.judge().reciprocity_error_db[1:] / 10)
-            pulls += list(errors / bench.controller.active.reciprocity_error[1:] ** 2)
+            pulls += list(errors / bench.controller.active.survey["error"][1:])
     assert 0.3 < np.mean(pulls) < 3
 
 
-def test_error_bars_of_phase_allow_for_phase_noise_that_a_board_shares():
-    pulls = []
+def test_error_bars_of_phase_allow_for_the_leakage_and_crosstalk_of_one_board():
+    pulls, sim = [], {"amplifier": "linear", "tx_crosstalk_db": -50, "board_leakage_db": -55}
     for seed in range(6):
-        with rig(4, sim={"seed": seed, "amplifier": "linear"}, pilot={"length": 1024}) as bench:
+        with rig(4, sim={"seed": seed, **sim}, pilot={"length": 1024}) as bench:
             report, truth = bench.controller.calibrate(), Truth(bench.air)
             x = 0.5 * ofdm(np.random.default_rng(0))
             sent = truth.radiate(bench.controller.active.apply(np.tile(x, (4, 1)), cyclic=True))
@@ -71,6 +71,19 @@ def test_error_bars_of_phase_allow_for_phase_noise_that_a_board_shares():
         bars = [row.error_bar_deg for row in report.antennas[1:]]
         pulls += list(np.angle(c[1:] / c[0], deg=True) / bars)
     assert 0.5 < np.sqrt(np.mean(np.square(pulls))) < 1.6
+
+
+def test_the_scatter_allows_for_phase_noise_that_a_board_shares():
+    pulls = []
+    for seed in range(6):
+        with rig(4, sim={"seed": seed, "amplifier": "linear"}, pilot={"length": 1024}) as bench:
+            bench.controller.calibrate()
+            active, truth = bench.controller.active, Truth(bench.air)
+            x = 0.5 * ofdm(np.random.default_rng(0))
+            sent = truth.radiate(active.apply(np.tile(x, (4, 1)), cyclic=True))
+            c = sent @ x.conj() / truth.receive_gains()[:, 0]
+        pulls += list(np.abs(np.log(c[1:] / c[0])) ** 2 / active.survey["error"][1:])
+    assert 0.5 < np.sqrt(np.mean(pulls)) < 1.6
 
 
 @pytest.mark.parametrize("amplifier", ["rapp", "cubic"])

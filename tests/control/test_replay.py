@@ -47,10 +47,22 @@ def test_every_method_solves_a_recording(recorded, method, level_db, tmp_path):
 @pytest.mark.parametrize("ripple", [{}, {"ripple_db": 1, "ripple_deg": 10, "seed": 22}])
 def test_memory_is_recovered_from_a_recording(tmp_path, ripple):
     with rig(2, 1, sim={"amplifier": "gan_memory", "shared_reference": False, **ripple}) as bench:
-        bench.controller.calibrate(tmp_path / "recording")
+        report = bench.controller.calibrate(tmp_path / "recording")
     truth = Truth(bench.air).judge(replay(tmp_path / "recording", tmp_path / "out"))
     assert truth.worst_aclr_db >= 55
-    assert np.max(truth.magnitude_error_db) <= -45
+    assert truth.worst_reciprocity_error_db <= -45
+    # Between the boards, 69 kHz of offset slides the band along the receivers' ripple.
+    assert truth.magnitude_error_db[2] <= (
+        report.antennas[2].reciprocity_error.db if ripple else -45
+    )
+    assert any("slides the band" in found.message for found in report.findings) == bool(ripple)
+
+
+def test_a_recording_of_one_board_keeps_its_chains_delays(tmp_path):
+    with rig(2, sim={"seed": 1}, pilot={"length": 1024}) as bench:
+        bench.controller.calibrate(tmp_path / "recording")
+    truth = Truth(bench.air).judge(replay(tmp_path / "recording", tmp_path / "out"))
+    assert truth.worst_reciprocity_delay_error_db <= -50
 
 
 def flip_a_sample(folder):

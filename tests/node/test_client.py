@@ -126,6 +126,6 @@ def test_failures_keep_their_kind_and_name_the_node():
         with pytest.raises(RadioError, match=r"node a at tcp.*: board 1 is away"):
             pair.client.receive()
         pair.client.send(POLL)
-        pair.reply(pair.request().id, version=2)
-        with pytest.raises(NodeError, match=r"node a at tcp.*: protocol version 2"):
+        pair.reply(pair.request().id, version=99)
+        with pytest.raises(NodeError, match=r"node a at tcp.*: protocol version 99"):
             pair.client.receive()

@@ -20,6 +20,7 @@ _EFFECTS = {
     "room": ("a room that changes", "room"),
     "leakage": ("leakage within a board", "leakage"),
     "mismatch": ("crosstalk, or links that are not quite reciprocal", "bad_link"),
+    "detuning": ("the offset between the boards' carriers", "clocks"),
 }
 
 
@@ -198,16 +199,16 @@ def explain(
     if len(biased := np.flatnonzero(doubt.bias > (limit / 2) ** 2)):
         (name, code), worst = _EFFECTS[solved.limiter[1]], doubt.bias.argmax()
         assumed = doubt.measured[worst] < doubt.bias[worst] / 4
-        source = (
-            f"calibration.board_leakage_db = {config.calibration.board_leakage_db:g}"
-            if code == "leakage"
-            else "the chip's isolation and the ratio of its two drives"
-        )
+        source = {
+            "leakage": f"calibration.board_leakage_db = {config.calibration.board_leakage_db:g}",
+            "bad_link": "the chip's isolation and the ratio of its two drives",
+            "clocks": "the links' ripple, along which the offset slides the band",
+        }[code]
         message = (
             f"On {named(biased)}, {name} may leave a reciprocity error of "
             f"{db(doubt.bias[worst]):.0f} dB rms, which more passes cannot lessen. "
         ) + (
-            f"That is assumed from {source}, as too few links are spare to measure it."
+            f"That is assumed from {source}, as the links cannot show it."
             if assumed
             else "That was measured from loops of links that do not close."
         )

@@ -15,13 +15,13 @@ from testbed.control.values import Roster
 class Biased:
     """The fits of magnitude and of phase, and for each the (M,) variances of `Uncertainty`.
 
-    leaks: whether leakage is the largest part. shift: (M,) to add to log c, for crosstalk.
+    limiter: the name of the largest part. shift: (M,) to add to log c, for crosstalk.
     """
 
     fits: list[Fit]
     bias: Array
     measured: Array
-    leaks: bool
+    limiter: str
     shift: Array
 
 
@@ -31,9 +31,10 @@ def fit_with_bias(parts: list[Differences], roster: Roster, weights: Array | flo
     Pairs are biased by leakage within a board, by crosstalk within a chip, and by whatever else is
     not reciprocal. Loops of pairs that do not close show how large each is. The first two are
     taken at the most that the loops allow, up to the assumed figure, and beyond it as they show.
+    A carrier offset adds a bias that the links' ripple predicts.
     `weights` are the gains that the pilots had on their way to the DACs.
     """
-    fits = [Fit(data, data.leakage + data.crosstalk) for data in parts]
+    fits = [Fit(data, data.leakage + data.crosstalk + data.detuning) for data in parts]
     units = [[d.leakage, d.crosstalk, np.ones(len(d.leakage))] for d in parts]
     cause = [np.where(leak > 0, 0, np.where(cross > 0, 1, 2)) for leak, cross, _ in units]
     taken, shown = np.zeros((2, 3))
@@ -48,7 +49,7 @@ def fit_with_bias(parts: list[Differences], roster: Roster, weights: Array | flo
         )
         shown[k] = max(seen - 2 * doubt, 0)
         taken[k] = max(seen if assumed else shown[k], min(assumed, most + 2 * doubt))
-    fits = [Fit(data, taken @ unit) for data, unit in zip(parts, units, strict=True)]
+    fits = [Fit(d, taken @ unit + d.detuning) for d, unit in zip(parts, units, strict=True)]
     effects = np.array([[fit.propagate(u * (t > 0)) for u, t in zip(unit, taken, strict=True)]
                         for fit, unit in zip(fits, units, strict=True)])  # fmt: skip
     # In use both channels of a chip send, and crosstalk adds to each a share of the other's drive.
@@ -57,19 +58,17 @@ def fit_with_bias(parts: list[Differences], roster: Roster, weights: Array | flo
     ratio = np.zeros(len(drive))
     louder = np.divide(drive[roster.sibling], drive, out=ratio, where=paired & (drive > 0)) ** 2
     effects[:, 1] += CROSSTALK / 2 * (louder + louder[parts[0].reference]) * effects.any(axis=1)
-    worst = taken * effects.sum(axis=0).max(axis=1)
     shift = _without_crosstalk(fits[0], fits[1], taken[1] * CROSSTALK)
-    detuned = np.array([fit.propagate(fit.data.average(fit.data.pairs.detuning)) for fit in fits])
-    return Biased(
-        fits, taken @ effects + detuned, shown @ effects, bool(worst.argmax() == 0), shift
-    )
+    detuned = np.array([fit.propagate(fit.data.detuning) for fit in fits])
+    worst = np.r_[taken * effects.sum(axis=0).max(axis=1), detuned.sum(axis=0).max()].argmax()
+    limiter = ("leakage", "mismatch", "mismatch", "detuning")[worst]
+    return Biased(fits, taken @ effects + detuned, shown @ effects, limiter, shift)
 
 
 def _excess(fits: list[Fit], units: list[Array]) -> tuple[float, float, float]:
     """The misfit beyond scatter, in `units` of variance; its error from scatter; its freedom."""
-    misfit, spare, spread = (
-        np.concatenate(each)
-        for each in zip(*((fit.misfit, fit.spare, fit.data.spread) for fit in fits), strict=True)
+    misfit, spare, spread = np.hstack(
+        [(fit.misfit, fit.spare, fit.data.spread + fit.data.detuning) for fit in fits]
     )
     unit = np.concatenate(units)
     rows = (unit > 0) & (spare > 1e-3)

@@ -63,6 +63,11 @@ class Differences:
         )
 
     @cached_property
+    def detuning(self) -> Array:
+        """The variance that a carrier offset adds to each pair, across the band."""
+        return self.average(self.pairs.detuning)
+
+    @cached_property
     def parts(self) -> list[list[int]]:
         """The connected parts, with each antenna that has no pair as one of its own."""
         return components(self.matrix(np.ones(len(self.first))) > 0)

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from testbed.base.arrays import Array
+from testbed.base.arrays import Array, power
 from testbed.control.values import Roster, Sounding
 from testbed.dsp.pilots import SHAPE_TERMS, band_grid
 
@@ -110,7 +110,7 @@ def _pairs(sounding: Sounding, sweep: int, roster: Roster, kappa: Array, occupan
 
     basis, grid = grid_basis(occupancy)[0], band_grid(occupancy)
     shape = links["response"] / links["gain"][:, None]
-    slid = 2 * (links["offset"] / occupancy) ** 2 * shape.var(axis=1).astype(float)
+    slid = _slid(shape, np.abs(links["offset"]) / (grid[1] - grid[0]), basis.shape[1] * variance)
     logs = np.log((shape[ahead] / shape[back]).astype(complex))
     lag = -(logs.imag @ grid) / (2 * np.pi * grid @ grid)
     terms = (logs + 2j * np.pi * lag[:, None] * grid) @ basis / len(grid)
@@ -133,6 +133,20 @@ def _pairs(sounding: Sounding, sweep: int, roster: Roster, kappa: Array, occupan
         slid[ahead] + slid[back],
         np.column_stack([beside[ahead], beside[back]]),
     )
+
+
+def _slid(shape: Array, steps: Array, noise: Array) -> Array:
+    """(n,) the variance that sliding `steps` along the grid adds to log |gain|, and to its phase.
+
+    `shape` is (n, F), with noise of power `noise`. Half of its ripple is taken as the sender's,
+    which does not slide.
+    """
+    whole = np.clip(np.ceil(steps), 1, shape.shape[1] // 2).astype(int)
+    change = np.zeros(len(shape))
+    for k in np.unique(whole):
+        rows = shape[whole == k]
+        change[whole == k] = power(rows[:, k:] - rows[:, :-k])
+    return np.asarray(np.maximum(change - 3 * noise, 0) * np.minimum(steps / whole, 1) ** 2 / 4)
 
 
 def through_others(pairs: Pairs, board: Array) -> Pairs:

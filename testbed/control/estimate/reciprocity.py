@@ -107,7 +107,7 @@ def solve(
             np.array(scatters) * passes,
             passes - 1 + (prior.freedom if prior else 0),
         ),
-        limiter=(max(effects, key=effects.__getitem__), "leakage" if biased.leaks else "mismatch"),
+        limiter=(max(effects, key=effects.__getitem__), biased.limiter),
         strength=magnitude.matrix(1 / magnitude.spread).sum(axis=0),
         miswired=found.miswired,
         odd=found.odd,
