@@ -82,7 +82,7 @@ def test_the_scatter_allows_for_phase_noise_that_a_board_shares():
             x = 0.5 * ofdm(np.random.default_rng(0))
             sent = truth.radiate(active.apply(np.tile(x, (4, 1)), cyclic=True))
             c = sent @ x.conj() / truth.receive_gains()[:, 0]
-        pulls += list(np.abs(np.log(c[1:] / c[0])) ** 2 / active.survey["error"][1:])
+        pulls += list(np.angle(c[1:] / c[0]) ** 2 / active.survey["error"][1:])
     assert 0.5 < np.sqrt(np.mean(pulls)) < 1.6
 
 

@@ -1,7 +1,6 @@
 import json
 import shutil
 
-import numpy as np
 import pytest
 from sigmf import sigmffile
 
@@ -20,8 +19,8 @@ def recorded(tmp_path_factory):
     return folder, Truth(bench.air)
 
 
-def replay(folder, out, *options):
-    assert run(["replay", str(folder), "--out", str(out), *options]) == 3
+def replay(folder, out, *options, status=3):
+    assert run(["replay", str(folder), "--out", str(out), *options]) == status
     with pytest.warns(testbed.StaleCalibrationWarning, match="recording"):
         return testbed.load_calibration(out)
 
@@ -61,7 +60,7 @@ def test_memory_is_recovered_from_a_recording(tmp_path, ripple):
 def test_a_recording_of_one_board_keeps_its_chains_delays(tmp_path):
     with rig(2, sim={"seed": 1}, pilot={"length": 1024}) as bench:
         bench.controller.calibrate(tmp_path / "recording")
-    truth = Truth(bench.air).judge(replay(tmp_path / "recording", tmp_path / "out"))
+    truth = Truth(bench.air).judge(replay(tmp_path / "recording", tmp_path / "out", status=0))
     assert truth.worst_reciprocity_delay_error_db <= -50
 
 
