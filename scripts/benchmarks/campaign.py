@@ -3,6 +3,7 @@
 A calibration is wrong if, on an antenna that it includes, the truth
 - misses a limit, at once or `limits.hold_s` later, that the report did not say it might miss, or
 - is worse than a reported figure by more than 3 dB, or 4 dB for reciprocity and the carrier.
+Delay within a board counts, unless the report warns that it could not be measured.
 A healthy array is cut down if it loses an antenna, its reciprocity or a clock that it shares.
 
 $FIRST_SEED and $ARRAYS choose the arrays.
@@ -202,6 +203,7 @@ def _judge(bench: Rig, report: Report) -> tuple[str, bool]:
     first = min(set(range(calibration.antennas)) - set(calibration.excluded))
     for row in (row for row in report.antennas if row.antenna not in calibration.excluded):
         m, error = row.antenna, row.reciprocity_error
+        untimed = any(found.code == "delay" and m in found.antennas for found in report.findings)
         joined = error and not any((m in part) != (first in part) for part in parts)
         claims = [
             ("NMSE", now.nmse_db[m], limits.max_nmse_db, row.nmse_after, 1, 3),
@@ -217,9 +219,14 @@ def _judge(bench: Rig, report: Report) -> tuple[str, bool]:
         ]
         if calibration.reciprocal:
             # The truth is against each group's first antenna, which is the reference here.
+            errors = [
+                t.reciprocity_error_db if untimed else t.reciprocity_delay_error_db
+                for t in (now, later)
+            ]
+            warned |= now.reciprocity_delay_error_db[m] > limit_db and untimed
             claims += [
-                ("reciprocity", now.reciprocity_delay_error_db[m], limit_db, error, 1, 4),
-                ("held phase", later.reciprocity_delay_error_db[m], limit_db, error, 1, 99),
+                ("reciprocity", errors[0][m], limit_db, error, 1, 4),
+                ("held phase", errors[1][m], limit_db, error, 1, 99),
                 ("magnitude", now.magnitude_error_db[m] if joined else -300, limit_db, error, 1, 4),
             ]
         for name, true, limit, figure, sign, margin in claims:

@@ -19,6 +19,7 @@ REMEDIES = {
     "level": "Even out the gains, check that antenna's cables, or raise limits.max_backoff_db.",
     "ports": "Check that each antenna's TX and RX cables go to the same channel of one board.",
     "bad_link": "Look for leakage between those chains, very unequal gains, or an interferer.",
+    "delay": "Transmit with aligned=True, which measures it, or add a board that listens.",
     "split": "Move the parts closer, or put an antenna between them.",
     "clocks": (
         "Feed every board from one shared 40 MHz reference, and give them all the same "

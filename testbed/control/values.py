@@ -252,6 +252,7 @@ class Coefficients:
     reciprocal: False if no majority of the links agrees.
     spare: (M,) True where a loop of links checks the coefficient.
     delays: (M,) of c, in samples. delay_misfit: how far pairs disagree on them, rms.
+    untimed: antennas of boards between whose channels no delay was measured.
     """
 
     c: Array
@@ -272,6 +273,7 @@ class Coefficients:
     spare: Array
     delays: Array
     delay_misfit: float
+    untimed: list[int]
 
     @property
     def uncertainty(self) -> Uncertainty:

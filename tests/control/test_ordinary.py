@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from scripts.benchmarks.campaign import trial
 from scripts.benchmarks.rig import rig
 
 ORDINARY = {"bench": "ordinary"}
@@ -38,6 +39,20 @@ def test_one_board_says_what_its_leakage_may_leave(channels, words):
     report, _, _ = calibrate(channels)
     assert report.exit_status == 0
     assert words in next(found for found in report.findings if found.code == "leakage").message
+
+
+@pytest.mark.parametrize(("channels", "untimed"), [((2,), [[0, 1]]), ((2, 1), []), ((1, 1), [])])
+def test_a_delay_that_t_r_switches_hide_is_said_to_be_left_out(channels, untimed):
+    with rig(*channels, sim={"half_duplex": True, "seed": 1}, pilot=SHORT) as bench:
+        report, truth = bench.controller.calibrate(), bench.judge()
+    assert [found.antennas for found in report.findings if found.code == "delay"] == untimed
+    assert (truth.worst_reciprocity_delay_error_db > -45) == bool(untimed)
+
+
+def test_one_part_of_a_split_array_does_not_vouch_for_the_cables_of_another():
+    found = trial(10118)
+    assert "swapped_tx" in found.setup
+    assert (found.exit_status, found.wrong) == (3, "")
 
 
 def test_crosstalk_from_a_much_louder_channel_is_in_the_reported_error():

@@ -192,6 +192,12 @@ def explain(
             "cables, or separate TX and RX antennas, would not show."
         )
         found.append(finding("unchecked", message, alone, "info"))
+    if solved.untimed and config.calibration.method != "paper":
+        message = (
+            f"The delay between the chains of {named(solved.untimed)} could not be measured, as "
+            "nobody heard them at once. The reciprocity error leaves it out."
+        )
+        found.append(finding("delay", message, solved.untimed, "warning"))
     if len(solved.odd):
         antennas = np.unique(solved.odd)
         message = f"{len(solved.odd)} link(s) among {named(antennas)} did not fit the rest."

@@ -28,6 +28,25 @@ class Consistent:
 
 
 def find_consistent(pairs: Pairs, split: Split) -> Consistent:
+    """Judge each connected piece of the array alone, since loops vouch only for their own."""
+    pieces = [piece for piece in split(pairs)[0].parts if len(piece) > 1] if len(pairs) else []
+    if len(pieces) < 2:
+        return _within(pairs, split)
+    found = [_within(pairs[np.isin(pairs.i, piece)], split) for piece in pieces]
+    lost = [
+        m for piece, own in zip(pieces, found, strict=True) if not own.reciprocal for m in piece
+    ]
+    if 2 * len(lost) > sum(map(len, pieces)):
+        return Consistent(pairs, [], np.zeros((0, 2), int), False)
+    return Consistent(
+        Pairs.join([own.pairs for own in found if own.reciprocal]),
+        sorted(lost + [m for own in found for m in own.miswired]),
+        np.vstack([own.odd for own in found]),
+        True,
+    )
+
+
+def _within(pairs: Pairs, split: Split) -> Consistent:
     """Leave out the antenna with the most odd pairs, again and again, and then the odd pairs."""
     everyone, kept = np.unique(np.r_[pairs.i, pairs.j]), pairs
     miswired: list[int] = []

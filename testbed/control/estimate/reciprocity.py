@@ -115,6 +115,7 @@ def solve(
         spare=spare,
         delays=filtered.delays,
         delay_misfit=filtered.delay_misfit,
+        untimed=filtered.untimed,
     )
 
 

@@ -31,6 +31,7 @@ class Response:
     unresolved: Array
     delays: Array
     delay_misfit: float
+    untimed: list[int]
 
 
 def fit_response(fit: Fit, roster: Roster, occupancy: float, delays: str, smooth: bool) -> Response:
@@ -57,25 +58,32 @@ def fit_response(fit: Fit, roster: Roster, occupancy: float, delays: str, smooth
     doubt = 2 * np.sqrt((variance**2 * ~kept).sum(axis=1)) + 2 * (variance * kept).sum(axis=1)
 
     slope = (2 * np.pi) ** 2 * np.mean(grid**2)  # error power for a delay of one sample
-    lag, unsure, misfit = _delays(pairs, roster, fit.data.reference, delays, slope)
+    lag, unsure, misfit, part = _delays(pairs, roster, fit.data.reference, delays, slope)
     unresolved = np.maximum(dropped, 0) + doubt + 2 * slope * unsure
     if slope * np.max(lag**2) < FLAT:
         unresolved, lag = unresolved + slope * lag**2, np.zeros_like(lag)
     logs = (terms * kept) @ (basis - at_centre).T - 2j * np.pi * lag[:, None] * grid
     centre = (terms * kept) @ at_centre
-    return Response(np.exp(logs), centre, (variance * kept) @ at_centre**2, unresolved, lag, misfit)
+    board = roster.board[roster.usable]
+    apart = np.unique([board, part[roster.usable]], axis=1)[0]
+    untimed = np.array(roster.usable)[np.bincount(apart)[board] > 1].tolist()
+    spread = (variance * kept) @ at_centre**2
+    return Response(np.exp(logs), centre, spread, unresolved, lag, misfit, untimed)
 
 
 def _delays(
     pairs: Pairs, roster: Roster, reference: int, scope: str, slope: float
-) -> tuple[Array, Array, float]:
-    """(M,) delays in samples and their variances, and how far the pairs disagree on them."""
+) -> tuple[Array, Array, float, Array]:
+    """(M,) delays in samples and their variances, how far the pairs disagree on them, and (M,)
+    labels of the antennas between which they are known.
+    """
     if scope == "board":
         at_once = pairs.slots[:, 0] == pairs.slots[:, 1]
         direct = pairs[at_once & (roster.board[pairs.i] == roster.board[pairs.j])]
         pairs = Pairs.join([direct, through_others(pairs, roster.board)])
+    labels = np.arange(roster.antennas)
     if scope == "none" or not len(pairs):
-        return np.zeros(roster.antennas), np.zeros(roster.antennas), 0.0
+        return np.zeros(roster.antennas), np.zeros(roster.antennas), 0.0, labels
     values = (pairs.delay + pairs.period / 2) % pairs.period - pairs.period / 2
     data = Differences(pairs, values, pairs.variance / slope / 2, roster.antennas, reference)
     fit = Fit(data, data.leakage / slope)
@@ -86,4 +94,5 @@ def _delays(
     lag = fit.x.copy()
     for part in data.parts:  # a common delay means nothing, and the least needs the fewest taps
         lag[part] -= (lag[part].max() + lag[part].min()) / 2 if scope == "board" else 0
-    return lag, variance, misfit
+        labels[part] = part[0]
+    return lag, variance, misfit, labels
