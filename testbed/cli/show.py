@@ -140,7 +140,9 @@ def show_findings(findings: Sequence[Finding], everything: bool = False) -> None
         shown = list(group.values())[: None if everything else _LIKE_FINDINGS]
         for found in shown:
             style = {"error": "red", "warning": "yellow", "info": None}[found.severity]
-            out.print(f"{found.severity}: {found.message}", style=style, soft_wrap=True)
+            out.print(
+                f"{found.severity}: {found.message} [{found.code}]", style=style, soft_wrap=True
+            )
         if len(shown) < len(group):
             out.print(f"and {len(group) - len(shown)} more like these; {_MORE}")
         if remedy:

@@ -12,7 +12,7 @@ REMEDIES = {
     "dead_rx": "Check that antenna's RX cable and rx_gain_db.",
     "clipping_rx": 'Lower rx_gain_db for that receiver, set it to "auto", or fit a pad.',
     "compressing_rx": "Lower rx_gain_db for that receiver, or fit a pad in front of it.",
-    "interferer": "Move to a quieter carrier, or shield the array.",
+    "interferer": "If most captures are hit, move to a quieter carrier, or shield the array.",
     "dropped_samples": "Lower sample_rate_hz, or give that board a USB port or link of its own.",
     "weak_links": "Raise rx_gain_db, tx_gain_db or pilot.periods, or move the antennas closer.",
     "overdrive": "Lower tx_gain_db by about that much; the output power stays the same.",
@@ -23,7 +23,7 @@ REMEDIES = {
     "split": "Move the parts closer, or put an antenna between them.",
     "clocks": (
         "Feed every board from one shared 40 MHz reference, and give them all the same "
-        "xo_correction_hz. Predistortion and magnitudes hold without it."
+        "xo_correction_hz. Predistortion holds without it, as do magnitudes of reciprocal links."
     ),
     "xo_correction": "On a shared reference, set the same xo_correction_hz for every board.",
     "phase_jump": "If it happens again, check the reference clock's cables and level.",
@@ -46,7 +46,7 @@ REMEDIES = {
     ),
     "not_reciprocal": (
         "For reciprocity, join each channel's TX and RX to one antenna, through a circulator, a "
-        "directional coupler or a T/R switch."
+        "directional coupler or the radio's own T/R switch."
     ),
     "wander": "Check the reference clock's level and cables, or raise limits.time_budget_s.",
     "room": "Keep people and fans away from the array, or raise limits.time_budget_s.",

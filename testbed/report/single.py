@@ -32,7 +32,11 @@ def run_page(history: History, run: Report, served: bool = False) -> str:
         if (last.run or 0) > number + length // 2:
             last = run.model_copy(update={"run": number + length // 2})
         trend = Trend(history, length)
-        samples = trend.until(last)
+        # The folder may also hold runs of another array. A failed check has no rows.
+        sizes = (0, len((made or run).antennas))
+        samples = [
+            each for each in trend.until(last) if len(each.drift_db) in sizes or not sizes[1]
+        ]
         problems += [f"run {damaged} in the history is damaged" for damaged in trend.damaged]
     except StoreError as error:
         problems.append(str(error))

@@ -53,6 +53,15 @@ def test_a_partial_run_shows_every_view_and_what_is_left_out(browser, tmp_path):
         assert titles == ["Antenna 1, before", "Antenna 1, after"]
 
 
+def test_drift_is_not_drawn_from_another_array_in_the_same_folder(browser, tmp_path):
+    state = calibrated(tmp_path, broken=True)
+    with stepped(tmp_path) as (daemon, _):
+        run = daemon.controller.calibrate()
+    with opened(browser, state, run.run) as page:
+        assert drawn(page) == [*CHARTS]
+        assert "unchecked" in page.inner_text("#findings")
+
+
 def test_a_figure_at_the_floor_is_a_bound_and_no_other_is(browser, tmp_path):
     state = calibrated(tmp_path)
     rows = state.history.report(2)["antennas"]
