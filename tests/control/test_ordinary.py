@@ -41,12 +41,26 @@ def test_one_board_says_what_its_leakage_may_leave(channels, words):
     assert words in next(found for found in report.findings if found.code == "leakage").message
 
 
-@pytest.mark.parametrize(("channels", "untimed"), [((2,), [[0, 1]]), ((2, 1), []), ((1, 1), [])])
+@pytest.mark.parametrize(
+    ("channels", "untimed"), [((2,), [[0, 1]]), ((4,), []), ((2, 1), []), ((1, 1), [])]
+)
 def test_a_delay_that_t_r_switches_hide_is_said_to_be_left_out(channels, untimed):
     with rig(*channels, sim={"half_duplex": True, "seed": 1}, pilot=SHORT) as bench:
         report, truth = bench.controller.calibrate(), bench.judge()
     assert [found.antennas for found in report.findings if found.code == "delay"] == untimed
     assert (truth.worst_reciprocity_delay_error_db > -45) == bool(untimed)
+    assert ("one_listener" in [found.code for found in report.findings]) == (sum(channels) == 2)
+
+
+@pytest.mark.parametrize("seed", [10205, 10292])
+def test_three_separate_antennas_that_agree_by_chance_give_no_reciprocity(seed):
+    found = trial(seed)
+    assert (found.wrong, found.refused, "not_reciprocal" in found.reason) == ("", False, True)
+
+
+def test_two_switched_antennas_are_not_refused_for_an_image_that_they_cannot_resolve():
+    found = trial(10269)
+    assert (found.exit_status, found.wrong, "'image'" in found.reason) == (0, "", True)
 
 
 def test_one_part_of_a_split_array_does_not_vouch_for_the_cables_of_another():

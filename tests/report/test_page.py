@@ -4,6 +4,7 @@ from contextlib import contextmanager
 
 import pytest
 
+from scripts.benchmarks.rig import rig
 from testbed.cli.app import run as main
 from testbed.config import Fault
 from testbed.control.findings import finding
@@ -55,8 +56,8 @@ def test_a_partial_run_shows_every_view_and_what_is_left_out(browser, tmp_path):
 
 def test_drift_is_not_drawn_from_another_array_in_the_same_folder(browser, tmp_path):
     state = calibrated(tmp_path, broken=True)
-    with stepped(tmp_path) as (daemon, _):
-        run = daemon.controller.calibrate()
+    with rig(2, state=tmp_path, pilot={"length": 1024}) as bench:
+        run = bench.controller.calibrate()
     with opened(browser, state, run.run) as page:
         assert drawn(page) == [*CHARTS]
         assert "unchecked" in page.inner_text("#findings")

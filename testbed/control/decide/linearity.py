@@ -11,7 +11,7 @@ from testbed.control.decide import thresholds
 from testbed.control.decide.verdict import Commit, Exclude, Fail, Verdict
 from testbed.control.findings import REMEDIES, finding, named
 from testbed.control.report import AntennaReport, Finding, Report
-from testbed.control.values import Quality
+from testbed.control.values import Quality, Roster
 
 
 def beyond_limits(row: AntennaReport, limits: Limits, bounds: bool = False) -> str:
@@ -22,7 +22,7 @@ def beyond_limits(row: AntennaReport, limits: Limits, bounds: bool = False) -> s
     if not row.nmse_after or not row.aclr_after:
         return "no receiver could measure it" if bounds else ""
     for name, figure, key, sign, bound in (
-        ("NMSE", row.nmse_after, "max_nmse_db", 1, bounds),
+        ("NMSE", row.nmse_after, "max_nmse_db", 1, bounds and not _vague_image(row, limits)),
         ("ACLR", row.aclr_after, "min_aclr_db", -1, bounds),
         ("reciprocity error", row.reciprocity_error, "max_reciprocity_error_db", 1, False),
     ):
@@ -32,6 +32,26 @@ def beyond_limits(row: AntennaReport, limits: Limits, bounds: bool = False) -> s
             value = beside(figure.db, limit, digits=3)
             return f"its {name} is {value} dB{floor}, and limits.{key} is {limit:g}"
     return ""
+
+
+def _vague_image(row: AntennaReport, limits: Limits) -> bool:
+    """Whether only an image too uncertain to resolve takes the bound on NMSE beyond the limit."""
+    nmse, image = row.nmse_after, row.image_after
+    if not (nmse and image and nmse.at_floor and image.at_floor):
+        return False
+    whole, part, limit = (10 ** (x / 10) for x in (nmse.db, image.db, limits.max_nmse_db))
+    return bool(whole - part < limit < whole)
+
+
+def explain_images(report: Report, usable: list[int], limits: Limits) -> list[Finding]:
+    """Antennas that are committed although their NMSE could not be shown to meet the limit."""
+    if not (vague := [m for m in usable if _vague_image(report.antennas[m], limits)]):
+        return []
+    message = (
+        f"The NMSE of {named(vague)} may miss limits.max_nmse_db = {limits.max_nmse_db:g}. Its "
+        "distortion meets it, but too few links tell its TX image from the receivers' images."
+    )
+    return [finding("image", message, vague)]
 
 
 def repeats_needed(figures: Mapping[int, Quality], repeats: int, limits: Limits) -> int:
@@ -81,6 +101,18 @@ def regression(
         f"the new calibration's NMSE is {loss_db:.1f} dB worse than that of "
         f"calibration {number}. {REMEDIES['regression']}"
     )
+
+
+def explain_listeners(roster: Roster) -> list[Finding]:
+    """Two antennas that cannot hear themselves have nothing to check each other's receiver by."""
+    deaf = [m for m in roster.usable if roster.duplex[roster.board[m]] != "full"]
+    if len(roster.usable) > 2 or not deaf:
+        return []
+    message = (
+        f"One receiver alone measured {named(deaf)}. If it compresses, that was taken for the "
+        "amplifier's distortion, and these figures do not show it."
+    )
+    return [finding("one_listener", message, deaf, "info")]
 
 
 def explain_width(occupancy: float) -> list[Finding]:

@@ -245,8 +245,7 @@ def _explain_none(config: Config, solved: Coefficients) -> Finding:
     doubt = solved.uncertainty
     if config.calibration.separate_antennas:
         message = f"calibration.separate_antennas is set. {rest}"
-        return finding("not_reciprocal", message, severity="info")
-    if solved.reciprocal and solved.limiter[1] == "leakage" and doubt.measured.max() < 0.01:
+    elif solved.reciprocal and solved.limiter[1] == "leakage" and doubt.measured.max() < 0.01:
         message = (
             f"Leakage within a board may leave an error of {db(doubt.bias.max()):.0f} dB. {rest}"
         )

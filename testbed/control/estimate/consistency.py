@@ -53,7 +53,8 @@ def _within(pairs: Pairs, split: Split) -> Consistent:
     while len(kept) and 2 * len(miswired) < len(everyone):
         odd, telling, loops = _odd_pairs(*split(kept))
         if not odd.any():
-            if not miswired or loops >= _FEWEST_LOOPS - 1:
+            # The more antennas were dropped, the likelier it is that the rest agree by chance.
+            if not miswired or loops >= _FEWEST_LOOPS + len(miswired):
                 return Consistent(kept, sorted(miswired), np.zeros((0, 2), int), True)
             break
         share = odd.sum(axis=0) / np.maximum((telling | odd).sum(axis=0), 1) * (odd.sum(axis=0) > 1)

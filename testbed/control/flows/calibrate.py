@@ -95,6 +95,8 @@ def calibrate(
         if moved and moved.jumped:
             journal.note([finding("phase_jump", "Phase jumped, so the array was sounded again.")])
         journal.note(reciprocity.explain(config, model, solved, offsets_hz))
+        journal.note(linearity.explain_images(report, model.roster.usable, config.limits))
+        journal.note(linearity.explain_listeners(model.roster))
         journal.note(linearity.explain_width(config.pilot.occupancy))
         if bench.recorder:
             bench.recorder.finish(calibration)

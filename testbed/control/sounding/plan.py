@@ -192,11 +192,14 @@ class Planner:
             return self._plan(stage, [[m] for m in levels], levels, style, True, peaks)
         groups = self._partition(list(levels), style, most)
         plan = self._plan(stage, groups, levels, style, whole, peaks)
-        if style.split and len(plan.slots) < len(
-            groups
-        ):  # T/R switches left a slot with no listener
-            groups = self._partition(list(levels), replace(style, split=False), most)
-            groups = groups if most else [[m] for m in levels]
+        if len(plan.slots) < len(groups):  # T/R switches left a slot with no listener
+            if not style.split:
+                halves = (np.array_split(self.rng.permutation(group), 2) for group in groups)
+                groups = [sorted(half.tolist()) for both in halves for half in both if len(half)]
+            elif most:
+                groups = self._partition(list(levels), replace(style, split=False), most)
+            else:
+                groups = [[m] for m in levels]
             plan = self._plan(stage, groups, levels, style, whole, peaks)
         if style.watchers and not style.protect and not most:
             # Whoever is left without a watcher, as all overload or speak too, gets its own slot.
