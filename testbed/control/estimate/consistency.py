@@ -54,6 +54,10 @@ def _within(pairs: Pairs, split: Split) -> Consistent:
         odd, telling, loops = _odd_pairs(*split(kept))
         if not odd.any():
             # The more antennas were dropped, the likelier it is that the rest agree by chance.
+            if miswired and loops < _FEWEST_LOOPS + len(miswired):
+                loops += sum(
+                    map(_crossed, split(pairs), split(kept), (False, True), [miswired] * 2)
+                )
             if not miswired or loops >= _FEWEST_LOOPS + len(miswired):
                 return Consistent(kept, sorted(miswired), np.zeros((0, 2), int), True)
             break
@@ -68,6 +72,23 @@ def _within(pairs: Pairs, split: Split) -> Consistent:
         miswired += [int(m) for m in worst if share[m] >= max(_SUSPECT, 0.8 * share.max())]
         kept = kept[~np.isin(kept.i, miswired) & ~np.isin(kept.j, miswired)]
     return Consistent(pairs, [], np.zeros((0, 2), int), not len(pairs))
+
+
+def _crossed(whole: Differences, rest: Differences, angular: bool, miswired: list[int]) -> int:
+    """How many more equations hold if the `miswired` antennas merely swapped their cables.
+
+    The couplings then cancel in the sum of their ratios to any other antenna.
+    """
+    if not len(rest.pairs):
+        return 0
+    (i, j), count = whole.ends, len(miswired)
+    x = rest.unwrap() if angular else rest.solve(1 / rest.spread, rest.mean)
+    means = np.angle(whole.average(np.exp(1j * whole.values))) if angular else whole.mean
+    sign = (np.isin(i, miswired) * 1 - np.isin(j, miswired)) * (whole.pairs.via[whole.first] < 0)
+    other = np.where(sign > 0, j, i)
+    sums = np.bincount(other, sign * means, whole.antennas) + count * x
+    sums = sums[np.bincount(other, sign != 0, whole.antennas) == count]
+    return int((np.abs(wrapped(sums[1:] - sums[:1])) < _ODD * count).sum())
 
 
 def _odd_pairs(magnitude: Differences, phase: Differences) -> tuple[Array, Array, int]:
