@@ -20,7 +20,7 @@ from testbed.base.errors import CalibrationError, InputError, StoreError, Testbe
 from testbed.calibration import BoardRecord, Calibration
 from testbed.calibration.staleness import staleness
 from testbed.control import setup
-from testbed.control.decide import health, thresholds
+from testbed.control.decide import health, reciprocity, thresholds
 from testbed.control.findings import finding, named, partial_reason
 from testbed.control.flows.bench import Bench, Journal
 from testbed.control.flows.calibrate import calibrate
@@ -60,6 +60,7 @@ class Controller:
         self._auto_gain_db: float | None = None
         self._ranged = False  # whether that gain was ranged for, and not just found there
         self._checks: list[Coefficients] = []  # of the active calibration
+        self._solved_s, self._drift_per_s = clock.now(), 0.0  # as the last closer look found it
         self._notes: list[str] = []
 
     def connect(self) -> None:
@@ -112,6 +113,7 @@ class Controller:
             )
             bench.journal.note(health.explain_volatile(setup.volatile(self._found)))
             self._commit(bench, report, made, checksum)
+            self._solved_s = self.clock.now()
         return report
 
     def check(self) -> tuple[Report, Checked | None]:
@@ -141,9 +143,11 @@ class Controller:
             closer, new = update(
                 bench, report, self.active, self.checksum, residual, self.cluster.stage
             )
+            self._drift_per_s = reciprocity.drift_per_s(closer, self.clock.now() - self._solved_s)
             if new:
                 report.luts_from = self._luts_from()
                 self._commit(bench, report, *new)
+                self._solved_s = self.clock.now()
             else:
                 self._checks, report.calibration = [closer], self.active.id
                 report.kind, report.outcome, report.exit_status = "check", "passed", 0
@@ -223,6 +227,9 @@ class Controller:
                 raise
             if solved := checked.residual.solved:
                 self._checks = [*self._checks, solved][-max(thresholds.DRIFT_WINDOWS) :]
+                age_s = self.clock.now() + self.config.daemon.interval_s - self._solved_s
+                if reciprocity.overdue(solved, self._drift_per_s * age_s, self.config.limits):
+                    checked = replace(checked, needs_update=True)
             self._mark(number, report.reason)
             report.outcome, report.exit_status = ("drifted", 1) if report.reason else ("passed", 0)
         return report, checked

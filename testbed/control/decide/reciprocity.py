@@ -175,6 +175,17 @@ def drifted(checks: Sequence[Coefficients], own: Array, above_db: float, sigmas:
     return False
 
 
+def drift_per_s(closer: Coefficients, age_s: float) -> float:
+    """The fastest that any log c has moved, if `closer` is its residual after `age_s` seconds."""
+    return float(np.abs(np.log(closer.c[closer.c != 0])).max() / max(age_s, 1))
+
+
+def overdue(check: Coefficients, expected: float, limits: Limits) -> bool:
+    """Whether an `expected` drift of log c nears the limit, with this check too coarse to tell."""
+    visible = thresholds.SUSPECT_SIGMAS * np.sqrt(check.uncertainty.scatter.max())
+    return bool(min(expected, visible) > thresholds.OVERDUE * tolerance(limits))
+
+
 def explain(
     config: Config, model: ArrayModel, solved: Coefficients, offsets_hz: Array
 ) -> list[Finding]:

@@ -33,3 +33,6 @@ HARMFUL_DB = 1.0
 MOST_DELAY, TRIGGER_MISFIT = 12.0, 0.05
 # Checks over which a daemon averages, to see a slow drift beneath the wander.
 DRIFT_WINDOWS = (1, 3, 8)
+# The share of the limit that drift may be expected to reach by the next check, unlooked at. The
+# rest is for the calibration's own error, and for a drift that quickens.
+OVERDUE = 0.5
