@@ -37,7 +37,7 @@ class Ledger:
     """Adds up antenna-seconds against the truth.
 
     A stretch between two looks counts as served only if both found it so, and as wrongly called
-    valid if either did.
+    valid if either did. An antenna whose transmitter is dead is not reachable.
     """
 
     def __init__(self, bench: Rig, daemon: Daemon) -> None:
@@ -56,6 +56,7 @@ class Ledger:
         air.update()
         lost = {fault.board for fault in air.faults.on("lost_board")}
         reachable = np.array([config.board_of(m) not in lost for m in range(config.antennas)])
+        reachable[[fault.antenna for fault in air.faults.on("dead_tx")]] = False
         served, wrong, claim = np.zeros_like(reachable), False, self._claimed()
         if claim is not None:
             truth, limits = (

@@ -60,7 +60,7 @@ class Controller:
         self._auto_gain_db: float | None = None
         self._ranged = False  # whether that gain was ranged for, and not just found there
         self._checks: list[Coefficients] = []  # of the active calibration
-        self._solved_s, self._drift_per_s = clock.now(), 0.0  # as the last closer look found it
+        self._solved_s, self._drift_per_s = clock.now(), 0.0  # as closer looks have found it
         self._notes: list[str] = []
 
     def connect(self) -> None:
@@ -143,7 +143,10 @@ class Controller:
             closer, new = update(
                 bench, report, self.active, self.checksum, residual, self.cluster.stage
             )
-            self._drift_per_s = reciprocity.drift_per_s(closer, self.clock.now() - self._solved_s)
+            age_s = self.clock.now() - self._solved_s
+            self._drift_per_s = reciprocity.drift_per_s(
+                closer, age_s, self._drift_per_s, self.config
+            )
             if new:
                 report.luts_from = self._luts_from()
                 self._commit(bench, report, *new)

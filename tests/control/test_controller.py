@@ -70,12 +70,12 @@ def test_a_check_goes_on_without_the_references_board_and_sees_it_return():
 
 def test_a_steady_drift_beneath_the_wander_is_corrected_before_it_passes_the_limit():
     errors = []
-    with rig(1, 1, pilot=SHORT, sim={"wander_deg": 0.4}) as bench:
+    with rig(1, 1, pilot=SHORT, sim={"wander_deg": 0.6}) as bench:
         controller = bench.controller
         controller.calibrate()
         for _ in range(24):
             bench.air.clock.sleep(60)
-            bench.inject("phase_jump", board=1, degrees=0.3)
+            bench.inject("phase_jump", board=1, degrees=0.4)
             if len(controller.state.ids()) > 1:  # the first update shows the rate
                 errors.append(bench.judge().worst_reciprocity_error_db)
             if (checked := controller.check()[1]).needs_update:

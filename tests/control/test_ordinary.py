@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from scripts.benchmarks.campaign import trial
+from scripts.benchmarks.campaign import draw, trial
 from scripts.benchmarks.rig import rig
 
 ORDINARY = {"bench": "ordinary"}
@@ -52,8 +52,8 @@ def test_a_delay_that_t_r_switches_hide_is_said_to_be_left_out(channels, untimed
     assert ("one_listener" in [found.code for found in report.findings]) == (sum(channels) == 2)
 
 
-@pytest.mark.parametrize("seed", [10205, 10292])
-def test_three_separate_antennas_that_agree_by_chance_give_no_reciprocity(seed):
+@pytest.mark.parametrize("seed", [10205, 10292, 10606, 10620])
+def test_a_few_miswired_antennas_that_seem_to_agree_give_no_reciprocity(seed):
     found = trial(seed)
     assert (found.wrong, found.refused, "not_reciprocal" in found.reason) == ("", False, True)
 
@@ -61,6 +61,14 @@ def test_three_separate_antennas_that_agree_by_chance_give_no_reciprocity(seed):
 def test_two_switched_antennas_are_not_refused_for_an_image_that_they_cannot_resolve():
     found = trial(10269)
     assert (found.exit_status, found.wrong, "'image'" in found.reason) == (0, "", True)
+
+
+def test_four_channels_with_two_listeners_outside_their_board_keep_their_carriers_apart():
+    channels, sections, _ = draw(10493)
+    with rig(*channels, **sections) as bench:
+        report, truth = bench.controller.calibrate(), bench.judge()
+    assert channels == [1, 4, 1]
+    assert truth.worst_carrier_dbc < report.worst_carrier.db < -55
 
 
 def test_one_part_of_a_split_array_does_not_vouch_for_the_cables_of_another():

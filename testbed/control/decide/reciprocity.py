@@ -175,9 +175,15 @@ def drifted(checks: Sequence[Coefficients], own: Array, above_db: float, sigmas:
     return False
 
 
-def drift_per_s(closer: Coefficients, age_s: float) -> float:
-    """The fastest that any log c has moved, if `closer` is its residual after `age_s` seconds."""
-    return float(np.abs(np.log(closer.c[closer.c != 0])).max() / max(age_s, 1))
+def drift_per_s(closer: Coefficients, age_s: float, before: float, config: Config) -> float:
+    """The rate at which log c is expected to drift, given its residual after `age_s` seconds.
+
+    The rate expected `before` fades slowly, since drift pauses whenever the temperature turns.
+    A jump counts for no more than a drift that needs a closer look at every check.
+    """
+    seen = np.abs(np.log(closer.c[closer.c != 0])).max() / max(age_s, 1)
+    most = thresholds.OVERDUE * tolerance(config.limits) / config.daemon.interval_s
+    return float(np.clip(seen, thresholds.RATE_KEPT * before, most))
 
 
 def overdue(check: Coefficients, expected: float, limits: Limits) -> bool:

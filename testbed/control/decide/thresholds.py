@@ -36,3 +36,5 @@ DRIFT_WINDOWS = (1, 3, 8)
 # The share of the limit that drift may be expected to reach by the next check, unlooked at. The
 # rest is for the calibration's own error, and for a drift that quickens.
 OVERDUE = 0.5
+# The share of the expected rate of drift that outlasts a closer look which finds less.
+RATE_KEPT = 0.9

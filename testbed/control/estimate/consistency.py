@@ -63,7 +63,7 @@ def _within(pairs: Pairs, split: Split) -> Consistent:
             break
         share = odd.sum(axis=0) / np.maximum((telling | odd).sum(axis=0), 1) * (odd.sum(axis=0) > 1)
         if share.max() < _SUSPECT:
-            if loops < max(_FEWEST_LOOPS, odd.sum()):
+            if loops < max(_FEWEST_LOOPS, odd.sum()) + 3 * len(miswired):
                 break
             rows = ~odd[kept.i, kept.j]
             return Consistent(kept[rows], sorted(miswired), np.argwhere(np.triu(odd)), True)

@@ -48,6 +48,7 @@ def calibrate(
     model = journal.obey(model, health.unheard(surveyed, model))
     model = linearise(bench, steps.with_front_end(model, surveyed), levels)
     moved: Redo | None = None
+    refuted: Coefficients | None = None
     for attempt in range(ATTEMPTS):
         model, found = _sound_linearised(bench, model)
         model, late = steps.with_compression(
@@ -57,6 +58,9 @@ def calibrate(
             model = linearise(bench, model, levels)
             continue
         model, solved = settle(bench, steps.with_front_end(model, found.soundings), found)
+        if refuted and not solved.spare.any():  # losing the links that showed it mends no cable
+            model, solved = replace(model, coefficients=None), refuted
+        refuted = None if solved.reciprocal else solved
         calibration = assemble(config, model, boards)
         calibration = replace(
             calibration, created=timestamp(), survey={**calibration.survey, **marks}

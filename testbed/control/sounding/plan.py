@@ -97,7 +97,8 @@ class Planner:
         peaks: Mapping[int, float] | None = None,
     ) -> Plan:
         """The `number`-th pass over the links in both directions; `brief` with short captures."""
-        split = not self.across and number % 2 == 0
+        # Channels that always spoke together would leave their carriers, all at 0 Hz, unparted.
+        split = number == 1 if self.across else number % 2 == 0
         style = Style(
             min(self._quarter, 16), self._samples, watchers, self._neighbours, split, True
         )
@@ -133,7 +134,8 @@ class Planner:
         good = (board[:, None] != board) & (both > both.max(axis=0) / 30)
         good &= good.T
         connected = len(components(good)) == len(components(both > 0))
-        return len(board) > SMALL and connected and good.sum() >= 3 * len(board)
+        outnumbered = 2 * np.bincount(board).max() <= len(board)  # enough hear each board at once
+        return len(board) > SMALL and outnumbered and connected and good.sum() >= 3 * len(board)
 
     @property
     def _capture(self) -> int:
