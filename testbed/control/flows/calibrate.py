@@ -60,7 +60,7 @@ def calibrate(
         model, solved = settle(bench, steps.with_front_end(model, found.soundings), found)
         if refuted and not solved.spare.any():  # losing the links that showed it mends no cable
             model, solved = replace(model, coefficients=None), refuted
-        refuted = None if solved.reciprocal else solved
+        refuted = None if model.coefficients else solved
         calibration = assemble(config, model, boards)
         calibration = replace(
             calibration, created=timestamp(), survey={**calibration.survey, **marks}
