@@ -182,14 +182,14 @@ def drift_per_s(closer: Coefficients, age_s: float, before: float, config: Confi
     A jump counts for no more than a drift that needs a closer look at every check.
     """
     seen = np.abs(np.log(closer.c[closer.c != 0])).max() / max(age_s, 1)
-    most = thresholds.OVERDUE * tolerance(config.limits) / config.daemon.interval_s
+    most = thresholds.OVERDUE * tolerance(config.limits) / config.daemon.interval_s / 1.5
     return float(np.clip(seen, thresholds.RATE_KEPT * before, most))
 
 
 def overdue(check: Coefficients, expected: float, limits: Limits) -> bool:
     """Whether an `expected` drift of log c nears the limit, with this check too coarse to tell."""
     visible = thresholds.SUSPECT_SIGMAS * np.sqrt(check.uncertainty.scatter.max())
-    return bool(min(expected, visible) > thresholds.OVERDUE * tolerance(limits))
+    return bool(min(expected / thresholds.OVERDUE, 2 * visible) > tolerance(limits))
 
 
 def explain(

@@ -35,6 +35,8 @@ MOST_DELAY, TRIGGER_MISFIT = 12.0, 0.05
 DRIFT_WINDOWS = (1, 3, 8)
 # The share of the limit that drift may be expected to reach by the next check, unlooked at. The
 # rest is for the calibration's own error, and for a drift that quickens.
-OVERDUE = 0.5
+OVERDUE = 0.35
 # The share of the expected rate of drift that outlasts a closer look which finds less.
-RATE_KEPT = 0.9
+RATE_KEPT = 0.98
+# In dB below the limit: a residual this near it is corrected on less evidence.
+NEAR_DB = 6.0

@@ -101,7 +101,10 @@ def update(
         model, found = steps.measure(bench, model, plan, 1, prior=seen.prior, delays=delays)
     _require_same(model, calibration, found.solved)
     above_db = min(config.daemon.update_above_db, config.limits.max_reciprocity_error_db)
-    if not reciprocity.drifted([found.solved], own, above_db, thresholds.SUSPECT_SIGMAS + 0.7):
+    # Near the limit, a needless update costs less than a late one.
+    near_db = max(config.limits.max_reciprocity_error_db - thresholds.NEAR_DB, above_db)
+    tests = (above_db, thresholds.SUSPECT_SIGMAS + 0.7), (near_db, thresholds.SUSPECT_SIGMAS - 1)
+    if not any(reciprocity.drifted([found.solved], own, *test) for test in tests):
         tables.describe(report, calibration)
         _show_linearity(report, model, calibration, seen.soundings)
         tables.show_residual(report, found.solved, figures.reciprocity_errors(found.solved))
