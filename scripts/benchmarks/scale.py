@@ -1,13 +1,15 @@
 """Whole simulated calibrations of growing arrays, against the first release in the same run.
 
 Each run is a process of its own. Times are on the wall, so run it on an idle machine; processor
-time stands beside them. $SIZES and $RELEASED_SIZES list the antennas, and $PLOT names a picture.
+time stands beside them. Up to 64 antennas, the releases take three turns each, and the median
+counts. $SIZES and $RELEASED_SIZES list the antennas, and $PLOT names a picture.
 """
 
 import json
 import os
 import subprocess
 import sys
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -48,7 +50,13 @@ def run() -> list[Row]:
         [int(word) for word in os.environ.get(name, default).split()]
         for name, default in (("SIZES", "8 32 64 256 1024"), ("RELEASED_SIZES", "8 32 64 256"))
     )
-    new, old = {m: measure(m) for m in sizes}, {m: measure(m, True) for m in old_sizes}
+    new: dict[int, Any] = {}
+    old: dict[int, Any] = {}
+    for m in sorted({*sizes, *old_sizes}):
+        sides = [released for released, own in ((False, sizes), (True, old_sizes)) if m in own]
+        turns = [[measure(m, side) for side in sides] for _ in range(3 if m <= 64 else 1)]
+        for released, own in zip(sides, zip(*turns, strict=True), strict=True):
+            (old if released else new)[m] = sorted(own, key=itemgetter("total"))[len(own) // 2]
     rows: list[Row] = []
     for name, runs in (("now", new), ("first release", old)):
         for m, found in runs.items():
@@ -100,5 +108,5 @@ def plot(new: dict[int, Any], old: dict[int, Any], path: Path) -> None:
         axes.set_xticks([], minor=True)
         axes.set(xlabel="Antennas", ylabel=f"{label} for a whole calibration")
         axes.grid(alpha=0.3)
-    figure.axes[0].legend()
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
     figure.savefig(path, dpi=120)

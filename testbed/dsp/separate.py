@@ -26,6 +26,7 @@ _DETECTION = 26.0  # a gain's power over its variance; noise passes about once i
 _RESOLVED = 20.0  # log-likelihood ratio of the best delay to the next
 _SMEAR = 1e-3  # bins of offset; the next comb then gets 66 dB less than a speaker's own
 _MAX_STRETCH = 3e-4
+_BESIDE = np.array([[-1], [0], [1]])
 
 
 class Trouble(IntFlag):
@@ -84,13 +85,14 @@ class Separated:
     """One capture, reduced.
 
     receiver: a row of `RECEIVER`. links: rows of `link_type`, with `tx` the speaker's place.
-    spectra: (W, 3, N) for each watched link that was heard, in the order of `links`: the
+    watched: (W,) the rows of `links` that were watched. spectra: (W, 3, N) for each of them, the
         orthonormal FFT of one period of the pilot as heard, noise as strong, and y |y|².
     clock: the carrier offset in cycles per sample and the stretch that were removed, if large.
     """
 
     receiver: Array
     links: Array
+    watched: Array
     spectra: Array
     clock: tuple[float, float]
 
@@ -122,9 +124,8 @@ class Separator:
         self._taken = np.r_[0, self._markers.ravel(), -self._markers.ravel()] % combs.period
         self._lags = fft.next_fast_len(3 * len(self._band.bins))
         self._turns = turn(np.outer(combs.marker_bins[0], np.arange(combs.count)) / combs.count)
-        self._beside = np.abs(fft.fftfreq(combs.length)) > max(
-            0.25, 0.5 - (1 - combs.occupancy) / 3
-        )
+        self._frequency = fft.fftfreq(combs.length)
+        self._beside = np.abs(self._frequency) > max(0.25, 0.5 - (1 - combs.occupancy) / 3)
 
     def __call__(
         self,
@@ -150,8 +151,9 @@ class Separator:
             markers, carriers = spectrum[self._markers], spectrum[0]
             spectrum[self._taken] = 0
             grid = spectrum.reshape(combs.length, combs.count)
-            lock = self._lock(grid, watched)
-            left, variance, step, slope = self._offsets(grid, lock)
+            tones = self._tones(grid)
+            lock = self._lock(tones, watched)
+            left, variance, step, slope = self._offsets(tones, lock)
             if not searched and (not len(lock.speakers) or abs(step) > 0.6):
                 searched = True
                 if shift := clocks.coarse_offset(spectrum, self._templates, combs.count):
@@ -163,13 +165,14 @@ class Separator:
             stretch = float(np.clip(stretch + slope, -_MAX_STRETCH, _MAX_STRETCH))
 
         receiver = np.zeros((), RECEIVER)
-        size = samples.real**2 + samples.imag**2
-        receiver["peak"], receiver["power"] = np.sqrt(size.max()), size.mean()
-        cubed = long_fft(samples * size).reshape(grid.shape)
+        size = samples * samples.conj()
+        receiver["peak"], receiver["power"] = np.sqrt(size.view("f4").max()), power(samples)
+        cubed = long_fft(np.multiply(samples, size, out=size)).reshape(grid.shape)
         receiver["dc"] = carriers / np.sqrt(combs.period)
         parted = abs(offset) > 2 and len(lock.speakers) > 0
         if parted:
             receiver["image"], receiver["image_variance"] = self._remove_image(grid, offset)
+            tones = self._tones(grid)
 
         # Noise that was copied from one half to the other is on the pilots' combs alone.
         copied = (1 + repaired) / (1 - min(repaired, 0.9))
@@ -193,19 +196,20 @@ class Separator:
         if len(lock.speakers) > 1:
             found = self._cross_modulation(grid, cubed, float(receiver["power"]))
             receiver["compression"], receiver["compression_variance"] = found
-        links = self._links(grid, cubed, markers[lock.speakers], lock, copied)
+        links = self._links(grid, tones, self._tones(cubed), markers[lock.speakers], lock, copied)
         links["offset"] = (offset + left) / combs.period
         links["offset_variance"] = variance / combs.period**2
         links["overlap"] = 0 if parted else np.sinc(2 * offset)
-        rows = np.flatnonzero(np.isin(lock.speakers, watched))
-        shifts = self._shifts[lock.speakers[rows]]
-        spectra = np.stack([grid.T[shifts], grid.T[shifts + 1] * copied**0.5, cubed.T[shifts]], 1)
-        ramp = turn(lock.delay[rows, None] * fft.fftfreq(combs.length)) / np.float32(
-            combs.count**0.5
-        )
-        ramp *= turn(shifts * links["delay"][rows] / combs.period)[:, None]
+        rows = np.nonzero(lock.speakers[:, None] == watched)[0]
+        spectra = np.empty((len(rows), 3, combs.length), np.complex64)
+        for row, out in zip(rows, spectra, strict=True):
+            shift = self._shifts[lock.speakers[row]]
+            out[0], out[1], out[2] = grid[:, shift], grid[:, shift + 1], cubed[:, shift]
+            out[1] *= copied**0.5
+            cycles = lock.delay[row] * self._frequency + shift * links["delay"][row] / combs.period
+            out *= turn(cycles) * np.float32(combs.count**-0.5)
         clock = (offset / combs.period, stretch) if abs(offset) > 0.1 and len(links) else (0.0, 0.0)
-        return Separated(receiver, links, spectra * ramp[:, None], clock)
+        return Separated(receiver, links, rows, spectra, clock)
 
     def _clean(self, y: Array, offset: float, stretch: float) -> tuple[Array, Array, float, bool]:
         """One period's spectrum and samples, then what `repair_bursts` tells."""
@@ -217,16 +221,15 @@ class Separator:
             spectrum = long_fft(samples)
         return spectrum, samples, repaired, uneven
 
-    def _tones(self, grid: Array, combs: Array) -> Array:
-        """(len(combs), tones) in the band, on the scale of a pilot's own FFT."""
-        edge = len(self._band.bins) // 2
-        tones = np.concatenate([grid[-edge:, combs].T, grid[1 : edge + 1, combs].T], axis=1)
-        return tones * np.float32(self._combs.count**-0.5)
+    def _tones(self, grid: Array) -> Array:
+        """(K, tones): each comb in the band, on the scale of a pilot's own FFT."""
+        scale = np.float32(self._combs.count**-0.5)
+        return np.multiply(grid[self._band.bins].T, scale, order="C")
 
-    def _lock(self, grid: Array, watched: Array) -> _Lock:
+    def _lock(self, combs: Array, watched: Array) -> _Lock:
         """Find each speaker's delay by correlation, and fit a smooth response to its tones."""
         band, speakers = self._band, np.arange(len(self._shifts))
-        tones = self._tones(grid, self._shifts) * self._inverse
+        tones = combs[self._shifts] * self._inverse
         if len(speakers) > MOST_LINKS:
             speakers = np.union1d(np.argsort(-power(tones))[:MOST_LINKS], watched).astype(int)
             tones = tones[speakers]
@@ -235,30 +238,31 @@ class Separator:
         profile = np.abs(fft.ifft(padded, overwrite_x=True))
         lag = profile.argmax(axis=1)
         around = (lag[:, None] + [-1, 0, 1]) % self._lags
-        before, peak, after = np.log(np.take_along_axis(profile, around, 1) + 1e-30).T
+        before, peak, after = np.log(profile[np.arange(len(lag))[:, None], around] + 1e-30).T
         delay = lag + 0.5 * (before - after) / np.minimum(before - 2 * peak + after, -1e-9)
         delay *= band.length / self._lags
         ratio = tones * turn(delay[:, None] * band.frequency)
-        mean = ratio.mean(axis=1)
+        mean = _mean(ratio)
         tilt = (ratio @ self._radians * mean.conj()).imag / (np.abs(mean) ** 2 + 1e-30)
-        delay -= np.clip(tilt / (self._radians @ self._radians), -1, 1)
+        delay -= np.minimum(np.maximum(tilt / (self._radians @ self._radians), -1), 1)
         ramp = turn(delay[:, None] * band.frequency)
         ratio, count = tones * ramp, len(band.bins)
         for _ in range(5):
             shape = ratio @ self._basis / count
             smooth = shape @ self._basis.T
             misfit = np.abs(ratio - smooth) ** 2
-            odd = misfit > min(20, count / 3) * misfit.mean(axis=1, keepdims=True)
+            usual = _mean(misfit)
+            odd = misfit > min(20, count / 3) * usual[:, None]
             if not odd.any():
                 break
             ratio = np.where(odd, smooth, ratio)  # a spur that sits right on a tone
-        variance = misfit.mean(axis=1) / (count - shape.shape[1])
+        variance = usual / (count - shape.shape[1])
         variance += 1e-11 * np.abs(shape[:, 0]) ** 2 + 1e-30
         heard = np.abs(shape[:, 0]) ** 2 > _DETECTION * (1 + 16 / count) * variance
         matched = self._inverse[speakers] * ramp
         return _Lock(*(part[heard] for part in (speakers, delay, matched, ratio, shape, variance)))
 
-    def _offsets(self, grid: Array, lock: _Lock) -> tuple[Array, Array, float, float]:
+    def _offsets(self, tones: Array, lock: _Lock) -> tuple[Array, Array, float, float]:
         """Each link's offset in bins and its variance; then the common offset and stretch.
 
         The last two are 0 where they are too small to matter, or to be believed.
@@ -266,10 +270,8 @@ class Separator:
         if not len(lock.speakers):
             return np.zeros(0), np.zeros(0), 0.0, 0.0
         shifts = self._shifts[lock.speakers]
-        halves = [
-            (tones * lock.matched).reshape(len(shifts), 2, -1).mean(axis=2)
-            for tones in (self._tones(grid, shifts + step) for step in (-1, 0, 1))
-        ]
+        around = tones[shifts + _BESIDE] * lock.matched
+        halves = _mean(around.reshape(3, len(shifts), 2, -1))
         own = halves[1] + 1e-20
         offsets = clocks.fine_offset(halves[0] / own, halves[2] / own)
         weights = 4 * np.abs(lock.shape[:, 0]) ** 2 / lock.variance
@@ -279,7 +281,7 @@ class Separator:
         step, apart = float(lower + upper) / 2, float(upper - lower)
         slope = apart / (len(self._band.bins) / 2 * self._combs.count)
         moves = abs(step) > doubt, abs(apart) > doubt
-        return offsets.mean(axis=1), 8 / weights, step * any(moves), slope * moves[1]
+        return _mean(offsets), 8 / weights, step * any(moves), slope * moves[1]
 
     def _remove_image(self, grid: Array, offset: float) -> tuple[complex, float]:
         """With a carrier offset the receiver's image lies apart; fit it, and take it out."""
@@ -302,7 +304,8 @@ class Separator:
         """κ from the mirrored combs, where only a receiver can put the products of two speakers."""
         mirrored, edge = slice(self._shifts[-1] + 2, None, 2), len(self._band.bins) // 2
         heard, products = (
-            np.r_[part[-edge:, mirrored], part[:edge, mirrored]] for part in (grid, cubed)
+            np.concatenate([part[-edge:, mirrored], part[:edge, mirrored]])
+            for part in (grid, cubed)
         )
         products -= np.float32(2 * level) * heard  # what the images and the noise add to y |y|²
         energy = float(np.vdot(products, products).real) + 1e-30
@@ -312,16 +315,16 @@ class Separator:
         )
 
     def _links(
-        self, grid: Array, cubed: Array, markers: Array, lock: _Lock, copied: float
+        self, grid: Array, tones: Array, cubed: Array, markers: Array, lock: _Lock, copied: float
     ) -> Array:
         combs, band, shifts = self._combs, self._band, self._shifts[lock.speakers]
         links = np.zeros(len(shifts), link_type(combs.occupancy))
-        noise = copied * power(self._tones(grid, shifts + 1)) + 1e-20  # on one tone
+        noise = copied * power(tones[shifts + 1]) + 1e-20  # on one tone
         pilot = self._power[lock.speakers]
 
         # With the right lap, the markers have the gain that the comb has at their frequencies.
         rows = lock.speakers % len(combs.marker_bins)
-        at = np.einsum("lk,lmk->lm", lock.shape, self._marker_basis[rows])
+        at = (self._marker_basis[rows] @ lock.shape[..., None])[..., 0]
         scale = np.sqrt(pilot * combs.period / MARKERS) * combs.marker
         expected = at * combs.marker_phases * scale[:, None]
         seen = (
@@ -337,14 +340,15 @@ class Separator:
         phase = turn(shifts * delay / combs.period)
 
         gain = lock.shape[:, 0]
-        mirrored = self._tones(grid[::-1], combs.count - shifts).conj() * lock.matched
-        mirror = mirrored.mean(axis=1)
+        mirrored = grid[-1 - band.bins].T[combs.count - shifts].conj() * lock.matched
+        mirrored *= np.float32(combs.count**-0.5)
+        mirror = _mean(mirrored)
         slope = lock.shape @ self._grid_slope.T * (shifts / combs.period)[:, None]
         links["tx"], links["delay"] = lock.speakers, delay
         links["phased"] = 2 * (best - second) > _RESOLVED * misfit
         links["gain"], links["variance"] = gain * phase, lock.variance
         links["snr"] = np.abs(gain) ** 2 * pilot / (combs.count * self._null_power(grid, shifts))
-        links["cubed"] = (self._tones(cubed, shifts) * lock.matched).mean(axis=1) * phase
+        links["cubed"] = _mean(cubed[shifts] * lock.matched) * phase
         links["mirror"] = (mirror * phase).conj()
         links["mirror_variance"] = power(mirrored - mirror[:, None]) / len(band.bins) + 1e-30
         links["response"] = (lock.shape @ self._grid_basis.T - slope) * phase[:, None]
@@ -355,7 +359,7 @@ class Separator:
 
     @cached_property
     def _marker_basis(self) -> Array:
-        return self._band.basis_at(self._combs.marker_bins / self._combs.period)
+        return self._band.basis_at(self._combs.marker_bins / self._combs.period).astype("c8")
 
     @cached_property
     def _grid_basis(self) -> Array:
@@ -373,6 +377,11 @@ class Separator:
         tones[np.arange(few), :, self._shifts[:few]] = self._spectra[:few]
         tones /= np.sqrt(self._power[:few, None, None]).astype(np.float32)
         return clocks.offset_template(tones.reshape(few, -1), self._combs.count)
+
+
+def _mean(x: Array) -> Array:
+    """Along the last axis; `np.mean` takes longer to start than to run on arrays this small."""
+    return np.asarray(np.add.reduce(x, -1) / x.shape[-1])
 
 
 def _is_clipped(y: Array) -> bool:

@@ -1,7 +1,5 @@
 """A node's part in a slot: it plays the pilots, and reduces each capture to a few numbers."""
 
-import os
-import threading
 import time
 from dataclasses import dataclass, replace
 from typing import Self
@@ -11,6 +9,7 @@ import numpy as np
 
 from testbed.base.arrays import Array
 from testbed.base.errors import NodeError
+from testbed.base.turns import COMPUTING
 from testbed.calibration.txpath import TxPath, to_int16
 from testbed.dsp.clocks import GUARD
 from testbed.dsp.combs import FEWEST_TONES, Combs
@@ -22,7 +21,6 @@ from testbed.node.boards import Boards
 from testbed.radio.protocol import MAX_SAMPLES, Radio
 
 _SILENCE = 16384  # samples
-_CORES = threading.Semaphore(os.cpu_count() or 1)  # more threads than this only evict each other
 # For each node, by listening board and speaker: the clock offsets last found between the two.
 _OFFSETS: "WeakKeyDictionary[Boards, dict[tuple[int, int], tuple[float, float]]]" = (
     WeakKeyDictionary()
@@ -48,8 +46,8 @@ class Heard:
         parts = [cls.read(b"", (0, 0, 0), combs), *parts]
         starts = np.cumsum([0, *(len(part.links) for part in parts)])
         return cls(
-            np.concatenate([part.receivers for part in parts]),
-            np.concatenate([part.links for part in parts]),
+            _joined([part.receivers for part in parts]),
+            _joined([part.links for part in parts]),
             np.concatenate([p.watched + start for p, start in zip(parts, starts, strict=False)]),
             np.concatenate([part.spectra for part in parts]),
         )
@@ -117,8 +115,11 @@ def play(boards: Boards, body: m.Sound, frame: bytes, path: TxPath | None, ceili
             u = correct_iq(u, *np.array([voice.image, voice.carrier], "f4").view("c8")[:, 0])
         return to_int16(limit_magnitude(u, ceiling))
 
-    playing = {boards.board_of[antenna] for antenna in voices}
-    boards.play(lambda board: np.array([words(a) for a in boards.antennas_of(board)]), playing)
+    def buffer(board: int) -> Array:
+        with COMPUTING:
+            return np.array([words(antenna) for antenna in boards.antennas_of(board)])
+
+    boards.play(buffer, {boards.board_of[antenna] for antenna in voices})
 
 
 def measure(boards: Boards, body: m.Measure, frame: bytes) -> Heard:
@@ -137,14 +138,13 @@ def measure(boards: Boards, body: m.Measure, frame: bytes) -> Heard:
         flaws = complex(*listener.dc), complex(*listener.image)
         found = separator(y, *flaws, watched, offsets.get(pair, (0, 0)))
         offsets.update({pair: found.clock} if found.clock[0] or pair in offsets else {})
-        rows = np.flatnonzero(np.isin(found.links["tx"], watched))
         found.receiver["antenna"] = found.links["rx"] = listener.antenna
         found.links["tx"] = speakers[found.links["tx"]]
-        return Heard(found.receiver[None], found.links, rows, found.spectra)
+        return Heard(found.receiver[None], found.links, found.watched, found.spectra)
 
     def job(board: int, radio: Radio) -> list[Heard]:
         rows = zip(boards.antennas_of(board), radio.capture(combs.period + 2 * GUARD), strict=True)
-        with _CORES:
+        with COMPUTING:
             began = time.thread_time()
             heard = [reduce(listeners[a], y) for a, y in rows if a in listeners]
             boards.count_reducing(board, time.thread_time() - began)
@@ -175,6 +175,11 @@ def listen(boards: Boards) -> Array:
         return found
 
     return np.concatenate([np.zeros(0, RECEIVER), *boards.each(job, boards.indices).values()])
+
+
+def _joined(tables: list[Array]) -> Array:
+    """As `np.concatenate`, which is slow to find that the fields agree."""
+    return np.frombuffer(bytearray().join(table.tobytes() for table in tables), tables[0].dtype)
 
 
 def _checked(combs: Combs, speakers: int) -> Combs:
