@@ -4,6 +4,7 @@ import socket
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from typing import TypeVar, cast
 
 from testbed.base.arrays import Array
@@ -14,6 +15,7 @@ from testbed.radio.protocol import FedRadio, Radio
 
 Result = TypeVar("Result")
 OpenRadio = Callable[[int], Radio]
+_FEW = 4  # simulated boards that always keep a worker each, as real ones do
 
 
 def describe(config: Config, node: str | None) -> dict[int, str]:
@@ -64,16 +66,24 @@ class Boards:
         self.radio_s[board] -= seconds
 
     def attempt(
-        self, job: Callable[[int, Radio], Result], boards: Iterable[int]
+        self, job: Callable[[int, Radio], Result], boards: Iterable[int], prompt: bool = False
     ) -> dict[int, Result | TestbedError]:
-        """Run a job on several boards at once, and wait for all of them."""
-        futures = {board: self._submit(board, job) for board in boards}
+        """Run a job on several boards at once, and wait for all of them.
+
+        A `prompt` job waits for no other board. Simulated boards then only compute, and many of
+        them are quickest one after another on the caller's thread.
+        """
+        here = prompt and self._config.simulated and len(self.indices) > _FEW
+        here = here and all(errand.done() for errand in self._errands.values())
+        futures = {board: self._submit(board, job, here) for board in boards}
         return {board: future.result() for board, future in futures.items()}
 
-    def each(self, job: Callable[[int, Radio], Result], boards: Iterable[int]) -> dict[int, Result]:
+    def each(
+        self, job: Callable[[int, Radio], Result], boards: Iterable[int], prompt: bool = False
+    ) -> dict[int, Result]:
         """As `attempt`, on the boards that are not lost. Any error but a board's own is raised."""
-        results = {}
-        for board, result in self.attempt(job, [b for b in boards if b not in self.lost]).items():
+        results, boards = {}, [b for b in boards if b not in self.lost]
+        for board, result in self.attempt(job, boards, prompt).items():
             if isinstance(result, RadioError):
                 self.lost[board] = result
             elif isinstance(result, TestbedError):
@@ -85,7 +95,7 @@ class Boards:
     def hear(self, job: Callable[[int, Radio], Result], boards: list[int]) -> dict[int, Result]:
         """As `each`, for captures. They are taken again if a waveform broke off meanwhile."""
         while True:
-            results = self.each(job, boards)
+            results = self.each(job, boards, prompt=True)
             fed = [b for b in self.live if hasattr(self._radios.get(b), "had_gap")]
             if not any(self.each(lambda _, r: cast(FedRadio, r).had_gap(), fed).values()):
                 return results
@@ -101,7 +111,7 @@ class Boards:
             radio.play(words(board)) if board in boards else self._mute(board, radio)
 
         self.live.update(boards - set(self.lost))
-        self.each(job, list(self.live))
+        self.each(job, list(self.live), prompt=True)
 
     def look_after(self, boards: Iterable[int] = (), wait: bool = False) -> None:
         """Try again to mute lost boards, and see that `boards` still answer and have not rebooted.
@@ -162,7 +172,7 @@ class Boards:
         self.live.discard(board)
 
     def _submit(
-        self, board: int, job: Callable[[int, Radio], Result]
+        self, board: int, job: Callable[[int, Radio], Result], here: bool = False
     ) -> "Future[Result | TestbedError]":
         def work() -> Result | TestbedError:
             began = time.thread_time()
@@ -177,9 +187,9 @@ class Boards:
             finally:
                 self.radio_s[board] += time.thread_time() - began
 
-        try:
-            return self._workers[board].submit(work)
-        except RuntimeError:  # Python is exiting and its pools are shut, but muting must happen
-            done: Future[Result | TestbedError] = Future()
-            done.set_result(work())
-            return done
+        if not here:
+            with suppress(RuntimeError):  # Python is exiting and its pools are shut; still mute
+                return self._workers[board].submit(work)
+        done: Future[Result | TestbedError] = Future()
+        done.set_result(work())
+        return done

@@ -1,5 +1,6 @@
 """A node's part in a slot: it plays the pilots, and reduces each capture to a few numbers."""
 
+import threading
 import time
 from dataclasses import dataclass, replace
 from typing import Self
@@ -9,7 +10,6 @@ import numpy as np
 
 from testbed.base.arrays import Array
 from testbed.base.errors import NodeError
-from testbed.base.turns import COMPUTING
 from testbed.calibration.txpath import TxPath, to_int16
 from testbed.dsp.clocks import GUARD
 from testbed.dsp.combs import FEWEST_TONES, Combs
@@ -21,6 +21,9 @@ from testbed.node.boards import Boards
 from testbed.radio.protocol import MAX_SAMPLES, Radio
 
 _SILENCE = 16384  # samples
+# Boards wait side by side, but take turns to compute. The work is many short NumPy calls, and
+# threads that do it at once spend longer passing the GIL than they gain.
+_COMPUTING = threading.Lock()
 # For each node, by listening board and speaker: the clock offsets last found between the two.
 _OFFSETS: "WeakKeyDictionary[Boards, dict[tuple[int, int], tuple[float, float]]]" = (
     WeakKeyDictionary()
@@ -116,7 +119,7 @@ def play(boards: Boards, body: m.Sound, frame: bytes, path: TxPath | None, ceili
         return to_int16(limit_magnitude(u, ceiling))
 
     def buffer(board: int) -> Array:
-        with COMPUTING:
+        with _COMPUTING:
             return np.array([words(antenna) for antenna in boards.antennas_of(board)])
 
     boards.play(buffer, {boards.board_of[antenna] for antenna in voices})
@@ -144,7 +147,7 @@ def measure(boards: Boards, body: m.Measure, frame: bytes) -> Heard:
 
     def job(board: int, radio: Radio) -> list[Heard]:
         rows = zip(boards.antennas_of(board), radio.capture(combs.period + 2 * GUARD), strict=True)
-        with COMPUTING:
+        with _COMPUTING:
             began = time.thread_time()
             heard = [reduce(listeners[a], y) for a, y in rows if a in listeners]
             boards.count_reducing(board, time.thread_time() - began)

@@ -8,7 +8,6 @@ import numpy as np
 
 from testbed.base.arrays import Array
 from testbed.base.errors import InputError, RadioError
-from testbed.base.turns import COMPUTING
 from testbed.radio.limits import GAIN_TABLES, rx_gain_range
 from testbed.radio.protocol import (
     MAX_SAMPLES,
@@ -136,8 +135,7 @@ class SimRadio:
             raise InputError(f"a capture holds 1 to {MAX_SAMPLES} samples")
         with self._reach(configured=True):
             take = self._air.take(self._board, self._air.state(self._board), samples, None)
-        with COMPUTING:
-            return _full_scale(take.render())
+        return _full_scale(take.render())
 
     def await_pps(self) -> None:
         """There is no pulse per second, so this returns at once."""

@@ -6,12 +6,10 @@ segments, each of which is treated as one period of a signal that fades in and o
 """
 
 import math
-import os
 import threading
 import weakref
 from collections import Counter, deque
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import NamedTuple
 
@@ -157,21 +155,12 @@ class _Loops(Group):
 
     def _render(self, length: int, window: Window, rng: np.random.Generator) -> Rendering:
         rendering = Rendering(self, length, window.time_s, window.history)
-
-        def add(members: Sequence[int], rng: np.random.Generator) -> None:
-            for member in members:
-                emitter, delay = self.members[member], 0.0
-                if isinstance(emitter.source, Loop) and emitter.source.start is not None:
-                    delay = emitter.source.start + self.clock.at_zero - emitter.clock.at_zero
-                sent = emitter.lap(self._length, window.time_s, self._keep)[1]
-                rendering.add(self, member, sent, delay % self._length, rng)
-
-        everyone = range(len(self.members))
-        if length < 16384 or len(everyone) < 16:
-            add(everyone, rng)
-        else:
-            with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
-                list(pool.map(add, [everyone[i::8] for i in range(8)], rng.spawn(8)))
+        for member, emitter in enumerate(self.members):
+            delay = 0.0
+            if isinstance(emitter.source, Loop) and emitter.source.start is not None:
+                delay = emitter.source.start + self.clock.at_zero - emitter.clock.at_zero
+            sent = emitter.lap(self._length, window.time_s, self._keep)[1]
+            rendering.add(self, member, sent, delay % self._length, rng)
         return rendering.finish(self)
 
 

@@ -34,7 +34,10 @@ Result = TypeVar("Result")
 
 
 def for_each(job: Callable[[Item], Result], items: Mapping[int, Item]) -> dict[int, Result]:
-    """`job` of every antenna's item, on all cores if there are enough of them."""
+    """`job` of every antenna's item, on all cores if there are enough of them.
+
+    It pays only for long least-squares fits; short NumPy calls lose more in passing the GIL.
+    """
     if len(items) < 16:
         return {m: job(item) for m, item in items.items()}
     with ThreadPoolExecutor(os.cpu_count(), "estimate") as pool:
@@ -78,7 +81,7 @@ def observe_one(reception: Reception, kappa: Array, occupancy: float) -> Round |
 
 def observe_all(sounding: Sounding, kappa: Array, occupancy: float) -> dict[int, Round]:
     """By antenna, for those that were watched and heard."""
-    found = for_each(lambda each: observe_one(each, kappa, occupancy), sounding.receptions)
+    found = {m: observe_one(each, kappa, occupancy) for m, each in sounding.receptions.items()}
     return {m: seen for m, seen in found.items() if seen}
 
 
@@ -102,7 +105,8 @@ def receiver_compression(
         return links["rx"], found
 
     table = np.full((3, len(kappa), len(kappa)), np.nan, np.complex64)
-    for tx, (rx, found) in for_each(terms, soundings[0].receptions).items():
+    for tx, reception in soundings[0].receptions.items():
+        rx, found = terms(reception)
         table[:, rx, tx] = found
     b, u, variance = table[0].astype(complex), table[1].astype(complex), table[2].real.astype(float)
     added = compression.receiver_compression(b, u, variance, _products(soundings, kappa))

@@ -51,7 +51,7 @@ def linearise(bench: Bench, model: ArrayModel, levels: Mapping[int, float]) -> A
             plan = bench.planner(model).amplifiers("raw", missed, TRAINING_PAPR_DB, everyone=True)
             model, raw = bench.sound(plan, model)
             seen |= observe_all(raw, model.front.rx_compression, occupancy)
-        fits = for_each(lambda heard: fit_chain(heard, settings), seen)
+        fits = {m: fit_chain(heard, settings) for m, heard in seen.items()}
         chains = {m: chain for m, (chain, _) in fits.items()}
         unfinished = [m for m, (_, more) in fits.items() if more]
     causes = health.unheard([raw], model, receivers=False).reasons

@@ -149,7 +149,7 @@ def _ramp(
             break
         model, sounding = bench.sound(bench.planner(model).ramp(rising), model)
         seen = amplifier.observe_all(sounding, model.front.rx_compression, config.pilot.occupancy)
-        curves = amplifier.for_each(amplifier.rough_curve, seen)
+        curves = {m: amplifier.rough_curve(heard) for m, heard in seen.items()}
         levels, rising = rising, {}
         for m, level in levels.items():
             if m not in curves:  # once may be a disturbance; twice is an overload or a fault
