@@ -5,6 +5,7 @@ import pytest
 
 from scripts.benchmarks import campaign
 from scripts.benchmarks.rig import rig
+from testbed.sim.truth import Truth
 
 
 def calibrate(*faults, at=None, boards=(2, 2, 1), sim=(), **sections):
@@ -182,3 +183,37 @@ def test_an_array_that_hears_nothing_fails_with_the_cause():
 def test_a_sample_of_the_campaign(seed):
     found = campaign.trial(seed)
     assert (found.wrong, found.refused, found.radiating) == ("", False, 0), found
+
+
+@pytest.mark.filterwarnings("ignore::testbed.StillTransmittingWarning")
+def test_the_carrier_of_a_board_lost_while_speaking_is_not_corrected_on_the_rest():
+    sim = {"bench": "ordinary", "seed": 3}
+    with rig(2, 2, 2, sim=sim) as bench:
+        before = bench.controller.progress
+
+        def cut_a_speaker(stage, done, total):
+            before(stage, done, total)
+            if (
+                stage == "verify"
+                and bench.air.radiating()
+                and not bench.air.faults.on("lost_board")
+            ):
+                bench.inject("lost_board", board=bench.air.radiating()[0] // 2)
+
+        bench.controller.progress = cut_a_speaker
+        report = bench.controller.calibrate()
+        assert len(report.excluded) == 2
+        assert set(Truth(bench.air).unmuted()) & set(report.excluded)
+        assert np.nanmax(bench.judge().carrier_dbc) <= -55
+
+
+@pytest.mark.parametrize("separate", [False, True])
+def test_a_pair_that_is_left_keeps_what_the_survey_showed_of_its_antennas(separate):
+    sim = {"bench": "ordinary", "separate_antennas": separate}
+    report, _ = calibrate(
+        {"kind": "dead_tx", "antenna": 0}, at=("ramp", 0), boards=(1, 1, 1), sim=sim
+    )
+    assert report.excluded == [0]
+    severities = {found.code: found.severity for found in report.findings}
+    assert ("not_reciprocal" in severities) == separate
+    assert severities.get("unchecked") == (None if separate else "warning")

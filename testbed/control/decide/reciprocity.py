@@ -203,12 +203,13 @@ def explain(
         return [_explain_none(config, solved)]
     found, limit, doubt = [], tolerance(config.limits), solved.uncertainty
     alone = [m for m in model.roster.usable if not solved.spare[m]]
+    cut_down = bool(model.roster.excluded) or len(solved.pieces) > 1
     if alone and (config.calibration.method != "paper" or len(alone) == 2):
         message = (
             f"The coefficients of {named(alone)} rest on links that nothing checks: crossed "
             "cables, or separate TX and RX antennas, would not show."
         )
-        found.append(finding("unchecked", message, alone, "info"))
+        found.append(finding("unchecked", message, alone, "warning" if cut_down else "info"))
     if solved.untimed and config.calibration.method != "paper":
         message = (
             f"The delay between the chains of {named(solved.untimed)} could not be measured, as "

@@ -10,6 +10,7 @@ from testbed.base.errors import CalibrationError, RadioError
 from testbed.config import Config
 from testbed.control.decide import health
 from testbed.control.decide.verdict import Commit, Exclude, Fail, Verdict
+from testbed.control.estimate import coupling
 from testbed.control.findings import REMEDIES, finding, named
 from testbed.control.report import Finding
 from testbed.control.sounding.plan import Planner
@@ -95,7 +96,12 @@ class Bench(Desk):
         if self.recorder:
             taps.append(_recording(self.recorder, plan, model, self.clock))
         sounding = self.player.play(plan, model, taps)
-        return self.journal.obey(model, health.lost(model.roster, sounding.lost)), sounding
+        left = self.journal.obey(model, health.lost(model.roster, sounding.lost))
+        if left.roster.usable != model.roster.usable:
+            # A board that was lost while it spoke stays unmuted, and its carrier adds to the DC.
+            dc = coupling.silence(self.player.listen(4), model.roster.antennas)[0]
+            left = replace(left, front=replace(left.front, rx_dc=dc))
+        return left, sounding
 
 
 def _recording(recorder: Recorder, plan: Plan, model: ArrayModel, clock: Clock) -> Tap:

@@ -45,6 +45,7 @@ def calibrate(
     model, levels, surveyed = steps.survey(bench, roster)
     tables.show_links(report, model.survey.gain)
     offsets_hz = steps.offsets_hz(bench, model, surveyed)
+    as_surveyed = model
     model = journal.obey(model, health.unheard(surveyed, model))
     model = linearise(bench, steps.with_front_end(model, surveyed), levels)
     moved: Redo | None = None
@@ -58,8 +59,11 @@ def calibrate(
             model = linearise(bench, model, levels)
             continue
         model, solved = settle(bench, steps.with_front_end(model, found.soundings), found)
-        if refuted and not solved.spare.any():  # losing the links that showed it mends no cable
-            model, solved = replace(model, coefficients=None), refuted
+        if (refuted or model.roster.excluded) and not solved.spare.any():
+            # Losing the links that showed the lack of reciprocity mends no cable.
+            earlier = refuted or steps.solve_passes(bench, as_surveyed, surveyed).solved
+            if refuted or not earlier.reciprocal:
+                model, solved = replace(model, coefficients=None), earlier
         refuted = None if model.coefficients else solved
         calibration = assemble(config, model, boards)
         calibration = replace(

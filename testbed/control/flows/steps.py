@@ -85,7 +85,13 @@ def _probe_clocks(
 
 
 def with_front_end(model: ArrayModel, soundings: Sequence[Sounding]) -> ArrayModel:
-    """The model with the images and carriers that these soundings still show."""
+    """The model with the images and carriers that these soundings still show.
+
+    Those from before the receivers' DC last changed would show that change as a carrier.
+    """
+    soundings = [s for s in soundings if np.array_equal(s.front.rx_dc, model.front.rx_dc)]
+    if not soundings:
+        return model
     kappa = model.front.rx_compression
     front = leftover(soundings, model.roster, kappa).added_to(soundings[0].front)
     return replace(model, front=replace(front, rx_compression=kappa))
