@@ -226,10 +226,10 @@ class Separator:
         scale = np.float32(self._combs.count**-0.5)
         return np.multiply(grid[self._band.bins].T, scale, order="C")
 
-    def _lock(self, combs: Array, watched: Array) -> _Lock:
+    def _lock(self, tones: Array, watched: Array) -> _Lock:
         """Find each speaker's delay by correlation, and fit a smooth response to its tones."""
         band, speakers = self._band, np.arange(len(self._shifts))
-        tones = combs[self._shifts] * self._inverse
+        tones = tones[self._shifts] * self._inverse
         if len(speakers) > MOST_LINKS:
             speakers = np.union1d(np.argsort(-power(tones))[:MOST_LINKS], watched).astype(int)
             tones = tones[speakers]
@@ -340,8 +340,7 @@ class Separator:
         phase = turn(shifts * delay / combs.period)
 
         gain = lock.shape[:, 0]
-        mirrored = grid[-1 - band.bins].T[combs.count - shifts].conj() * lock.matched
-        mirrored *= np.float32(combs.count**-0.5)
+        mirrored = self._tones(grid[::-1])[combs.count - shifts].conj() * lock.matched
         mirror = _mean(mirrored)
         slope = lock.shape @ self._grid_slope.T * (shifts / combs.period)[:, None]
         links["tx"], links["delay"] = lock.speakers, delay

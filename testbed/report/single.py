@@ -33,10 +33,9 @@ def run_page(history: History, run: Report, served: bool = False) -> str:
             last = run.model_copy(update={"run": number + length // 2})
         trend = Trend(history, length)
         # The folder may also hold runs of another array. A failed check has no rows.
-        sizes = (0, len((made or run).antennas))
-        samples = [
-            each for each in trend.until(last) if len(each.drift_db) in sizes or not sizes[1]
-        ]
+        samples = trend.until(last)
+        if count := len((made or run).antennas):
+            samples = [each for each in samples if len(each.drift_db) in (0, count)]
         problems += [f"run {damaged} in the history is damaged" for damaged in trend.damaged]
     except StoreError as error:
         problems.append(str(error))

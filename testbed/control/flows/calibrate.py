@@ -59,11 +59,12 @@ def calibrate(
             model = linearise(bench, model, levels)
             continue
         model, solved = settle(bench, steps.with_front_end(model, found.soundings), found)
-        if (refuted or model.roster.excluded) and not solved.spare.any():
-            # Losing the links that showed the lack of reciprocity mends no cable.
-            earlier = refuted or steps.solve_passes(bench, as_surveyed, surveyed).solved
-            if refuted or not earlier.reciprocal:
-                model, solved = replace(model, coefficients=None), earlier
+        unchecked = not solved.spare.any()
+        if unchecked and model.roster.excluded and not refuted:
+            earlier = steps.solve_passes(bench, as_surveyed, surveyed).solved
+            refuted = None if earlier.reciprocal else earlier
+        if unchecked and refuted:  # losing the links that showed it mends no cable
+            model, solved = replace(model, coefficients=None), refuted
         refuted = None if model.coefficients else solved
         calibration = assemble(config, model, boards)
         calibration = replace(
