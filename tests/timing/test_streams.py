@@ -125,8 +125,10 @@ def test_streams_on_two_nodes_stay_in_step_whatever_happens(nodes):
     nodes.resume()
     assert abs(nodes.loss_db()) < 0.1
 
+    # The clock leaps while markers are heard, so a stream may have fallen behind once already.
+    earlier = nodes.cluster.traffic()[1].underruns
     second.paused = True
-    wait_until(lambda: air.clock.sleep(0.05) or nodes.cluster.traffic()[1].underruns)
+    wait_until(lambda: air.clock.sleep(0.05) or nodes.cluster.traffic()[1].underruns > earlier)
     second.paused = False
     assert abs(nodes.loss_db()) < 0.1
 
