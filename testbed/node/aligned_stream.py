@@ -22,7 +22,7 @@ from testbed.dsp.offsets import advancing_filters
 from testbed.node import timed_messages as t
 from testbed.node.backlog import HISTORY, Backlog
 from testbed.node.boards import Boards
-from testbed.node.intake import Intake
+from testbed.node.intake import NumberedIntake
 from testbed.node.messages import Traffic
 from testbed.radio.protocol import MAX_SAMPLES
 from testbed.radio.timed import SamplesLost, TimedRadio
@@ -50,7 +50,7 @@ class AlignedStream:
         self._boards, self._width = boards, len(boards.antennas)
         self._ahead = round(t.STREAM_AHEAD_S * rate_hz)
         self._block = min(self._ahead // _BLOCKS_AHEAD, MAX_SAMPLES) // 2 * 2
-        self._intake = Intake(context, settings.address, self._width)
+        self._intake = NumberedIntake(context, settings.address, self._width)
         self._backlog = Backlog(self._width)
         self._calibration: Calibration | None = None  # None while paused
         self._placing: _Placing | None = None
@@ -139,16 +139,14 @@ class AlignedStream:
 
     def _read(self) -> bool:
         """Take in what there is room for. True if anything came."""
-        if self._hung_up:
-            return False
-        gone, came = self._intake.hung_up(), False
-        while gone or self._backlog.waiting < self._block + HISTORY:
+        came = False
+        while not self._hung_up and self._backlog.waiting < self._block + HISTORY:
             if (items := self._intake.read(0)) is None:
+                self._hung_up = self._intake.next_sender()
                 break
             with self._lock:
                 self._backlog.append(items)
             came = True
-        self._hung_up = gone
         return came
 
     def _send(self) -> bool:

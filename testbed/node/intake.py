@@ -14,6 +14,8 @@ log = logging.getLogger(__name__)
 MAX_MESSAGE_BYTES = 2**24
 _TAG_MARK = b"\xf0\x5f\x01"  # magic number and version; a 64-bit offset and tag count follow
 _GIVEN_UP_S = 1.0
+_REDIAL_S = 0.1
+_NEVER_MS = 2**30  # to reconnect; with −1, ZMQ would drop the messages that wait
 # Messages that ZMQ may read ahead. With fewer, small ones wake its thread too often. It cannot
 # follow their size: raising it on a connected socket whose queue is full stalls that for good.
 _READ_AHEAD = 16
@@ -39,11 +41,13 @@ def fault(message: bytes | memoryview, width: int) -> str:
 class Intake:
     """The sink binds, so this end connects, and keeps trying while no flowgraph runs."""
 
+    _RECONNECT_MS = round(1000 * _REDIAL_S)
+
     def __init__(self, context: zmq.Context, address: str, width: int) -> None:
         self._context, self._width = context, width
         self._address = address.replace("//localhost:", "//127.0.0.1:")
         self.refused, self.refusal = 0, ""
-        self._logged_s, self._hung_up = -np.inf, False
+        self._logged_s = -np.inf
         self._connect()
 
     def read(self, wait_ms: int) -> Array | None:
@@ -61,12 +65,6 @@ class Intake:
             return None
         return np.frombuffer(message, "<c8").reshape(-1, self._width)
 
-    def hung_up(self) -> bool:
-        """Whether a sender has disconnected since this was last asked."""
-        self._mend()
-        hung_up, self._hung_up = self._hung_up, False
-        return hung_up
-
     def close(self) -> None:
         """Disconnect, and drop what has not been read."""
         self._socket.disable_monitor()
@@ -76,24 +74,30 @@ class Intake:
     def _connect(self) -> None:
         self._socket = socket = self._context.socket(zmq.PULL)
         socket.rcvhwm, socket.maxmsgsize = _READ_AHEAD, MAX_MESSAGE_BYTES
-        socket.ipv6 = "[" in self._address
+        socket.ipv6, socket.reconnect_ivl = "[" in self._address, self._RECONNECT_MS
         self._monitor = monitor(socket, zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED)
-        self._dropped_s: float | None = None
+        self._hung_up = False
+        self._dropped_s: float | None = None  # when a sender went, until ZMQ has let go of it
+        self._alone_s: float | None = None  # when ZMQ last let go of one, or found none
         socket.connect(self._address)
 
     def _mend(self) -> None:
         """ZMQ reconnects by itself, except to a peer that it has dropped for breaking the rules."""
         while self._monitor.poll(0):
-            dropped = next_event(self._monitor) == zmq.EVENT_DISCONNECTED
-            self._hung_up |= dropped
-            self._dropped_s = time.monotonic() if dropped else None
+            if next_event(self._monitor) == zmq.EVENT_DISCONNECTED:
+                self._hung_up, self._dropped_s = True, time.monotonic()
+            else:
+                self._dropped_s, self._alone_s = None, time.monotonic()
         if self._dropped_s is not None and time.monotonic() - self._dropped_s > _GIVEN_UP_S:
             self._refuse(
                 f"a message is larger than {MAX_MESSAGE_BYTES // 2**20} MiB, "
                 "or its sender is not a ZMQ PUSH sink"
             )
-            self.close()
-            self._connect()
+            self._give_up()
+
+    def _give_up(self) -> None:
+        self.close()
+        self._connect()
 
     def _refuse(self, why: str) -> None:
         self.refusal = why
@@ -101,3 +105,27 @@ class Intake:
         if time.monotonic() - self._logged_s > 10:
             self._logged_s = time.monotonic()
             log.warning("stream from %s: %s (%d refused)", self._address, why, self.refused)
+
+
+class NumberedIntake(Intake):
+    """Takes one sender at a time, so that each one's items can be numbered from its first.
+
+    Left to reconnect, ZMQ would queue a new sender's messages behind the last one's, unmarked.
+    """
+
+    _RECONNECT_MS = _NEVER_MS
+
+    def next_sender(self) -> bool:
+        """Call this when `read` gives nothing. True if a sender has gone, and is read to its end.
+
+        Whatever `read` gives after that comes from a new one.
+        """
+        alone_s, hung_up = self._alone_s, self._hung_up
+        if alone_s is None or time.monotonic() - alone_s < _REDIAL_S or self._socket.poll(0):
+            return False
+        self.close()
+        self._connect()
+        return hung_up
+
+    def _give_up(self) -> None:
+        self._dropped_s, self._alone_s = None, -np.inf
