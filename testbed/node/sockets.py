@@ -1,12 +1,12 @@
 """ZMQ settings that a node and its controller share."""
 
 import secrets
+import sys
 import threading
 from contextlib import suppress
 from socket import MSG_PEEK, gethostbyname, socketpair
 
 import zmq
-from zmq.utils.monitor import recv_monitor_message
 
 from testbed.base.errors import InputError
 from testbed.config.models import address_host, is_loopback
@@ -72,7 +72,8 @@ class Monitor:
         sources = [(self._reader, zmq.POLLIN), (self._clapper.fileno(), zmq.POLLIN)]
         with suppress(zmq.ContextTerminated):
             while self._clapper.fileno() not in dict(zmq.zmq_poll(sources)):
-                event = int(recv_monitor_message(self._reader)["event"])
+                # pyzmq's parser keeps an object for each retry interval that it has ever seen.
+                event = int.from_bytes(self._reader.recv_multipart()[0][:2], sys.byteorder)
                 with self._lock:
                     if event in self._waiting:
                         self._waiting.remove(event)
