@@ -77,6 +77,14 @@ def test_one_part_of_a_split_array_does_not_vouch_for_the_cables_of_another():
     assert (found.exit_status, found.wrong) == (3, "")
 
 
+def test_a_delay_that_was_measured_through_a_detuned_board_is_in_the_reported_error():
+    sim = draw(50854)[1]["sim"]
+    assert (sim["half_duplex"], sim["shared_reference"]) == (True, False)
+    report, truth, _ = calibrate(2, 2, sim=sim)
+    assert -30 < truth.reciprocity_delay_error_db[1] < report.antennas[1].reciprocity_error.db
+    assert any(1 in found.antennas for found in report.findings if "slides" in found.message)
+
+
 def test_crosstalk_from_a_much_louder_channel_is_in_the_reported_error():
     loud = {"kind": "clipping_rx", "antenna": 1, "level_db": 20}
     sim = {"board_leakage_db": -80, "neighbour_coupling_db": -11, "fault": [loud]}

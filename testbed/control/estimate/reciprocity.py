@@ -74,6 +74,8 @@ def solve(
     earlier = [None, None] if prior is None else [(each, prior.freedom) for each in prior.per_pass]
     scatters = [_pooled(*each, passes) for each in zip(fits, moves, earlier, strict=True)]
     filtered = fit_response(fits[0], roster, occupancy, delays, method != "paper")
+    detuned = filtered.detuning.max() > biases.sum(axis=0).max()
+    biases[1] += filtered.detuning
     log = fits[0].x + 1j * (start + fits[1].x) + biased.shift * (method != "paper")
     if method in ("gmm", "em", "ml"):
         log = np.log(_plain_solver(method, magnitude, phase, start))
@@ -107,7 +109,7 @@ def solve(
             np.array(scatters) * passes,
             passes - 1 + (prior.freedom if prior else 0),
         ),
-        limiter=(max(effects, key=effects.__getitem__), biased.limiter),
+        limiter=(max(effects, key=effects.__getitem__), "detuning" if detuned else biased.limiter),
         strength=magnitude.matrix(1 / magnitude.spread).sum(axis=0),
         miswired=found.miswired,
         odd=found.odd,

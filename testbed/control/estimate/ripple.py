@@ -22,6 +22,7 @@ _PENALTY = 9.0  # variances that one more term must explain
 class Response:
     """centre: (M,) log c at band centre less its mean across the band, with its `variance`.
 
+    detuning: (M,) the error power that carrier offsets may have put into the delays.
     The rest as in `Coefficients`.
     """
 
@@ -32,6 +33,7 @@ class Response:
     delays: Array
     delay_misfit: float
     untimed: list[int]
+    detuning: Array
 
 
 def fit_response(fit: Fit, roster: Roster, occupancy: float, delays: str, smooth: bool) -> Response:
@@ -58,7 +60,7 @@ def fit_response(fit: Fit, roster: Roster, occupancy: float, delays: str, smooth
     doubt = 2 * np.sqrt((variance**2 * ~kept).sum(axis=1)) + 2 * (variance * kept).sum(axis=1)
 
     slope = (2 * np.pi) ** 2 * np.mean(grid**2)  # error power for a delay of one sample
-    lag, unsure, misfit, part = _delays(pairs, roster, fit.data.reference, delays, slope)
+    lag, unsure, detuning, misfit, part = _delays(pairs, roster, fit.data.reference, delays, slope)
     unresolved = np.maximum(dropped, 0) + doubt + 2 * slope * unsure
     if slope * np.max(lag**2) < FLAT:
         unresolved, lag = unresolved + slope * lag**2, np.zeros_like(lag)
@@ -68,14 +70,14 @@ def fit_response(fit: Fit, roster: Roster, occupancy: float, delays: str, smooth
     apart = np.unique([board, part[roster.usable]], axis=1)[0]
     untimed = np.array(roster.usable)[np.bincount(apart)[board] > 1].tolist()
     spread = (variance * kept) @ at_centre**2
-    return Response(np.exp(logs), centre, spread, unresolved, lag, misfit, untimed)
+    return Response(np.exp(logs), centre, spread, unresolved, lag, misfit, untimed, detuning)
 
 
 def _delays(
     pairs: Pairs, roster: Roster, reference: int, scope: str, slope: float
-) -> tuple[Array, Array, float, Array]:
-    """(M,) delays in samples and their variances, how far the pairs disagree on them, and (M,)
-    labels of the antennas between which they are known.
+) -> tuple[Array, Array, Array, float, Array]:
+    """(M,) delays in samples, their variances and `Response.detuning`; how far the pairs disagree
+    on them; and (M,) labels of the antennas between which they are known.
     """
     if scope == "board":
         at_once = pairs.slots[:, 0] == pairs.slots[:, 1]
@@ -83,10 +85,12 @@ def _delays(
         pairs = Pairs.join([direct, through_others(pairs, roster.board)])
     labels = np.arange(roster.antennas)
     if scope == "none" or not len(pairs):
-        return np.zeros(roster.antennas), np.zeros(roster.antennas), 0.0, labels
+        none = np.zeros(roster.antennas)
+        return none, none, none, 0.0, labels
     values = (pairs.delay + pairs.period / 2) % pairs.period - pairs.period / 2
     data = Differences(pairs, values, pairs.variance / slope / 2, roster.antennas, reference)
-    fit = Fit(data, data.leakage / slope)
+    tilt = data.detuning / 2  # of the phase error from sliding along the ripple, about half
+    fit = Fit(data, (data.leakage + tilt) / slope)
     errors = values - fit.x[pairs.i] + fit.x[pairs.j]
     misfit = float(np.sqrt(np.average(errors**2, weights=1 / (data.variance + pairs.leakage))))
     variance = np.maximum(fit.propagate(data.spread), (fit.influence(values) ** 2).sum(axis=1))
@@ -95,4 +99,4 @@ def _delays(
     for part in data.parts:  # a common delay means nothing, and the least needs the fewest taps
         lag[part] -= (lag[part].max() + lag[part].min()) / 2 if scope == "board" else 0
         labels[part] = part[0]
-    return lag, variance, misfit, labels
+    return lag, variance, fit.propagate(tilt), misfit, labels
