@@ -20,6 +20,7 @@ from testbed.dsp.clocks import GUARD
 from testbed.dsp.combs import MARKERS, Combs, long_fft, tone, turn
 from testbed.dsp.interference import LSB, find_spurs, repair_bursts, without_spurs
 from testbed.dsp.pilots import band_grid
+from testbed.dsp.tone_spurs import ToneSpurs
 
 MOST_LINKS = 16  # of one receiver in one slot; weaker ones add almost nothing
 _DETECTION = 26.0  # a gain's power over its variance; noise passes about once in 10⁶ links
@@ -115,6 +116,7 @@ class Separator:
     def __init__(self, combs: Combs, pilots: Array) -> None:
         self._combs, self._band = combs, combs.band
         self._shifts = 2 * np.arange(len(pilots)) + 1
+        self._tone_spurs = cache(lambda place: ToneSpurs(combs.band, pilots[place]))
         self._spectra = fft.fft(pilots.astype(np.complex64), norm="ortho")
         self._inverse = 1 / self._spectra[:, self._band.bins]
         self._power = power(pilots)
@@ -208,6 +210,7 @@ class Separator:
             out[1] *= copied**0.5
             cycles = lock.delay[row] * self._frequency + shift * links["delay"][row] / combs.period
             out *= turn(cycles) * np.float32(combs.count**-0.5)
+            self._tone_spurs(int(lock.speakers[row])).remove(out[0])
         clock = (offset / combs.period, stretch) if abs(offset) > 0.1 and len(links) else (0.0, 0.0)
         return Separated(receiver, links, rows, spectra, clock)
 
