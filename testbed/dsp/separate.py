@@ -333,11 +333,14 @@ class Separator:
         seen = (
             markers * turn(lock.delay[:, None] * combs.marker_bins[rows] / combs.period) / expected
         )
-        seen /= np.maximum(np.abs(seen) / 1.5, 1)
+        spurred = np.abs(seen) > 3
+        spurred &= spurred.sum(axis=1, keepdims=True) == 1  # any more, and it is noise
+        seen *= ~spurred / np.maximum(np.abs(seen) / 1.5, 1)
+        counted = MARKERS - spurred.sum(axis=1)
         score = (seen.astype(np.complex64) @ self._turns).real
         lap = score.argmax(axis=1)
         second, best = np.partition(score, -2, axis=1)[:, -2:].T
-        misfit = np.maximum(power(seen) + 1 - 2 * best / MARKERS, 1e-6)
+        misfit = np.maximum((MARKERS * power(seen) - 2 * best) / counted + 1, 1e-6)
         misfit = np.maximum(misfit, noise * combs.count / power(expected))
         delay = lock.delay + lap * combs.length
         phase = turn(shifts * delay / combs.period)

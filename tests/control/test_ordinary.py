@@ -8,6 +8,7 @@ from scripts.benchmarks.rig import rig
 
 ORDINARY = {"bench": "ordinary"}
 SHORT = {"length": 1024}
+RATE_HZ = 4e6  # the default
 
 
 def calibrate(*channels, sim=(), pilot=SHORT, **sections):
@@ -83,6 +84,24 @@ def test_a_delay_that_was_measured_through_a_detuned_board_is_in_the_reported_er
     report, truth, _ = calibrate(2, 2, sim=sim)
     assert -30 < truth.reciprocity_delay_error_db[1] < report.antennas[1].reciprocity_error.db
     assert any(1 in found.antennas for found in report.findings if "slides" in found.message)
+
+
+@pytest.mark.parametrize(
+    ("channels", "place"),
+    [((1, 2), 321), ((1, 2), 321.02), ((1, 2), 321.06), ((1, 1), 10.003)],
+    ids=["on a tone", "near a tone", "beside a tone", "on a marker"],
+)
+def test_a_spur_on_a_pilots_own_bin_is_blamed_on_no_chain(channels, place):
+    spur = {"spur_dbfs": -45, "spur_offset_hz": place * RATE_HZ / (8 * SHORT["length"])}
+    report, _, _ = calibrate(*channels, sim=spur)
+    assert report.exit_status == 0
+    assert {found.code for found in report.findings} <= {"interferer", "unchecked"}
+
+
+def test_three_separate_antennas_that_agree_by_chance_do_not_convict_the_fourth():
+    found = trial(60714)
+    assert "'separate_antennas': True" in found.setup
+    assert (found.exit_status, found.wrong, found.refused) == (3, "", False)
 
 
 def test_crosstalk_from_a_much_louder_channel_is_in_the_reported_error():

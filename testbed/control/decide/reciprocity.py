@@ -9,6 +9,7 @@ from testbed.config import Config
 from testbed.config.procedure import Limits
 from testbed.control.decide import thresholds
 from testbed.control.decide.verdict import Commit, Exclude, Fail, Redo, Verdict
+from testbed.control.estimate.figures import BIAS_SIGMAS
 from testbed.control.findings import REMEDIES, finding, listing, named
 from testbed.control.report import Finding
 from testbed.control.values import ArrayModel, Coefficients, Roster, Scatter
@@ -220,7 +221,7 @@ def explain(
         antennas = np.unique(solved.odd)
         message = f"{len(solved.odd)} link(s) among {named(antennas)} did not fit the rest."
         found.append(finding("bad_link", message, antennas))
-    if len(biased := np.flatnonzero(doubt.bias > (limit / 2) ** 2)):
+    if len(biased := np.flatnonzero(doubt.bias > (limit / BIAS_SIGMAS) ** 2)):
         (name, code), worst = _EFFECTS[solved.limiter[1]], doubt.bias.argmax()
         assumed = doubt.measured[worst] < doubt.bias[worst] / 4
         source = {

@@ -54,7 +54,7 @@ def _within(pairs: Pairs, split: Split) -> Consistent:
         odd, telling, loops = _odd_pairs(*split(kept))
         if not odd.any():
             # The more antennas were dropped, the likelier it is that the rest agree by chance.
-            if miswired and loops < _FEWEST_LOOPS + len(miswired):
+            if len(miswired) > 1 and loops < _FEWEST_LOOPS + len(miswired):
                 loops += sum(
                     map(_crossed, split(pairs), split(kept), (False, True), [miswired] * 2)
                 )

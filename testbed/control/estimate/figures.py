@@ -12,7 +12,8 @@ from testbed.control.values import Coefficients, Quality
 from testbed.dsp.metrics import Figure, linearity
 
 _ROUNDING = 1 / (6 * 2048**2)  # the power of a 12-bit DAC's rounding
-SCATTER_SIGMAS, BIAS_SIGMAS = 2.2, 2.0  # the margins in a bound
+# The margins in a bound. A bias has the wider one, since its size is known only roughly.
+SCATTER_SIGMAS, BIAS_SIGMAS = 2.2, 2.5
 
 
 def level(value: complex, variance: float, reference: float = 1.0) -> Figure:
