@@ -20,6 +20,8 @@ from testbed.dsp.predistorter import Predistorter
 from testbed.dsp.separate import Trouble
 
 MOST_COMPRESSION = 0.1  # gain lost at a receiver's peak; one third-order term undoes no more
+# The margins in a bound. A bias has the wider one, since its size is known only roughly.
+SCATTER_SIGMAS, BIAS_SIGMAS = 2.2, 2.5
 
 
 @dataclass(frozen=True, eq=False)

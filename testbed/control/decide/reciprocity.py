@@ -9,10 +9,9 @@ from testbed.config import Config
 from testbed.config.procedure import Limits
 from testbed.control.decide import thresholds
 from testbed.control.decide.verdict import Commit, Exclude, Fail, Redo, Verdict
-from testbed.control.estimate.figures import BIAS_SIGMAS
 from testbed.control.findings import REMEDIES, finding, listing, named
 from testbed.control.report import Finding
-from testbed.control.values import ArrayModel, Coefficients, Roster, Scatter
+from testbed.control.values import BIAS_SIGMAS, ArrayModel, Coefficients, Roster, Scatter
 
 # For each effect that can limit reciprocity: its name, and the code of its remedy.
 _EFFECTS = {

@@ -8,12 +8,10 @@ import numpy as np
 from testbed.base.arrays import Array, power
 from testbed.control.estimate.amplifier import Round
 from testbed.control.estimate.front_end import Leftover
-from testbed.control.values import Coefficients, Quality
+from testbed.control.values import BIAS_SIGMAS, SCATTER_SIGMAS, Coefficients, Quality
 from testbed.dsp.metrics import Figure, linearity
 
 _ROUNDING = 1 / (6 * 2048**2)  # the power of a 12-bit DAC's rounding
-# The margins in a bound. A bias has the wider one, since its size is known only roughly.
-SCATTER_SIGMAS, BIAS_SIGMAS = 2.2, 2.5
 
 
 def level(value: complex, variance: float, reference: float = 1.0) -> Figure:
