@@ -174,12 +174,10 @@ def mixed() -> list[str]:
 
 
 BENCHES: dict[str, Callable[[], list[str]]] = {f.__name__: f for f in (eight, two, one, mixed)}
-# `one` runs only by name. Its NMSE scatters from run to run, to within 2 dB of the limit.
-USUAL = ("eight", "two", "mixed")
 
 
 def main(names: list[str]) -> int:
-    """Run the named benches, or the usual ones. 0 if every figure was met."""
+    """Run the named benches, or all of them. 0 if every figure was met."""
     if unknown := set(names) - set(BENCHES):
         print(f"no bench {unknown.pop()!r}; there are {', '.join(BENCHES)}", file=sys.stderr)
         return 2
@@ -192,7 +190,7 @@ def main(names: list[str]) -> int:
             print(error, file=sys.stderr)
             return 1
         os.environ["SOAPY_SDR_PLUGIN_PATH"] = folder
-        for name in names or USUAL:
+        for name in names or BENCHES:
             began = time.monotonic()
             print(f"\n{BENCHES[name].__doc__}", flush=True)
             misses += [f"{name}: {what}" for what in BENCHES[name]()]

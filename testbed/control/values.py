@@ -70,18 +70,25 @@ class Roster:
 
 @dataclass(frozen=True, eq=False)
 class FrontEnd:
-    """Every chain's flaws beside its amplifier, each (M,) complex, as in `Calibration`."""
+    """Every chain's flaws beside its amplifier, each (M,) complex, as in `Calibration`.
+
+    parted, parted_variance: each TX image as its amplifier's compression showed it, where the
+        links cannot tell it from an RX image. Elsewhere the variance is 0.
+    """
 
     tx_image: Array
     tx_carrier: Array
     rx_image: Array
     rx_dc: Array
     rx_compression: Array
+    parted: Array
+    parted_variance: Array
 
     @classmethod
     def ideal(cls, antennas: int) -> Self:
         """No flaw is known yet."""
-        return cls(*np.zeros((5, antennas), complex))
+        terms = [*np.zeros((6, antennas), complex), np.zeros(antennas)]
+        return cls(*terms)
 
 
 @dataclass(frozen=True, eq=False)

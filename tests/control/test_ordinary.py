@@ -64,6 +64,33 @@ def test_two_switched_antennas_are_not_refused_for_an_image_that_they_cannot_res
     assert (found.exit_status, found.wrong, "'image'" in found.reason) == (0, "", True)
 
 
+@pytest.mark.parametrize(
+    ("channels", "amplifier"), [((2,), "gan"), ((1, 1), "gan"), ((2,), "gan_memory")]
+)
+def test_two_switched_antennas_part_their_images_by_the_amplifiers_compression(channels, amplifier):
+    sim = {**ORDINARY, "half_duplex": True, "amplifier": amplifier, "wander_deg": 0, "seed": 3}
+    with rig(*channels, sim=sim) as bench:
+        report, truth = bench.controller.calibrate(), bench.judge()
+        checked = bench.controller.check()[0]
+    assert truth.worst_image_dbc < min(-50, report.worst_image.db)
+    assert report.worst_nmse.db < -40
+    assert checked.exit_status == 0
+    assert checked.worst_image.at_floor  # a check has one drive, so it cannot part them
+
+
+def test_tx_and_rx_images_that_cancel_on_every_link_are_not_taken_for_none():
+    found = trial(2900)
+    assert (found.exit_status, found.wrong) == (0, "")
+
+
+def test_a_board_that_hears_only_its_own_leakage_does_not_vouch_for_its_predistortion():
+    with rig(2, sim={**ORDINARY, "half_duplex": True}, rf={"rx_gain_db": "auto"}) as bench:
+        bench.inject("split", antennas=[0])
+        report = bench.controller.calibrate()
+    assert report.exit_status == 3
+    assert "figures are in doubt" in next(f.message for f in report.findings if f.code == "leakage")
+
+
 def test_four_channels_with_two_listeners_outside_their_board_keep_their_carriers_apart():
     channels, sections, _ = draw(10493)
     with rig(*channels, **sections) as bench:

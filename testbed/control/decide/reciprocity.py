@@ -265,7 +265,9 @@ def _explain_none(config: Config, solved: Coefficients) -> Finding:
         message = f"calibration.separate_antennas is set. {rest}"
     elif solved.reciprocal and solved.limiter[1] == "leakage" and doubt.measured.max() < 0.01:
         message = (
-            f"Leakage within a board may leave an error of {db(doubt.bias.max()):.0f} dB. {rest}"
+            f"Leakage within a board may leave an error of {db(doubt.bias.max()):.0f} dB, so there "
+            "is no reciprocity. What leaks may bypass the amplifiers, so the predistortion and its "
+            "figures are in doubt too. Are the antennas connected?"
         )
         return finding("leakage", message, severity="error")
     else:

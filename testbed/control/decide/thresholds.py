@@ -40,3 +40,5 @@ OVERDUE = 0.35
 RATE_KEPT = 0.98
 # In dB below the limit: a residual this near it is corrected on less evidence.
 NEAR_DB = 6.0
+# A TX image whose variance the links leave above this is sounded at two drives.
+VAGUE_IMAGE = 10 ** (-54 / 10)

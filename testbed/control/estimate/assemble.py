@@ -113,7 +113,8 @@ def working_levels(config: Config, model: ArrayModel) -> dict[int, float]:
 def front_end(calibration: Calibration) -> FrontEnd:
     """The corrections that a calibration holds."""
     names = ("tx_image", "tx_carrier", "rx_image", "rx_dc", "rx_compression")
-    return FrontEnd(*(np.array(getattr(calibration, name), complex) for name in names))
+    terms = {name: np.array(getattr(calibration, name), complex) for name in names}
+    return replace(FrontEnd.ideal(calibration.antennas), **terms)
 
 
 def recall(calibration: Calibration, roster: Roster) -> tuple[ArrayModel, Scatter | None] | None:

@@ -2,9 +2,12 @@
 
 A link of gain a has the mirror term a αᵢ + a* βⱼ. Links differ in phase, which parts every
 transmitter's α from every receiver's β. A capture's DC term is Σᵢ aᵢ dᵢ over the speakers heard.
+
+Two antennas that cannot hear themselves have too few links for that. But α passes through the
+amplifier and β does not, so pilots at two drives part them as well.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,9 +15,12 @@ from scipy import linalg, sparse
 
 from testbed.base.arrays import Array
 from testbed.control.values import FrontEnd, Roster, Sounding
+from testbed.dsp.polynomial import Curve
 
-_LEAST_IMAGE = 10 ** (-54 / 10)  # the AD9361's typical image: no prior is tighter
+_LEAST_IMAGE = 10 ** (-54 / 10)  # the AD9361's image by its data sheet
+_USUAL_IMAGE = 10 ** (-40 / 10)  # an ordinary board's. α and β can cancel, so no prior is tighter
 _MOST_CARRIER = 10 ** (-25 / 10)  # of DAC full scale: the prior for a carrier
+_UNMODELLED = 10 ** (-60 / 10)  # in an image that rests on an amplifier's memoryless curve
 _DC_SHARE = 2e-4  # of a receiver's noise power, as left in its DC by two silent captures
 
 
@@ -48,35 +54,69 @@ def leftover(
     """
     unknown = np.zeros(roster.antennas), np.full(roster.antennas, _MOST_CARRIER)
     leaks = _carriers(soundings, roster, kappa) if carriers else unknown
-    return Leftover(*_images(soundings, roster, kappa), *leaks)
+    return Leftover(*_images(soundings, roster, kappa, {}), *leaks)
+
+
+def parted_by_drive(
+    soundings: Sequence[Sounding], roster: Roster, kappa: Array, curves: Mapping[int, Curve]
+) -> FrontEnd:
+    """The corrections after soundings at several drives, with no predistortion.
+
+    `curves` are the amplifiers' by antenna. An image counts as `parted` if that at least halves
+    its uncertainty, which a linear amplifier does not.
+    """
+    front = soundings[0].front
+    alpha, variance, beta, _ = _images(soundings, roster, kappa, curves)
+    surer = 4 * variance < max(_typical(front), _USUAL_IMAGE)
+    return replace(
+        front,
+        tx_image=front.tx_image + alpha,
+        rx_image=front.rx_image + beta,
+        parted=front.tx_image + alpha,
+        parted_variance=(variance + _UNMODELLED + np.abs(0.2 * alpha) ** 2) * surer,
+    )
+
+
+def _typical(front: FrontEnd) -> float:
+    """The power of a link's TX and RX image together, by those that are known."""
+    return max(2 * np.mean(np.abs(np.r_[front.tx_image, front.rx_image]) ** 2), _LEAST_IMAGE)
+
+
+def _passed(sounding: Sounding, curves: Mapping[int, Curve]) -> Array:
+    """(M,) each amplifier's gain for an image, over that for the pilot."""
+    gains = np.ones(len(sounding.spoke), complex)
+    for m in curves.keys() & sounding.receptions.keys():
+        gains[m] = curves[m].image_gain(sounding.receptions[m].sent)
+    return gains
 
 
 def _images(
-    soundings: Sequence[Sounding], roster: Roster, kappa: Array
+    soundings: Sequence[Sounding], roster: Roster, kappa: Array, curves: Mapping[int, Curve]
 ) -> tuple[Array, Array, Array, Array]:
     count, front = roster.antennas, soundings[0].front
-    links = np.concatenate(
-        [s.links[s.sound(kappa)[s.row] & (s.links["phased"] > 0)] for s in soundings]
+    heard = [s.links[s.sound(kappa)[s.row] & (s.links["phased"] > 0)] for s in soundings]
+    links = np.concatenate(heard)
+    passed = np.concatenate(
+        [_passed(s, curves)[each["tx"]] for s, each in zip(soundings, heard, strict=True)]
     )
     own = np.concatenate([s.receivers[s.sound(kappa)] for s in soundings])
     own = own[own["image_variance"] > 0]
     gain, rx, tx = links["gain"].astype(complex), links["rx"], links["tx"]
     mirror, size = links["mirror"] / gain, np.abs(gain) ** 2
     variance = links["mirror_variance"] / size + 1e-9
-    known = np.r_[front.tx_image, front.rx_image]
     shown = np.average(np.abs(mirror) ** 2, weights=1 / variance) if len(links) else 0
-    prior = max(shown, 2 * np.mean(np.abs(known) ** 2), _LEAST_IMAGE)
+    typical = max(shown, _typical(front))
     # What leaks within a board may bypass the place where the image arises.
-    variance += prior * np.minimum(roster.leakage[rx, tx] / size, 1)
+    variance += typical * np.minimum(roster.leakage[rx, tx] / size, 1)
+    parted = np.flatnonzero(front.parted_variance)
+    alone = np.r_[count + own["antenna"], parted]  # the images that were measured by themselves
     rows = np.arange(len(links))
-    entries = np.r_[np.ones(len(links)), links["overlap"] * gain.conj() / gain, np.ones(len(own))]
-    where = (
-        np.r_[rows, rows, len(links) + np.arange(len(own))],
-        np.r_[tx, count + rx, count + own["antenna"]],
-    )
-    matrix = sparse.csr_array((entries, where), (len(links) + len(own), 2 * count))
-    values, variance = np.r_[mirror, own["image"]], np.r_[variance, own["image_variance"] + 1e-9]
-    x, doubt = _regress(matrix, values, variance, -known, prior)
+    entries = np.r_[passed, links["overlap"] * gain.conj() / gain, np.ones(len(alone))]
+    where = np.r_[rows, rows, len(links) + np.arange(len(alone))], np.r_[tx, count + rx, alone]
+    matrix = sparse.csr_array((entries, where), (len(links) + len(alone), 2 * count))
+    values = np.r_[mirror, own["image"], (front.parted - front.tx_image)[parted]]
+    variance = np.r_[variance, own["image_variance"] + 1e-9, front.parted_variance[parted]]
+    x, doubt = _regress(matrix, values, variance, max(typical, _USUAL_IMAGE))
     return x[:count], doubt[:count], x[count:], doubt[count:]
 
 
@@ -99,7 +139,7 @@ def _carriers(soundings: Sequence[Sounding], roster: Roster, kappa: Array) -> tu
     matrix, dc = sparse.vstack(blocks).tocsr(), np.concatenate(values).astype(complex)
     typical = np.vdot(dc, dc).real / max((np.abs(matrix.data) ** 2).sum(), 1e-30)
     variance = np.concatenate(variances) + typical * np.concatenate(vague) + 1e-13
-    carrier, doubt = _regress(matrix, dc, variance, np.zeros(roster.antennas), _MOST_CARRIER)
+    carrier, doubt = _regress(matrix, dc, variance, _MOST_CARRIER)
     # The receivers' own DC was measured once, so its error is the same in every capture.
     noise = np.median(np.concatenate([each.receivers["noise"] for each in soundings]))
     loudest = np.abs(matrix).max(axis=0).toarray().ravel() if len(dc) else np.zeros(len(doubt))
@@ -107,18 +147,18 @@ def _carriers(soundings: Sequence[Sounding], roster: Roster, kappa: Array) -> tu
 
 
 def _regress(
-    matrix: sparse.csr_array, values: Array, variance: Array, expected: Array, prior: float
+    matrix: sparse.csr_array, values: Array, variance: Array, prior: float
 ) -> tuple[Array, Array]:
-    """The posterior mean and variances, for unknowns `expected` to within a variance of `prior`.
+    """The posterior mean and variances, for unknowns that are 0 to within a variance of `prior`.
 
     Rows far from the fit are weighted down. Whatever the rest miss by widens the variances.
     """
     weights = 1 / variance.astype(float)
     for _ in range(2):
         weighted = matrix.conj().T.multiply(weights).tocsr()
-        normal = (weighted @ matrix).toarray() + np.eye(len(expected)) / prior
+        normal = (weighted @ matrix).toarray() + np.eye(matrix.shape[1]) / prior
         factor = linalg.cho_factor(normal, lower=True, check_finite=False)
-        x = linalg.cho_solve(factor, weighted @ values + expected / prior, check_finite=False)
+        x = linalg.cho_solve(factor, weighted @ values, check_finite=False)
         misfit = np.abs(values - matrix @ x) ** 2 * weights
         scale = max(float(np.median(misfit)) / 0.7, 1) if len(misfit) else 1.0
         if misfit.max(initial=0) < 16 * scale:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from testbed.base.arrays import Array
 from testbed.config import Config
-from testbed.control.decide import health
+from testbed.control.decide import health, thresholds
 from testbed.control.decide.verdict import Exclude
 from testbed.control.estimate.amplifier import (
     Training,
@@ -14,13 +14,16 @@ from testbed.control.estimate.amplifier import (
     observe_all,
     paper_chain,
 )
+from testbed.control.estimate.front_end import leftover, parted_by_drive
 from testbed.control.flows import steps
 from testbed.control.flows.bench import Bench
 from testbed.control.sounding.plan import TRAINING_PAPR_DB
-from testbed.control.values import ArrayModel, Chain, Plan, Reception
+from testbed.control.values import ArrayModel, Chain, Plan, Reception, Sounding
 from testbed.dsp.predistorter import Predistorter, limit_magnitude
 from testbed.dsp.skirts import make_dither
 from testbed.readers.touchstone import Scattering
+
+_DENSE_PAPR_DB = 3.0  # keeps an amplifier near saturation, where it compresses an image most
 
 
 def known_coupling(config: Config) -> Array | None:
@@ -58,9 +61,33 @@ def linearise(bench: Bench, model: ArrayModel, levels: Mapping[int, float]) -> A
     unwatched = "weak_links", "no receiver could measure it"
     verdict = Exclude({m: causes.get(m, unwatched) for m in model.roster.usable if m not in chains})
     model = replace(bench.journal.obey(model, verdict), chains=chains)
+    if settings.method != "paper":
+        model = _part_images(bench, model, raw)
     return _refine(
         bench, model, {m: Training.begin(chains[m], settings.predistortion) for m in unfinished}
     )
+
+
+def _part_images(bench: Bench, model: ArrayModel, raw: Sounding) -> ArrayModel:
+    """Where the links leave a TX image vague, sound it at two drives."""
+    kappa = model.front.rx_compression
+    doubt = leftover([raw], model.roster, kappa, carriers=False).tx_image_variance
+    vague = [m for m in model.roster.usable if doubt[m] > thresholds.VAGUE_IMAGE]
+    curves = {m: model.chains[m].curve for m in vague}
+    for _ in range(2 * bool(vague)):  # the second round mends what the curves got wrong
+        soundings = []
+        for share in (1, 0.4, 0.4, 1):
+            drives = {m: share * model.chains[m].drive for m in vague if model.roster.present[m]}
+            if not drives:
+                return model
+            plan = bench.planner(model).amplifiers("ramp", drives, _DENSE_PAPR_DB)
+            model, sounding = bench.sound(plan, model)
+            soundings.append(sounding)
+        front = parted_by_drive(soundings, model.roster, kappa, curves)
+        model = replace(model, front=replace(front, rx_dc=model.front.rx_dc))
+        if not front.parted_variance.any():
+            break
+    return model
 
 
 def _refine(bench: Bench, model: ArrayModel, trainings: dict[int, Training]) -> ArrayModel:
