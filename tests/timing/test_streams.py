@@ -83,14 +83,25 @@ class Nodes(ExitStack):
     def sent(self):
         return np.array([traffic.samples for traffic in self.cluster.traffic()])
 
+    def flowing(self):
+        return all(flow.flowing for flow in self.timebase._flows._ask("report"))
+
+    def keeps_up(self, step_s):
+        """Move the clock, and tell whether both streams are fed or one has fallen behind."""
+        before = self.sent()
+        self.found.air.clock.sleep(step_s)
+        wait_until(lambda: (self.sent() > before).all() or not self.flowing())
+        return self.flowing()
+
     def loss_db(self):
-        """Tend until both streams are on the air, moving the clock no faster than they are fed."""
-        clock, flows = self.found.air.clock, self.timebase._flows
-        wait_until(lambda: self.timebase.tend() or all(f.flowing for f in flows._ask("report")))
-        for step_s in [0.27] + 5 * [0.1]:
-            before = self.sent()
-            clock.sleep(step_s)
-            wait_until(lambda before=before: (self.sent() > before).all())
+        """Tend until both streams are on the air, moving the clock no faster than they are fed.
+
+        Tending moves the clock too, and a stream that this leaves behind is started again.
+        """
+        clock, steps_s = self.found.air.clock, [0.27] + 5 * [0.1]
+        wait_until(
+            lambda: self.timebase.tend() or (self.flowing() and all(map(self.keeps_up, steps_s)))
+        )
         first = self.found.loss_db()
         clock.sleep(0.015)  # one of two looks may have straddled a change of sign
         return min(first, self.found.loss_db())
