@@ -1,7 +1,7 @@
 """The emulator and the driver against the dumps of real boards that pytest-libiio carries."""
 
 import re
-from importlib.util import find_spec
+import sys
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -11,6 +11,7 @@ from testbed.radio.link import Attribute
 from tests.radio.bench import LENGTH, settings, tone
 from tests.tools import need
 
+DEVICES = Path(sys.prefix) / "dumps" / "pytest_libiio" / "resources" / "devices"
 DUMPS = [
     ("pluto", "pluto"),
     ("ad9364", "fmcomms4"),
@@ -22,9 +23,8 @@ DUMPS = [
 
 
 def dump(name):
-    package = find_spec("pytest_libiio")
-    need(package, "pytest-libiio")
-    return (Path(package.origin).parent / "resources" / "devices" / f"{name}.xml").read_bytes()
+    need(DEVICES.is_dir(), "pytest-libiio, which scripts/test fetches,")
+    return (DEVICES / f"{name}.xml").read_bytes()
 
 
 def survey(xml):
