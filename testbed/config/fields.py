@@ -46,7 +46,7 @@ class Section(BaseModel):
     def _no_stray_booleans(cls, value: Any, info: ValidationInfo) -> Any:
         """Left to itself, pydantic takes `true` for the number 1."""
         given = value if isinstance(value, list | tuple) else [value]
-        is_switch = cls.model_fields[info.field_name or ""].annotation is bool
+        is_switch = cls.model_fields[info.field_name or ""].annotation in (bool, bool | None)
         if not is_switch and any(isinstance(each, bool) for each in given):
             raise ValueError("this key is not a switch, so it cannot be true or false")
         return value.strip() if is_switch and isinstance(value, str) else value

@@ -19,7 +19,7 @@ class Procedure(Section):
     common_trigger: bool = False
     headroom_db: Decibels = Field(1.0, ge=0.3, le=20)
     lut_size: int = Field(1024, ge=16, le=8192)
-    separate_antennas: bool = False
+    separate_antennas: bool | None = None
     board_leakage_db: Decibels = Field(-55.0, ge=-120, le=-20)
     whole_array: bool = False
     seed: int | None = Field(None, ge=0)

@@ -44,6 +44,10 @@ REMEDIES = {
         "Check by hand that each channel sends and receives on one and the same antenna. If it "
         "does not, set calibration.separate_antennas = true."
     ),
+    "two_paths": (
+        "If each channel does send and receive on one antenna, then a chain's gain is unsteady: "
+        "set calibration.separate_antennas = false to go on."
+    ),
     "not_reciprocal": (
         "For reciprocity, join each channel's TX and RX to one antenna, through a circulator, a "
         "directional coupler or the radio's own T/R switch."

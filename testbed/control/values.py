@@ -127,12 +127,13 @@ class Slot:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """One pass, in which each of some antennas speaks once.
+    """One pass, in which each of some antennas speaks, as a rule once.
 
     checksum, through: the staged calibration, and the speakers whose samples go through it.
     weights: (M,) that calibration's, or 1.
     corrected: whether the others get the image and carrier correction.
     scale: how far all levels were lowered so that no receiver overloads.
+    interval_s: the least time from one slot to the next.
     """
 
     stage: str
@@ -143,6 +144,7 @@ class Plan:
     through: frozenset[int] = frozenset()
     corrected: bool = True
     weights: Array | float = 1.0
+    interval_s: float = 0.0
 
     def sending(self, drive: Callable[[int, Array], Array], stage: str = "") -> Self:
         """The same pass, with `drive(antenna, x)` sent to each DAC for the wanted `x`."""
@@ -182,7 +184,7 @@ class Sounding:
     spoke: (M,) each antenna's slot, or −1.
     front: the corrections that were in force, so that mirrors and DC show only what is left.
     period: of the pilots' combs, in samples. lost: by board, why it has dropped out.
-    scale, weights: as in `Plan`.
+    scale, weights: as in `Plan`. slot_s: the time of each slot.
     """
 
     time_s: float
@@ -197,6 +199,7 @@ class Sounding:
     lost: Mapping[int, str] = field(default_factory=dict)
     scale: float = 1.0
     weights: Array | float = 1.0
+    slot_s: Array = field(default_factory=lambda: np.zeros(0))
 
     def compression(self, kappa: Array) -> Array:
         """The gain that each capture lost at its peak, given the receivers' κ."""

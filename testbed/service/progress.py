@@ -8,6 +8,7 @@ STAGES = {
     "raw": "Sounding amplifiers",
     "refine": "Refining LUTs",
     "linearised": "Sounding reciprocity",
+    "room": "Watching the room",
     "compare": "Comparing at equal power",
     "verify": "Verifying",
     "check": "Checking",

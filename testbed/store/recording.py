@@ -59,12 +59,14 @@ class Outcome:
 
     first_sweep: of the passes over the links that it was solved from.
     clock: (M,) labels of the antennas that held their phase. front: (M,) terms, by name.
+    reciprocal: False if it committed no reciprocity, for which the links need not be the reason.
     """
 
     first_sweep: int | None = None
     excluded: list[int] = field(default_factory=list)
     clock: Array | None = None
     front: dict[str, Array] = field(default_factory=dict)
+    reciprocal: bool = True
 
 
 class Recorder:
@@ -93,6 +95,7 @@ class Recorder:
             "version": FORMAT_VERSION,
             "first_sweep": self._first_sweep,
             "excluded": calibration.excluded,
+            "reciprocal": calibration.reciprocal,
             "clock": calibration.survey["clock"].tolist(),
             **{n: [[z.real, z.imag] for z in getattr(calibration, n).tolist()] for n in _FRONT},
         }
@@ -242,7 +245,8 @@ def _outcome(path: Path, antennas: int) -> Outcome:
         if not all(np.abs(terms).max() < 1 for terms in front.values()):
             raise ValueError("an image or a carrier is not below 1")
         clock = np.array(document["clock"], int).reshape(antennas)
-        return Outcome(int(document["first_sweep"]), excluded, clock, front)
+        reciprocal = bool(document.get("reciprocal", True))
+        return Outcome(int(document["first_sweep"]), excluded, clock, front, reciprocal)
     except (ValueError, LookupError, TypeError, OverflowError) as error:
         raise _damaged(path, error) from None
 

@@ -42,3 +42,12 @@ RATE_KEPT = 0.98
 NEAR_DB = 6.0
 # A TX image whose variance the links leave above this is sounded at two drives.
 VAGUE_IMAGE = 10 ** (-54 / 10)
+# Nepers rms by which two chains' gains may wobble against each other over seconds: 0.017 dB.
+STEADY_GAIN = 0.002
+# A watch on the room: its slots, and the seconds between them. It follows echoes of up to 2 Hz.
+ROOM_SLOTS, ROOM_INTERVAL_S = 48, 0.06
+# A link's two directions are two paths if they part by this many times their own scatter, and by
+# this share of how far they move. Independent paths part by all of it.
+ROOM_SIGMAS, ROOM_SHARE = 3.0, 0.3
+# A link's power over the assumed leakage, below which the leakage could part its directions so.
+ROOM_OVER_LEAKAGE = 300.0

@@ -8,7 +8,7 @@ import numpy as np
 from testbed.base.arrays import Array
 from testbed.base.errors import CalibrationError
 from testbed.calibration import BoardRecord, Calibration
-from testbed.control.decide import health, linearity, reciprocity
+from testbed.control.decide import health, linearity, reciprocity, wiring
 from testbed.control.decide.verdict import Commit, Exclude, Redo
 from testbed.control.estimate import coupling, figures
 from testbed.control.estimate.assemble import assemble, working_levels
@@ -18,6 +18,7 @@ from testbed.control.flows import steps
 from testbed.control.flows.bench import Bench, Desk
 from testbed.control.flows.compare import Comparison, compare, dac_peaks
 from testbed.control.flows.linearise import linearise
+from testbed.control.flows.wiring import watch_room
 from testbed.control.report import Report, Views, tables, timestamp
 from testbed.control.values import ArrayModel, Coefficients, Plan, Roster
 
@@ -50,21 +51,31 @@ def calibrate(
     model = linearise(bench, steps.with_front_end(model, surveyed), levels)
     moved: Redo | None = None
     refuted: Coefficients | None = None
+    two_paths = False
     for attempt in range(ATTEMPTS):
-        model, found = _sound_linearised(bench, model)
+        links = _linearised(bench, model)
+        doubted = wiring.pair_in_doubt(config, model)
+        if doubted and not two_paths:  # first, so that the coefficients do not age meanwhile
+            model, two_paths = watch_room(bench, model, doubted, links)
+        model, found = steps.steady_measurement(bench, model, links, *_solver(bench))
         model, late = steps.with_compression(
             bench, model, found.soundings, working_levels(config, model)
         )
         if late:  # it may have been learnt as distortion, and the solver would take it for a fault
             model = linearise(bench, model, levels)
             continue
-        model, solved = settle(bench, steps.with_front_end(model, found.soundings), found)
+        model = steps.with_front_end(model, found.soundings)
+        model, solved = (
+            without_reciprocity(model, found.solved) if two_paths else settle(bench, model, found)
+        )
         unchecked = not solved.spare.any()
         if unchecked and model.roster.excluded and not refuted:
             earlier = steps.solve_passes(bench, as_surveyed, surveyed).solved
             refuted = None if earlier.reciprocal else earlier
         if unchecked and refuted:  # losing the links that showed it mends no cable
             model, solved = replace(model, coefficients=None), refuted
+        if model.coefficients and not doubted and wiring.pair_in_doubt(config, model):
+            continue
         refuted = None if model.coefficients else solved
         calibration = assemble(config, model, boards)
         calibration = replace(
@@ -115,7 +126,7 @@ def calibrate(
     )
 
 
-def _sound_linearised(bench: Bench, model: ArrayModel) -> tuple[ArrayModel, steps.Measurement]:
+def _linearised(bench: Bench, model: ArrayModel) -> steps.PassPlan:
     """Every link through the LUTs alone, at about the levels that the chains will work at."""
     levels, chains = working_levels(bench.config, model), model.chains
 
@@ -125,8 +136,18 @@ def _sound_linearised(bench: Bench, model: ArrayModel) -> tuple[ArrayModel, step
         made = bench.planner(model).links("linearised", speakers, number, brief, watchers)
         return made.sending(lambda m, x: chains[m].predistorter(x))
 
+    return plan
+
+
+def _solver(bench: Desk, method: str = "") -> tuple[str, str]:
+    """The `method` and `delays` of `solve`."""
     paper = bench.config.calibration.method == "paper"
-    return steps.steady_measurement(bench, model, plan, *(("paper", "none") if paper else ()))
+    return method or ("paper" if paper else "default"), "none" if paper else ""
+
+
+def without_reciprocity(model: ArrayModel, solved: Coefficients) -> tuple[ArrayModel, Coefficients]:
+    """What `settle` would have given, had it known that the links are not reciprocal."""
+    return replace(model, coefficients=None), replace(solved, reciprocal=False)
 
 
 def settle(
@@ -137,7 +158,6 @@ def settle(
     The model has the coefficients only if there is reciprocity to be had.
     """
     config, solved = bench.config, found.solved
-    paper = config.calibration.method == "paper"
     while verdict := reciprocity.usable(solved, model.roster, config):
         model = replace(model, coefficients=solved)
         if isinstance(verdict, Commit) and model.chains:
@@ -145,7 +165,7 @@ def settle(
         before, model = model, bench.journal.obey(model, verdict)
         if model.roster is before.roster:
             return model, solved
-        how = method or ("paper" if paper else "default"), "none" if paper else ""
+        how = _solver(bench, method)
         solved = steps.solve_passes(bench, model, found.soundings, None, *how).solved
     return replace(model, coefficients=None), solved
 

@@ -8,13 +8,14 @@ from pydantic import BaseModel
 from testbed.base.arrays import db
 from testbed.base.errors import CalibrationError, TestbedError
 from testbed.control import setup
-from testbed.control.decide import health, reciprocity
+from testbed.control.decide import health, reciprocity, wiring
 from testbed.control.estimate import coupling
 from testbed.control.findings import finding, named
 from testbed.control.flows import steps
 from testbed.control.flows.bench import Bench
-from testbed.control.flows.calibrate import after_a_move, settle
+from testbed.control.flows.calibrate import after_a_move, settle, without_reciprocity
 from testbed.control.flows.ranging import range_receivers
+from testbed.control.flows.wiring import watch_room
 from testbed.control.report import FORMAT_VERSION, Finding
 from testbed.control.timing import untriggered_boards
 from testbed.control.timing.framed import WIRING
@@ -184,6 +185,9 @@ def _sound(bench: Bench, diagnosis: Diagnosis, boards: setup.Found) -> None:
         model, moved = after_a_move(model, moved, redo)
         found = steps.solve_passes(bench, model, later.soundings)
         model, solved = settle(bench, model, found)
+    if model.coefficients and (pair := wiring.pair_in_doubt(config, model)):
+        model, two_paths = watch_room(bench, model, pair, plan)
+        model, solved = without_reciprocity(model, solved) if two_paths else (model, solved)
     diagnosis.coherent_groups = solved.groups if model.coefficients else []
     offsets_hz = steps.offsets_hz(bench, model, surveyed)
     bench.journal.note(reciprocity.explain(config, model, solved, offsets_hz))

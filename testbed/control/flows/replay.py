@@ -23,7 +23,7 @@ from testbed.control.estimate.assemble import assemble
 from testbed.control.findings import partial_reason
 from testbed.control.flows import steps
 from testbed.control.flows.bench import Desk
-from testbed.control.flows.calibrate import settle
+from testbed.control.flows.calibrate import settle, without_reciprocity
 from testbed.control.flows.linearise import known_coupling
 from testbed.control.report import Report, tables, timestamp
 from testbed.control.values import ArrayModel, Chain, FrontEnd, Reception, Sounding, Survey
@@ -55,6 +55,8 @@ def replay(recording: Recording, config: Config, estimator: str) -> tuple[Calibr
         model = replace(model, survey=replace(survey, clock=found.moving))
         found = steps.solve_passes(desk, model, soundings, None, *how)
     model, solved = settle(desk, model, found, estimator)
+    if model.coefficients and not kept.reciprocal:
+        model, solved = without_reciprocity(model, solved)
     calibration = replace(
         assemble(config, model, ()), created=timestamp(), stale=UNVERIFIED, survey={}
     )

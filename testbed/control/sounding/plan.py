@@ -119,6 +119,16 @@ class Planner:
             for each in (replace(half, protect=False), half)
         ]
 
+    def turns(self, both: Plan, count: int, interval_s: float) -> Plan:
+        """`count` slots in which a pass's two speakers take turns, for uneven runs of slots."""
+        runs = self.rng.integers(2, 5, count)
+        ways = [
+            replace(slot, listeners=other.speakers, watchers=[[]])
+            for slot, other in (both.slots, both.slots[::-1])
+        ]
+        slots = tuple(ways[way] for way in np.repeat(np.arange(count) % 2, runs)[:count])
+        return replace(both, stage="room", slots=slots, interval_s=interval_s)
+
     def reach(self) -> Array:
         """(M,) the highest DAC peak that one of each antenna's better listeners still takes."""
         gain = self._gain

@@ -50,11 +50,13 @@ class Player:
     def play(self, plan: Plan, model: ArrayModel, taps: Sequence[Tap] = ()) -> Sounding:
         """Sound every slot, with the model's corrections, and mute."""
         began_s, parts, receptions = self._clock.now(), [], {}
-        spoke = np.full(model.roster.antennas, -1)
+        spoke, slot_s = np.full(model.roster.antennas, -1), np.zeros(len(plan.slots))
         for number, slot in enumerate(plan.slots):
             self._progress(plan.stage, number, len(plan.slots))
+            if plan.interval_s:
+                self._clock.sleep(began_s + number * plan.interval_s - self._clock.now())
             heard = self._slot(plan, slot, model)
-            spoke[slot.speakers] = number
+            spoke[slot.speakers], slot_s[number] = number, self._clock.now()
             for reception in _receptions(slot, heard):
                 for tap in taps:
                     tap(number, reception)
@@ -80,6 +82,7 @@ class Player:
             lost=self.lost,
             scale=plan.scale,
             weights=plan.weights,
+            slot_s=slot_s,
         )
 
     def _slot(self, plan: Plan, slot: Slot, model: ArrayModel) -> Heard:
