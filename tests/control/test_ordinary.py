@@ -171,3 +171,19 @@ def test_a_limit_that_cannot_be_met_says_what_was_reached_and_what_limits_it():
         report = bench.controller.calibrate()
     assert report.exit_status == 1
     assert all(words in report.reason for words in ("uncertain by -", "wander", "time_budget_s"))
+
+
+def test_a_pair_on_one_clock_finds_a_compressing_receiver_by_the_products_of_both():
+    found = trial(80070)
+    assert "'compressing_rx'" in found.setup
+    assert "compressing_rx" in found.reason
+    assert (found.exit_status, found.wrong) == (0, "")
+
+
+@pytest.mark.parametrize(("channels", "seed", "shared"), [((2,), 14, True), ((1, 1), 1, False)])
+def test_rough_leakage_into_an_antennas_own_receiver_is_not_taken_for_compression(
+    channels, seed, shared
+):
+    sim = {"board_leakage_db": -45, "seed": seed, "shared_reference": shared}
+    report, _, _ = calibrate(*channels, sim=sim)
+    assert "compressing_rx" not in {found.code for found in report.findings}

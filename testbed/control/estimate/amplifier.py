@@ -28,6 +28,7 @@ _MENDED = (
     1e-5  # what mending a burst may leave of a spur, over the signal; it looks like distortion
 )
 _CROSSTALK_PRODUCTS = 0.002  # as the share of its gain that a receiver would lose at the peak
+_BENT = 0.2  # an amplifier's usual third-order term, which leaks even once a LUT has undone it
 _REMEMBERED = 5  # rounds that a refinement learns from
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -101,7 +102,8 @@ def receiver_compression(
         null, cubed = reception.spectra[whole, 1], reception.spectra[whole, 2]
         found = compression.third_order(band, reception.x, mean, null, cubed)
         links = reception.links[whole]
-        found[2] += 0.2**2 * leakage[links["rx"], reception.tx] / np.abs(links["gain"]) ** 2
+        bent = np.maximum(np.abs(found[0]), _BENT) / np.abs(links["gain"])
+        found[2] += bent**2 * leakage[links["rx"], reception.tx]
         return links["rx"], found
 
     table = np.full((3, len(kappa), len(kappa)), np.nan, np.complex64)

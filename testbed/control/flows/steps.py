@@ -112,7 +112,11 @@ def full_drive(
             "raw", drives, 9 if paper else TRAINING_PAPR_DB, everyone
         )
         model, raw = bench.sound(plan, model, tap)
-        model, changed = with_compression(bench, model, [raw], drives)
+        soundings, left = [raw], {m: drives[m] for m in model.roster.usable}
+        if not paper and (together := bench.planner(model).mixing(left)):
+            model, mixed = bench.sound(together, model)
+            soundings.append(mixed)
+        model, changed = with_compression(bench, model, soundings, drives)
         if not changed:
             break
     drives = {m: drives[m] for m in model.roster.usable}

@@ -119,6 +119,20 @@ class Planner:
             for each in (replace(half, protect=False), half)
         ]
 
+    def mixing(self, levels: Mapping[int, float]) -> Plan | None:
+        """For an array too small for its receivers to check each other, all speak at once.
+
+        Only a receiver that compresses mixes them. None if nobody can hear two at once.
+        """
+        clock = self.model.survey.clock
+        groups = [[m for m in levels if clock[m] == own] for own in np.unique(clock[list(levels)])]
+        groups = [group for group in groups if len(group) > 1]
+        if len(levels) >= SMALL or not groups:
+            return None
+        style = Style(len(levels), 4 * self._capture, papr_db=TRAINING_PAPR_DB)
+        plan = self._plan("ramp", groups, levels, style)
+        return plan if plan.slots else None
+
     def turns(self, both: Plan, count: int, interval_s: float) -> Plan:
         """`count` slots in which a pass's two speakers take turns, for uneven runs of slots."""
         runs = self.rng.integers(2, 5, count)
