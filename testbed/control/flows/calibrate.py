@@ -20,7 +20,7 @@ from testbed.control.flows.compare import Comparison, compare, dac_peaks
 from testbed.control.flows.linearise import linearise
 from testbed.control.flows.wiring import watch_room
 from testbed.control.report import Report, Views, tables, timestamp
-from testbed.control.values import ArrayModel, Coefficients, Plan, Roster
+from testbed.control.values import BIAS_SIGMAS, ArrayModel, Coefficients, Plan, Roster
 
 ATTEMPTS = 6
 Stage = Callable[[Calibration], str]  # puts a calibration on every node, and gives its checksum
@@ -247,6 +247,8 @@ def _verify(
     lowered = min(sounding.scale for sounding in final.soundings) < 0.9
     extra: Array = np.zeros(len(residual.c))
     extra[list(after)] = [lowered * each.distortion.value for each in after.values()]
+    # These passes share the solution's bias, whether or not their own few loops happen to show it.
+    extra += BIAS_SIGMAS**2 * np.maximum(solved.uncertainty.bias - residual.uncertainty.bias, 0)
     tables.show_residual(report, residual, figures.reciprocity_errors(residual, extra))
     # A cubic LUT leaves a gain that depends on the waveform.
     apart_s, strict = final.time_s - found.time_s, attempt < 3 and not paper
