@@ -5,6 +5,7 @@ import pytest
 
 from scripts.benchmarks import campaign
 from scripts.benchmarks.rig import rig
+from testbed.control.sounding.player import Player
 from testbed.sim.truth import Truth
 
 
@@ -217,3 +218,23 @@ def test_a_pair_that_is_left_keeps_what_the_survey_showed_of_its_antennas(separa
     severities = {found.code: found.severity for found in report.findings}
     assert ("not_reciprocal" in severities) == separate
     assert severities.get("unchecked") == (None if separate else "warning")
+
+
+def test_a_step_that_a_spoilt_last_pass_would_hide_is_found_by_one_more(monkeypatch):
+    play, passes = Player.play, []
+
+    def spoil_the_second(player, plan, *rest):
+        passes.append(plan.stage == "verify")
+        if not passes[-1] or sum(passes) != 2:
+            return play(player, plan, *rest)
+        bench.inject("phase_jump", board=2, degrees=4)
+        heard = play(player, plan, *rest)
+        # Antenna 2 is still heard by 0 and still hears 1, but no link of it is whole both ways.
+        rx, tx = heard.links["rx"], heard.links["tx"]
+        heard.links["phased"][((rx == 1) & (tx == 2)) | ((rx == 2) & (tx == 0))] = 0
+        return heard
+
+    monkeypatch.setattr(Player, "play", spoil_the_second)
+    with rig(1, 1, 1) as bench:
+        assert bench.controller.calibrate().exit_status == 0
+        assert_good(bench.judge())

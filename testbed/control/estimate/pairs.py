@@ -190,6 +190,12 @@ def through_others(pairs: Pairs, board: Array) -> Pairs:
     )
 
 
+def missed_lately(pairs: Pairs, passes: int, antennas: int) -> Array:
+    """(M,) True where the last of `passes` has under half of an antenna's usual number of pairs."""
+    ends, last = np.r_[pairs.i, pairs.j], np.tile(pairs.sweep == passes - 1, 2)
+    return 2 * passes * np.bincount(ends, last, antennas) < np.bincount(ends, minlength=antennas)
+
+
 def wrapped(angle: Array) -> Array:
     """Radians brought into −π to π."""
     return (angle + np.pi) % (2 * np.pi) - np.pi

@@ -10,7 +10,7 @@ from testbed.control.decide import health, reciprocity, thresholds
 from testbed.control.decide.verdict import Exclude
 from testbed.control.estimate import amplifier, coupling
 from testbed.control.estimate.front_end import leftover
-from testbed.control.estimate.pairs import find_pairs
+from testbed.control.estimate.pairs import find_pairs, missed_lately
 from testbed.control.estimate.reciprocity import solve
 from testbed.control.findings import finding
 from testbed.control.flows.bench import Bench, Desk
@@ -29,6 +29,7 @@ from testbed.control.values import (
 
 FIRST_LEVEL = 1 / 16  # of the ceiling
 _FRUITLESS_PROBES = 2
+_DOUBTS = 2  # passes that are added because the last one missed an antenna
 PassPlan = Callable[[ArrayModel, int, bool], Plan]  # of the n-th pass, with brief captures or not
 
 
@@ -194,11 +195,13 @@ class Measurement:
     """Passes over the links, and what they give.
 
     moving: (M,) the clocks as these passes show them, if something moved between them; else None.
+    current: False if the last pass lost so many links that a late step could hide in it.
     """
 
     soundings: list[Sounding]
     solved: Coefficients
     moving: Array | None
+    current: bool
 
     @property
     def time_s(self) -> float:
@@ -232,11 +235,13 @@ def measure(
             if len(soundings) > 2 and bench.clock.now() > deadline_s:
                 least = len(soundings)
         model = bench.journal.obey(model, health.unheard(soundings[-2:], model))
-        if plan and doubts < 2 and health.unheard(soundings[-1:], model).reasons:
+        if plan and doubts < _DOUBTS and health.unheard(soundings[-1:], model).reasons:
             doubts, least = doubts + 1, len(soundings) + 1
             continue
         found = solve_passes(bench, model, soundings, prior, method, delays)
         least = reciprocity.passes_needed(found.solved, len(soundings), config.limits, verifying)
+        if verifying and least <= len(soundings) and not found.current and doubts < _DOUBTS:
+            doubts, least = doubts + 1, len(soundings) + 1
         brief = reciprocity.brief_will_do(found.solved.scatter)
         over = bench.clock.now() > deadline_s or config.calibration.separate_antennas
         if not plan or over or found.moving is not None or least <= len(soundings):
@@ -269,7 +274,8 @@ def solve_passes(
     )
     shown, gains_move = coupling.unsteady(pairs, roster, clock)
     steady = not gains_move and coupling.same_partition(shown, clock, roster.present)
-    return Measurement(soundings, solved, None if steady else shown)
+    missed = missed_lately(pairs, len(soundings), roster.antennas)
+    return Measurement(soundings, solved, None if steady else shown, not missed.any())
 
 
 def steady_measurement(
