@@ -166,6 +166,7 @@ def small() -> list[Row]:
             ("Two Plutos", ["pluto"] * 2, {}, 0),
             ("Four Plutos", ["pluto"] * 4, {}, 0),
             ("Two free-running Plutos, separate antennas", ["pluto"] * 2, apart, 3),
+            ("Two Plutos, separate antennas", ["pluto"] * 2, {"separate_antennas": True}, 3),
             ("One AD9361", ["ad9361"], {}, 0),
             ("One FMComms5", ["fmcomms5"], {}, 0),
         )

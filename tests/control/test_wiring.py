@@ -16,11 +16,11 @@ SHORT = {"length": 1024}
 NOISE = 3e-4
 
 
-def watched(seed, forward, back):
+def watched(seed, forward, back, switch_s=0.0):
     """48 captures about 60 ms apart, of two functions of time in nepers."""
     rng = np.random.default_rng(seed)
-    time_s = 0.06 * np.arange(48) + rng.uniform(0, 0.02, 48)
     way = np.repeat(np.arange(48) % 2, rng.integers(2, 5, 48))[:48] == 0
+    time_s = np.cumsum(0.06 + switch_s * (way != np.roll(way, 1))) + rng.uniform(0, 0.02, 48)
     size = np.where(way, forward(time_s) - 2, back(time_s) - 3) + rng.normal(0, NOISE, 48)
     return compare(Track(time_s, way, size, np.full(48, NOISE**2)))
 
@@ -34,6 +34,14 @@ def test_one_path_never_parts_however_the_room_moves_or_a_chain_warms(seed, size
     room = echo(size, hertz, seed / 1000)
     found = watched(seed, lambda time_s: room(time_s) + droop * np.exp(-time_s / 5), room)
     assert not found or not two_paths(found)
+
+
+@pytest.mark.parametrize("hertz", [0.7, 1, 1.5])
+def test_one_path_does_not_part_on_a_host_that_is_slow_to_change_the_speaker(hertz):
+    found = [watched(seed, *2 * [echo(0.03, hertz)], switch_s=0.1) for seed in range(30)]
+    found = list(filter(None, found))
+    assert len(found) >= 25
+    assert not any(map(two_paths, found))
 
 
 def test_two_paths_part_by_the_rms_of_their_echoes():

@@ -64,7 +64,8 @@ def compare(link: Track) -> Directions | None:
     if len(link.size) < 6 * _FEWEST:
         return None
     time = (link.time_s - link.time_s.mean()) / np.ptp(link.time_s)
-    share = (time[1:-1] - time[:-2]) / np.maximum(time[2:] - time[:-2], 1e-9)
+    gaps = np.maximum(np.diff(time), 1e-9)
+    share, span = gaps[:-1] / (gaps[:-1] + gaps[1:]), gaps[:-1] * gaps[1:]
 
     def off_line(values: Array) -> Array:
         return values[..., 1:-1] - (1 - share) * values[..., :-2] - share * values[..., 2:]
@@ -80,10 +81,11 @@ def compare(link: Track) -> Directions | None:
     left = _detrended(off_line(trend.T * way).T[across], misfit[across])
     moved = [_detrended(trend[way == each], link.size[way == each]) for each in (0, 1)]
     noise = np.sqrt(1.5 * max(np.median(link.variance[way == each]) for each in (0, 1)))
-    scale = np.abs(reach[across])
+    # A curve leaves its chord by more over longer gaps, and a change of speaker may take longer.
+    scale, longer = np.abs(reach[across]), max(np.median(span[across]) / np.median(span[alike]), 1)
     return Directions(
         apart=float(np.median(np.abs(left) / scale) / _MEDIAN),
-        own=float(max(noise, *map(_rms, within)) / np.median(scale)),
+        own=float(longer * max(noise, *map(_rms, within)) / np.median(scale)),
         moved=float(np.hypot(*(np.median(np.abs(each)) / _MEDIAN for each in moved))),
     )
 

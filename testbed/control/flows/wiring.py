@@ -31,7 +31,7 @@ def watch_room(
     model, glance = watch(model, thresholds.ROOM_SLOTS // 4)
     if room.swing(glance) < thresholds.STEADY_GAIN / 4:
         return model, False
-    shown = 0
+    shown, deadline_s = 0, bench.clock.now() + bench.config.limits.time_budget_s
     for _ in range(_WATCHES):
         model, link = watch(model, thresholds.ROOM_SLOTS)
         found = room.compare(link)
@@ -41,4 +41,6 @@ def watch_room(
         if found and shown == 2:
             bench.journal.note([wiring.explain(pair, found)])
             return model, True
+        if not shown and bench.clock.now() > deadline_s:
+            break
     return model, False
