@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 import testbed
 from scripts.benchmarks.rig import rig
 from testbed.cli.app import run
-from testbed.control.decide.wiring import one_path, two_paths
+from testbed.control.decide.thresholds import ROOM_SHARE
+from testbed.control.decide.wiring import excess
 from testbed.control.estimate.room import Track, compare
 
 APART = {"bench": "ordinary", "separate_antennas": True}
@@ -23,6 +24,10 @@ def watched(seed, forward, back, switch_s=0.0):
     time_s = np.cumsum(0.06 + switch_s * (way != np.roll(way, 1))) + rng.uniform(0, 0.02, 48)
     size = np.where(way, forward(time_s) - 2, back(time_s) - 3) + rng.normal(0, NOISE, 48)
     return compare(Track(time_s, way, size, np.full(48, NOISE**2)))
+
+
+def two_paths(found):
+    return excess(found, ROOM_SHARE) > 1
 
 
 def echo(size, hertz, turn=0.0):
@@ -48,7 +53,7 @@ def test_two_paths_part_by_the_rms_of_their_echoes():
     found = [watched(seed, echo(0.01, 0.9), echo(0.01, 0.6, seed / 20)) for seed in range(20)]
     found = list(filter(None, found))
     assert len(found) >= 15
-    assert all(two_paths(each) and not one_path(each) for each in found)
+    assert all(map(two_paths, found))
     assert np.mean([each.apart for each in found]) == pytest.approx(0.01, rel=0.3)
 
 
@@ -69,6 +74,13 @@ def test_a_pair_with_separate_antennas_gets_no_reciprocity(channels, tmp_path):
     assert run(["replay", str(tmp_path / "run"), "--out", str(tmp_path / "out")]) == 3
     with pytest.warns(testbed.StaleCalibrationWarning):
         assert not testbed.load_calibration(tmp_path / "out").reciprocal
+
+
+def test_one_board_is_watched_though_its_link_is_near_the_leakage_that_is_assumed():
+    assumed = {"board_leakage_db": -42}
+    assert "two_paths" in calibrate(2, sim=APART, calibration=assumed)[1]
+    leaky = {"bench": "ordinary", "board_leakage_db": -36, "room_db": -50}
+    assert "two_paths" not in calibrate(2, sim=leaky, calibration=assumed)[1]
 
 
 def test_a_pair_with_crossed_cables_gets_no_reciprocity():

@@ -49,5 +49,3 @@ ROOM_SLOTS, ROOM_INTERVAL_S = 48, 0.06
 # A link's two directions are two paths if they part by this many times their own scatter, and by
 # this share of how far they move. Independent paths part by all of it.
 ROOM_SIGMAS, ROOM_SHARE = 3.0, 0.3
-# A link's power over the assumed leakage, below which the leakage could part its directions so.
-ROOM_OVER_LEAKAGE = 300.0

@@ -10,12 +10,13 @@ from testbed.control.report import Finding
 from testbed.control.values import ArrayModel
 
 _DB_PER_NEPER = 20 / np.log(10)
+_LITTLE_LEAKAGE = 1 / 300  # of a link's power: ten times this stays within `ROOM_SHARE`
 
 
 def pair_in_doubt(config: Config, model: ArrayModel) -> tuple[int, int] | None:
     """The link to watch, if no loop checks the coefficients, or one that may close by chance.
 
-    It is the strongest, since leakage within a board is not reciprocal either.
+    It is the strongest of those with little leakage, which is not reciprocal either.
     """
     settings, roster, solved = config.calibration, model.roster, model.coefficients
     if settings.method == "paper" or settings.separate_antennas is not None:
@@ -23,19 +24,23 @@ def pair_in_doubt(config: Config, model: ArrayModel) -> tuple[int, int] | None:
     if len(roster.usable) > 3 and (not solved or solved.spare.any()):
         return None
     gain = model.survey.gain * np.outer(roster.present, roster.present)
-    clear = np.minimum(gain, gain.T) ** 2 - thresholds.ROOM_OVER_LEAKAGE * roster.leakage
+    strength = np.minimum(gain, gain.T) ** 2
+    clear = strength / (1 + roster.leakage / (_LITTLE_LEAKAGE * strength + 1e-30))
     i, j = sorted(divmod(int(clear.argmax()), len(gain)))
     return (i, j) if clear.max() > 0 else None
 
 
-def two_paths(found: Directions) -> bool:
-    """Whether the directions parted by more than the captures, the chains or leakage explain."""
-    return found.apart > _explained(found)
+def share(model: ArrayModel, pair: tuple[int, int]) -> float:
+    """The share of their movement by which leakage could part the directions of one path."""
+    ways = pair, pair[::-1]
+    leaked = max(model.roster.leakage[way] / model.survey.gain[way] ** 2 for way in ways)
+    return float(thresholds.ROOM_SHARE * np.sqrt(max(leaked / _LITTLE_LEAKAGE, 1)))
 
 
-def one_path(found: Directions) -> bool:
-    """Whether the directions kept so close that watching for longer would not part them."""
-    return 2 * found.apart < _explained(found)
+def excess(found: Directions, share: float) -> float:
+    """How far the directions parted, over the most that captures, chains or leakage explain."""
+    scatter = thresholds.ROOM_SIGMAS * found.own
+    return found.apart / max(scatter, share * found.moved, thresholds.STEADY_GAIN)
 
 
 def explain(pair: tuple[int, int], found: Directions) -> Finding:
@@ -46,8 +51,3 @@ def explain(pair: tuple[int, int], found: Directions) -> Finding:
         f"shown {_DB_PER_NEPER * found.own:.3f} dB."
     )
     return finding("two_paths", message, pair)
-
-
-def _explained(found: Directions) -> float:
-    scatter, leakage = thresholds.ROOM_SIGMAS * found.own, thresholds.ROOM_SHARE * found.moved
-    return max(scatter, leakage, thresholds.STEADY_GAIN)

@@ -31,16 +31,20 @@ def watch_room(
     model, glance = watch(model, thresholds.ROOM_SLOTS // 4)
     if room.swing(glance) < thresholds.STEADY_GAIN / 4:
         return model, False
-    shown, deadline_s = 0, bench.clock.now() + bench.config.limits.time_budget_s
+    shown, share = 0, wiring.share(model, pair)
+    deadline_s = bench.clock.now() + bench.config.limits.time_budget_s
     for _ in range(_WATCHES):
         model, link = watch(model, thresholds.ROOM_SLOTS)
-        found = room.compare(link)
-        if not model.roster.present[list(pair)].all() or (found and wiring.one_path(found)):
-            break
-        shown += bool(found and wiring.two_paths(found))
-        if found and shown == 2:
-            bench.journal.note([wiring.explain(pair, found)])
-            return model, True
+        if found := room.compare(link):
+            excess = wiring.excess(found, share)
+            shown += excess > 1
+            if shown == 2:
+                bench.journal.note([wiring.explain(pair, found)])
+                return model, True
+            if excess < 0.5:  # so close that watching for longer would not part them
+                break
         if not shown and bench.clock.now() > deadline_s:
+            break
+        if not model.roster.present[list(pair)].all():
             break
     return model, False
