@@ -187,3 +187,9 @@ def test_rough_leakage_into_an_antennas_own_receiver_is_not_taken_for_compressio
     sim = {"board_leakage_db": -45, "seed": seed, "shared_reference": shared}
     report, _, _ = calibrate(*channels, sim=sim)
     assert "compressing_rx" not in {found.code for found in report.findings}
+
+
+def test_amplifiers_that_are_heard_faintly_are_sounded_for_longer():
+    report, truth, _ = calibrate(1, 1, 1, sim={"neighbour_coupling_db": -30, "noise_dbfs": -55})
+    assert report.exit_status == 0
+    assert truth.worst_nmse_db <= -54

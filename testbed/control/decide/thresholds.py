@@ -11,6 +11,8 @@ MOST_PASSES = 48
 WANDER_RULES = 30.0
 # Repeats of a linearity measurement, and how far in dB its floor should lie below the limits.
 MOST_REPEATS, FLOOR_MARGIN_DB = 8, 9.0
+# The noise to aim at in an amplifier's curve, over the signal. Twice this gets a longer capture.
+FIT_NOISE = 10 ** (-61 / 10)
 # Standard errors beyond which a change is real. Scatter gets there once in 10⁵ measurements.
 REAL_SIGMAS = 4.5
 # Standard errors at which a check asks for a closer look, which costs air time but changes nothing.

@@ -138,14 +138,21 @@ def rough_curve(heard: Round) -> Curve:
     return fit_curve(heard.seen.x, heard.seen.y, heard.seen.nuisance(), most=6, exponents=(2,))
 
 
+def fit_noise(heard: Round, curve: Curve) -> float:
+    """The noise in a fitted curve, over the signal: about that of two tones for each term."""
+    seen = heard.seen
+    return float(
+        2 * len(curve.coefficients) / len(seen.band.bins) * power(seen.null) / power(seen.x)
+    )
+
+
 def fit_chain(heard: Round, settings: Procedure) -> tuple[Chain, bool]:
     """The chain that inverts a memoryless fit, and whether that fit leaves more to learn."""
     seen, nuisance = heard.seen, heard.seen.nuisance()
     curve, drive = fit_curve(seen.x, seen.y, nuisance), float(np.abs(seen.x).max())
     fitted, noise, signal = curve(seen.x), float(power(seen.null)), float(power(seen.x))
     left = float(power(replace(seen, y=seen.y - fitted + seen.x).error)) - noise
-    # A fit takes up the noise of about two of the pilot's tones for each of its terms.
-    vague = 2 * noise * len(curve.coefficients) / len(seen.band.bins) > 4 * LINEAR * signal
+    vague = fit_noise(heard, curve) > 4 * LINEAR
     more = vague or left > max(LINEAR * signal, noise / 3) or settings.predistortion == "memory"
     chain = Chain(curve, invert(curve, settings.headroom_db, settings.lut_size), drive)
     along = abs(np.vdot(seen.x, fitted)) ** 2 / (signal * power(fitted) * len(fitted) ** 2)

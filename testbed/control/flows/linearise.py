@@ -10,6 +10,7 @@ from testbed.control.decide.verdict import Exclude
 from testbed.control.estimate.amplifier import (
     Training,
     fit_chain,
+    fit_noise,
     for_each,
     observe_all,
     paper_chain,
@@ -55,6 +56,14 @@ def linearise(bench: Bench, model: ArrayModel, levels: Mapping[int, float]) -> A
             model, raw = bench.sound(plan, model)
             seen |= observe_all(raw, model.front.rx_compression, occupancy)
         fits = {m: fit_chain(heard, settings) for m, heard in seen.items()}
+        noise = {m: fit_noise(seen[m], fits[m][0].curve) for m in model.roster.usable if m in fits}
+        if noisy := {m: drives[m] for m in noise if noise[m] > 2 * thresholds.FIT_NOISE}:
+            longer = min(round(max(noise.values()) / thresholds.FIT_NOISE), thresholds.MOST_REPEATS)
+            plan = bench.planner(model).amplifiers("raw", noisy, TRAINING_PAPR_DB, longer=longer)
+            model, again = bench.sound(plan, model)
+            for m, heard in observe_all(again, model.front.rx_compression, occupancy).items():
+                if fit_noise(heard, fits[m][0].curve) < noise[m]:
+                    fits[m] = fit_chain(heard, settings)
         chains = {m: chain for m, (chain, _) in fits.items()}
         unfinished = [m for m, (_, more) in fits.items() if more]
     causes = health.unheard([raw], model, receivers=False).reasons

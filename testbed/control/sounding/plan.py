@@ -80,11 +80,12 @@ class Planner:
         papr_db: float,
         everyone: bool = False,
         peaks: Mapping[int, float] | None = None,
+        longer: int = 1,
     ) -> Plan:
-        """Pilots of full length, each watched by the receivers that hear it best."""
+        """Whole pilots for `longer` times the usual time, each watched by its best listeners."""
         count = len(self.model.roster.usable)
         watchers = count if everyone else 8 if count <= _ALL_LISTEN else 3
-        style = Style(4, 4 * self._capture, watchers, 0, papr_db=papr_db)
+        style = Style(4, 4 * longer * self._capture, watchers, 0, papr_db=papr_db)
         return self._pass(stage, levels, self._watching(style), True, peaks)
 
     def links(
