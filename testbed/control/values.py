@@ -74,6 +74,7 @@ class FrontEnd:
 
     parted, parted_variance: each TX image as its amplifier's compression showed it, where the
         links cannot tell it from an RX image. Elsewhere the variance is 0.
+    carrier_variance: of `tx_carrier`.
     """
 
     tx_image: Array
@@ -83,11 +84,12 @@ class FrontEnd:
     rx_compression: Array
     parted: Array
     parted_variance: Array
+    carrier_variance: Array
 
     @classmethod
     def ideal(cls, antennas: int) -> Self:
         """No flaw is known yet."""
-        terms = [*np.zeros((6, antennas), complex), np.zeros(antennas)]
+        terms = [*np.zeros((6, antennas), complex), np.zeros(antennas), np.ones(antennas)]
         return cls(*terms)
 
 

@@ -21,6 +21,7 @@ _LEAST_IMAGE = 10 ** (-54 / 10)  # the AD9361's image by its data sheet
 _USUAL_IMAGE = 10 ** (-40 / 10)  # an ordinary board's. α and β can cancel, so no prior is tighter
 _MOST_CARRIER = 10 ** (-25 / 10)  # of DAC full scale: the prior for a carrier
 _UNMODELLED = 10 ** (-60 / 10)  # in an image that rests on an amplifier's memoryless curve
+_COMPRESSED = 0.2  # how far an amplifier's gain for a carrier may be from that for the pilot
 _DC_SHARE = 2e-4  # of a receiver's noise power, as left in its DC by two silent captures
 
 
@@ -36,12 +37,19 @@ class Leftover:
     tx_carrier_variance: Array
 
     def added_to(self, front: FrontEnd) -> FrontEnd:
-        """The corrections that leave nothing."""
+        """The corrections that leave nothing.
+
+        A pass whose speakers share slots can hardly part their carriers, so it moves a carrier
+        only as far as it is surer than what went before.
+        """
+        trust = front.carrier_variance / (front.carrier_variance + self.tx_carrier_variance)
+        step = trust * self.tx_carrier
         return replace(
             front,
             tx_image=front.tx_image + self.tx_image,
             rx_image=front.rx_image + self.rx_image,
-            tx_carrier=front.tx_carrier + self.tx_carrier,
+            tx_carrier=front.tx_carrier + step,
+            carrier_variance=trust * self.tx_carrier_variance + np.abs(_COMPRESSED * step) ** 2,
         )
 
 
@@ -121,7 +129,7 @@ def _images(
 
 
 def _carriers(soundings: Sequence[Sounding], roster: Roster, kappa: Array) -> tuple[Array, Array]:
-    blocks, values, variances, vague = [], [], [], []
+    blocks, receivers, vague = [], [], []
     for sounding in soundings:
         links, good = sounding.links, sounding.sound(kappa)
         middle = links["response"].shape[1] // 2
@@ -133,21 +141,22 @@ def _carriers(soundings: Sequence[Sounding], roster: Roster, kappa: Array) -> tu
             np.abs(gain) ** 2 * (links["phased"] == 0) + roster.leakage[links["rx"], links["tx"]]
         )
         blocks.append(matrix[np.flatnonzero(good)])
-        values.append(sounding.receivers["dc"][good])
-        variances.append(sounding.receivers["dc_variance"][good])
+        receivers.append(sounding.receivers[good])
         vague.append(np.bincount(sounding.row, unknown, len(good))[good])
-    matrix, dc = sparse.vstack(blocks).tocsr(), np.concatenate(values).astype(complex)
+    matrix, heard = sparse.vstack(blocks).tocsr(), np.concatenate(receivers)
+    dc, count = heard["dc"].astype(complex), roster.antennas
     typical = np.vdot(dc, dc).real / max((np.abs(matrix.data) ** 2).sum(), 1e-30)
-    variance = np.concatenate(variances) + typical * np.concatenate(vague) + 1e-13
-    carrier, doubt = _regress(matrix, dc, variance, _MOST_CARRIER)
-    # The receivers' own DC was measured once, so its error is the same in every capture.
+    variance = heard["dc_variance"] + typical * np.concatenate(vague) + 1e-13
+    # The receivers' own DC was measured once, so its error is in every capture: it is fitted too.
+    own = sparse.csr_array((np.ones(len(dc)), (np.arange(len(dc)), heard["antenna"])), matrix.shape)
     noise = np.median(np.concatenate([each.receivers["noise"] for each in soundings]))
-    loudest = np.abs(matrix).max(axis=0).toarray().ravel() if len(dc) else np.zeros(len(doubt))
-    return carrier, np.minimum(doubt + _DC_SHARE * noise / (loudest**2 + 1e-30), _MOST_CARRIER)
+    prior = np.repeat([_MOST_CARRIER, _DC_SHARE * noise + 1e-15], count)
+    found, doubt = _regress(sparse.hstack([matrix, own]).tocsr(), dc, variance, prior)
+    return found[:count], doubt[:count]
 
 
 def _regress(
-    matrix: sparse.csr_array, values: Array, variance: Array, prior: float
+    matrix: sparse.csr_array, values: Array, variance: Array, prior: Array | float
 ) -> tuple[Array, Array]:
     """The posterior mean and variances, for unknowns that are 0 to within a variance of `prior`.
 
