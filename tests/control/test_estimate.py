@@ -11,12 +11,13 @@ from testbed.config import parse_config
 from testbed.control import setup
 from testbed.control.decide import reciprocity
 from testbed.control.decide.linearity import explain_width
+from testbed.control.decide.verdict import Commit
 from testbed.control.estimate.coupling import unsteady
 from testbed.control.estimate.front_end import leftover
 from testbed.control.estimate.pairs import find_pairs
 from testbed.control.estimate.reciprocity import solve
 from testbed.control.sounding.plan import Planner
-from testbed.control.values import ArrayModel, FrontEnd, Sounding, Survey
+from testbed.control.values import ArrayModel, FrontEnd, Sounding, Survey, Uncertainty
 from testbed.dsp.pilots import band_grid
 from testbed.dsp.separate import RECEIVER, link_type
 
@@ -137,6 +138,32 @@ def test_a_board_that_turns_is_a_clock_of_its_own_and_wander_is_not():
     assert unsteady(links.pairs(wandering), links.roster, links.clock)[0].tolist() == [0] * 4
 
 
+def test_a_room_that_shakes_the_weak_links_moves_no_gain_but_a_step_does():
+    links = Links(*8 * [1])
+    steps = np.abs(np.subtract.outer(range(8), range(8)))
+    still = links.h = links.h / np.maximum(steps, 1) ** 2
+    shaken = []
+    for _ in range(6):
+        links.h = still + 0.007 * links.normal(8, 8)
+        shaken.append(links.sound())
+    assert not unsteady(links.pairs(shaken), links.roster, links.clock)[1]
+    links.t[3] /= 2
+    assert unsteady(links.pairs([*shaken, links.sound()]), links.roster, links.clock)[1]
+
+
+def test_a_bias_that_a_board_nearly_shares_excludes_nobody_but_one_antennas_own_does():
+    links = Links(4)
+    solved, limit = links.solve(), 1e-3
+
+    def verdict(*bias):
+        doubt = Uncertainty(np.zeros(4), *2 * [limit * np.array(bias)])
+        biased = replace(solved, magnitude=doubt, phase=Uncertainty(*np.zeros((3, 4))))
+        return reciprocity.usable(biased, links.roster, configured(4))
+
+    assert isinstance(verdict(0, 1.2, 1.8, 2.2), Commit)
+    assert list(verdict(0, 0.2, 0.3, 2.2).reasons) == [3]
+
+
 def test_averaged_checks_show_a_drift_that_one_check_cannot_and_wander_shows_none():
     links = Links(1, 1, 1, 1)
     prior = links.solve(24, wander=0.006).scatter
@@ -163,6 +190,28 @@ def test_every_image_and_carrier_is_told_from_every_other(seed):
         ("tx_carrier", links.carrier),
     ):
         np.testing.assert_allclose(getattr(found, name), true, atol=1e-4)
+
+
+def test_a_vague_pass_does_not_spoil_carriers_that_are_known():
+    links = Links(1, 1, 1)
+    true = links.carrier = 0.005 * links.normal(3)
+    front = FrontEnd.ideal(3)
+    for noise in (1e-6, 1e-6, 1e-3):
+        links.carrier = true - front.tx_carrier
+        heard = links.sound(noise)
+        heard.receivers["dc"] += noise * links.normal(len(heard.receivers))
+        front = leftover([heard], links.roster, np.zeros(3)).added_to(front)
+    np.testing.assert_allclose(front.tx_carrier, true, atol=3e-5)
+
+
+def test_an_error_in_the_receivers_dc_is_not_taken_for_a_carrier():
+    links = Links(*6 * [1])
+    links.carrier = 0.005 * links.normal(6)
+    heard = links.sound(noise=1e-6)
+    heard.receivers["dc"] += 1e-3 * links.normal(6)[heard.receivers["antenna"]]
+    heard.receivers["noise"] = 1e-3
+    found = leftover([heard], links.roster, np.zeros(6))
+    np.testing.assert_allclose(found.tx_carrier, links.carrier, atol=1e-4)
 
 
 def test_two_antennas_that_cannot_hear_themselves_say_that_their_images_are_unsure():

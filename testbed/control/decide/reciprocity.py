@@ -73,6 +73,8 @@ def usable(solved: Coefficients, roster: Roster, config: Config) -> Verdict | No
     biased = np.flatnonzero((doubt.measured > 2 * limit**2) | (doubt.bias > 30 * limit**2))
     if len(biased) > len(roster.usable) // 4:
         return None
+    # A bias that the others nearly share is the board's, so no antenna goes for it. It is reported.
+    biased = biased[doubt.bias[biased] > 2 * np.delete(doubt.bias, biased).max()]
     vague = np.flatnonzero(thresholds.SUSPECT_SIGMAS**2 * doubt.scatter > limit**2).tolist()
     weakest = min(roster.usable, key=solved.strength.__getitem__)
     if len(vague) > len(roster.usable) // 2 and weakest == solved.reference:

@@ -72,8 +72,9 @@ def unsteady(pairs: Pairs, roster: Roster, clock: Array) -> tuple[Array, bool]:
     apart, count = deviations(pairs)
     allowed = _UNSTEADY**2 + 9 * (pairs.variance + pairs.leakage)
     weight = (count > 1) / (pairs.variance + 1e-6)
+    # A moving room shakes weak links most, and would give each of them as much say as a strong one.
     ends = np.r_[pairs.i, pairs.j]
-    sizes = np.bincount(ends, np.tile(weight * (apart.real**2 / allowed - 0.25), 2))
+    sizes = np.bincount(ends, np.tile(weight**2 * (apart.real**2 / allowed - 0.25), 2))
 
     boards = roster.board.max() + 1
     score, total = np.zeros((2, boards, boards))
