@@ -26,6 +26,7 @@ MOST_LINKS = 16  # of one receiver in one slot; weaker ones add almost nothing
 _DETECTION = 26.0  # a gain's power over its variance; noise passes about once in 10⁶ links
 _RESOLVED = 20.0  # log-likelihood ratio of the best delay to the next
 _SMEAR = 1e-3  # bins of offset; the next comb then gets 66 dB less than a speaker's own
+_VAGUEST_KAPPA = 1e3
 _MAX_STRETCH = 3e-4
 _BESIDE = np.array([[-1], [0], [1]])
 
@@ -313,9 +314,9 @@ class Separator:
         products -= np.float32(2 * level) * heard  # what the images and the noise add to y |y|²
         energy = float(np.vdot(products, products).real) + 1e-30
         kappa = -complex(np.vdot(products, heard)) / energy
-        return kappa, min(
-            2 * float(power((heard + np.complex64(kappa) * products).ravel())) / energy, 1e6
-        )
+        variance = 2 * float(power((heard + np.complex64(kappa) * products).ravel())) / energy
+        # Speakers near the noise have no products to speak of, and κ is then the noise's own.
+        return (kappa, variance) if variance < _VAGUEST_KAPPA**2 else (0j, 0.0)
 
     def _links(
         self, grid: Array, tones: Array, cubed: Array, markers: Array, lock: _Lock, copied: float

@@ -149,3 +149,12 @@ def test_dc_and_noise_are_measured_through_a_burst_and_a_spur():
     dc, level, _ = measure_silence(y)
     assert dc == pytest.approx(0.002j, abs=3e-5)
     assert level == pytest.approx(1.25e-6, rel=0.2)
+
+
+def test_a_linear_receiver_shows_no_compression_however_faint_its_speakers():
+    for scale in (1, 0.1, 0.01, 3e-3):
+        for seed in range(5):
+            slot = Slot(seed, gains=scale * GAINS)
+            found = slot.separate(slot.capture()).receiver
+            assert abs(found["compression"]) ** 2 <= 16 * found["compression_variance"]
+            assert found["compression_variance"] > 0 or scale < 0.1
