@@ -82,7 +82,7 @@ def usable(solved: Coefficients, roster: Roster, config: Config) -> Verdict | No
         vague = [weakest] if solved.strength[weakest] < typical / 10 else vague
     worst = np.where(doubt.scatter > 0, doubt.scatter, np.median(doubt.scatter[roster.usable]))
     reasons = {m: _reached(solved.limiter[1], doubt.bias[m]) for m in biased.tolist()}
-    reasons |= {m: _reached(solved.limiter[0], worst[m]) for m in vague}
+    reasons |= {m: _reached(solved.limiter[0], worst[m], thresholds.SUSPECT_SIGMAS) for m in vague}
     if len(vague) > len(roster.usable) // 2:
         code, text = reasons[vague[0]]
         return Fail(
@@ -95,9 +95,10 @@ def usable(solved: Coefficients, roster: Roster, config: Config) -> Verdict | No
 _NO_PAIR = "it has no usable link in both directions"
 
 
-def _reached(effect: str, variance: float) -> tuple[str, str]:
+def _reached(effect: str, variance: float, sigmas: float = 1.0) -> tuple[str, str]:
     name, code = _EFFECTS[effect]
-    return code, f"its coefficient is uncertain by {db(variance):.1f} dB, limited by {name}"
+    doubt = f"{db(sigmas**2 * variance):.1f} dB at {sigmas:g} sigma"
+    return code, f"its coefficient is uncertain by {doubt}, limited by {name}"
 
 
 def holding_back(model: ArrayModel, limits: Limits) -> Exclude:
