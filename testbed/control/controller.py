@@ -23,7 +23,7 @@ from testbed.control import setup
 from testbed.control.decide import health, reciprocity, thresholds
 from testbed.control.findings import finding, named, partial_reason
 from testbed.control.flows.bench import Bench, Journal
-from testbed.control.flows.calibrate import calibrate
+from testbed.control.flows.calibrate import TWO_PATHS, calibrate
 from testbed.control.flows.check import EARLIER, Checked, Residual, check, update
 from testbed.control.flows.linearise import known_coupling
 from testbed.control.flows.ranging import range_receivers
@@ -108,8 +108,10 @@ class Controller:
                 self.connect()
             previous = self.active if self.active and not self.active.stale else None
             marks = {"ranged": np.ones(1)} if self._ranged else {}
+            roster, stage = self._roster(bench), self.cluster.stage
+            two_paths = self.active is not None and TWO_PATHS in self.active.survey
             made, checksum = calibrate(
-                bench, self._roster(bench), report, self.boards, self.cluster.stage, previous, marks
+                bench, roster, report, self.boards, stage, previous, marks, two_paths
             )
             bench.journal.note(health.explain_volatile(setup.volatile(self._found)))
             self._commit(bench, report, made, checksum)

@@ -45,8 +45,8 @@ REMEDIES = {
         "does not, set calibration.separate_antennas = true."
     ),
     "two_paths": (
-        "If each channel does send and receive on one antenna, then a chain's gain is unsteady: "
-        "set calibration.separate_antennas = false to go on."
+        "If each channel does send and receive on one antenna, set calibration.separate_antennas "
+        "= false to go on. A chain whose gain is unsteady can look like this."
     ),
     "not_reciprocal": (
         "For reciprocity, join each channel's TX and RX to one antenna, through a circulator, a "

@@ -296,6 +296,19 @@ class Coefficients:
 
 
 @dataclass(frozen=True)
+class Directions:
+    """How the two directions of a link moved, each in nepers rms.
+
+    apart: against each other. own: what `apart` would seem to be even if they were one path.
+    moved: against their own trends, both together.
+    """
+
+    apart: float
+    own: float
+    moved: float
+
+
+@dataclass(frozen=True)
 class Chain:
     """One amplifier and its predistorter.
 

@@ -109,3 +109,13 @@ def test_a_pair_that_nothing_checks_is_said_to_be_unchecked(sections):
     report, codes, _ = calibrate(1, 1, **sections)
     assert report.exit_status == 0
     assert "unchecked" in codes
+
+
+@pytest.mark.parametrize(
+    ("sim", "reciprocal"), [(APART | {"room_db": "off"}, False), ({"bench": "ordinary"}, True)]
+)
+def test_what_the_room_showed_stands_until_it_shows_otherwise(sim, reciprocal, tmp_path):
+    assert "two_paths" in calibrate(1, 1, sim=APART, state=tmp_path)[1]
+    for _ in range(2):
+        report, codes, _ = calibrate(1, 1, sim=sim, state=tmp_path)
+        assert (report.exit_status == 0, "two_paths" not in codes) == (reciprocal, reciprocal)

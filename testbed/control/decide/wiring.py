@@ -4,10 +4,9 @@ import numpy as np
 
 from testbed.config import Config
 from testbed.control.decide import thresholds
-from testbed.control.estimate.room import Directions
 from testbed.control.findings import finding
 from testbed.control.report import Finding
-from testbed.control.values import ArrayModel
+from testbed.control.values import ArrayModel, Directions
 
 _DB_PER_NEPER = 20 / np.log(10)
 _LITTLE_LEAKAGE = 1 / 300  # of a link's power: ten times this stays within `ROOM_SHARE`
@@ -41,6 +40,20 @@ def excess(found: Directions, share: float) -> float:
     """How far the directions parted, over the most that captures, chains or leakage explain."""
     scatter = thresholds.ROOM_SIGMAS * found.own
     return found.apart / max(scatter, share * found.moved, thresholds.STEADY_GAIN)
+
+
+def moved_alike(found: Directions) -> bool:
+    """Whether the room moved the link enough for two paths to have parted, and they did not."""
+    return max(found.apart, found.own) < thresholds.ROOM_SHARE / 2 * found.moved
+
+
+def explain_earlier(pair: tuple[int, int]) -> Finding:
+    """For a link that an earlier run found to be two paths."""
+    message = (
+        f"An earlier run saw the two directions between antennas {pair[0]} and {pair[1]} change "
+        "differently, and the room is now too still to show that they have been rewired."
+    )
+    return finding("two_paths", message, pair)
 
 
 def explain(pair: tuple[int, int], found: Directions) -> Finding:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from testbed.base.arrays import Array
-from testbed.control.values import Sounding
+from testbed.control.values import Directions, Sounding
 from testbed.dsp.separate import Trouble
 
 _TREND = 2  # the degree of a chain's own drift in gain, as when its amplifier warms up
@@ -27,19 +27,6 @@ class Track:
     forward: Array
     size: Array
     variance: Array
-
-
-@dataclass(frozen=True)
-class Directions:
-    """How the two directions of a link moved, each in nepers rms.
-
-    apart: against each other. own: what `apart` would seem to be even if they were one path.
-    moved: against their own trends, both together.
-    """
-
-    apart: float
-    own: float
-    moved: float
 
 
 def track(sounding: Sounding, pair: tuple[int, int], kappa: Array) -> Track:

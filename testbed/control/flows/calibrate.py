@@ -23,6 +23,7 @@ from testbed.control.report import Report, Views, tables, timestamp
 from testbed.control.values import BIAS_SIGMAS, ArrayModel, Coefficients, Plan, Roster
 
 ATTEMPTS = 6
+TWO_PATHS = "two_paths"  # the mark of a calibration that the room denied reciprocity
 Stage = Callable[[Calibration], str]  # puts a calibration on every node, and gives its checksum
 
 
@@ -34,12 +35,14 @@ def calibrate(
     stage: Stage,
     previous: Calibration | None,
     marks: Mapping[str, Array],
+    was_two_paths: bool,
 ) -> tuple[Calibration, str]:
     """Returns a calibration that passed verification, and its checksum. Commits nothing.
 
     Verification can show that phase moved, that an antenna must go, that a chain is better left
     alone, or that a receiver has begun to compress. The array is then sounded again.
     `previous` is the calibration to beat, and `marks` are kept with the new one's survey.
+    `was_two_paths` if the room showed an earlier run that the links are not reciprocal.
     """
     config, journal = bench.config, bench.journal
     report.views = Views(sample_rate_hz=config.rf.sample_rate_hz, occupancy=config.pilot.occupancy)
@@ -56,7 +59,9 @@ def calibrate(
         links = _linearised(bench, model)
         doubted = wiring.pair_in_doubt(config, model)
         if doubted and not two_paths:  # first, so that the coefficients do not age meanwhile
-            model, two_paths = watch_room(bench, model, doubted, links)
+            known = was_two_paths and len(model.roster.usable) == 2
+            model, two_paths = watch_room(bench, model, doubted, links, known)
+            marks = {**marks, TWO_PATHS: np.ones(1)} if two_paths else marks
         model, found = steps.steady_measurement(bench, model, links, *_solver(bench))
         model, late = steps.with_compression(
             bench, model, found.soundings, working_levels(config, model)

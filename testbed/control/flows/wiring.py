@@ -12,16 +12,23 @@ _WATCHES = 4
 
 
 def watch_room(
-    bench: Bench, model: ArrayModel, pair: tuple[int, int], plan: PassPlan
+    bench: Bench, model: ArrayModel, pair: tuple[int, int], plan: PassPlan, known: bool = False
 ) -> tuple[ArrayModel, bool]:
-    """Whether a link turns out to be two paths. A still room shows nothing either way.
+    """Whether a link is two paths. If the room shows nothing, what was `known` stands."""
+    model, shown = _watch(bench, model, pair, plan)
+    if shown is None and known:
+        bench.journal.note([wiring.explain_earlier(pair)])
+    return model, known if shown is None else shown
 
-    A step in one chain's gain looks the same, so it must show in two watches.
-    """
+
+def _watch(
+    bench: Bench, model: ArrayModel, pair: tuple[int, int], plan: PassPlan
+) -> tuple[ArrayModel, bool | None]:
+    """A step in one chain's gain parts the directions too, so it takes two watches to show it."""
     others = dict.fromkeys(set(model.roster.usable) - set(pair), "")
     both = plan(replace(model, roster=model.roster.without(others)), 2, True)
     if len(both.slots) != 2:
-        return model, False
+        return model, None
 
     def watch(model: ArrayModel, slots: int) -> tuple[ArrayModel, room.Track]:
         turns = bench.planner(model).turns(both, slots, thresholds.ROOM_INTERVAL_S)
@@ -30,7 +37,7 @@ def watch_room(
 
     model, glance = watch(model, thresholds.ROOM_SLOTS // 4)
     if room.swing(glance) < thresholds.STEADY_GAIN / 4:
-        return model, False
+        return model, None
     shown, share = 0, wiring.share(model, pair)
     deadline_s = bench.clock.now() + bench.config.limits.time_budget_s
     for _ in range(_WATCHES):
@@ -42,9 +49,9 @@ def watch_room(
                 bench.journal.note([wiring.explain(pair, found)])
                 return model, True
             if excess < 0.5:  # so close that watching for longer would not part them
-                break
+                return model, False if wiring.moved_alike(found) else None
         if not shown and bench.clock.now() > deadline_s:
             break
         if not model.roster.present[list(pair)].all():
             break
-    return model, False
+    return model, None
