@@ -12,7 +12,7 @@ from testbed.cli.app import run
 from testbed.config import Fault, parse_config
 from testbed.service import bench as benches
 from testbed.service.array import open_array
-from testbed.service.daemon import Daemon
+from testbed.service.daemon import LOOK_S, Daemon
 from testbed.sim.air import Air
 from testbed.sim.iiod import Emulator
 from testbed.sim.truth import Truth
@@ -59,10 +59,10 @@ def test_a_loss_a_return_and_a_reboot_are_each_noticed_before_the_next_check():
         assert not daemon.status.valid
         daemon.step()
         assert (daemon.status.valid, daemon.status.excluded) == (True, [1])
-        bench.air.clock.sleep(10)
+        bench.air.clock.sleep(LOOK_S + 1)
         assert daemon.poll()
         bench.air.faults.clear()
-        bench.air.clock.sleep(10)
+        bench.air.clock.sleep(LOOK_S + 1)
         assert not daemon.poll()
         daemon.step()
         assert daemon.status.state == "locked"
