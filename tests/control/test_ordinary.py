@@ -193,3 +193,9 @@ def test_amplifiers_that_are_heard_faintly_are_sounded_for_longer():
     report, truth, _ = calibrate(1, 1, 1, sim={"neighbour_coupling_db": -30, "noise_dbfs": -55})
     assert report.exit_status == 0
     assert truth.worst_nmse_db <= -54
+
+
+def test_the_carrier_is_not_reported_below_the_distortion_of_a_wide_signal():
+    found = trial(100696)
+    assert "wide" in found.reason
+    assert (found.exit_status, found.wrong) == (0, "")

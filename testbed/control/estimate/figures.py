@@ -14,10 +14,10 @@ from testbed.dsp.metrics import Figure, linearity
 _ROUNDING = 1 / (6 * 2048**2)  # the power of a 12-bit DAC's rounding
 
 
-def level(value: complex, variance: float, reference: float = 1.0) -> Figure:
-    """The power of a measured amplitude over `reference`."""
-    bound = (abs(value) + 2 * np.sqrt(variance)) ** 2
-    return Figure.resolve((abs(value) ** 2 - variance) / reference, bound / reference + 1e-12)
+def level(value: complex, variance: float, reference: float = 1.0, floor: float = 0.0) -> Figure:
+    """The power of a measured amplitude over `reference`. Its bound is raised by `floor`."""
+    bound = (abs(value) + 2 * np.sqrt(variance)) ** 2 / reference + floor
+    return Figure.resolve((abs(value) ** 2 - variance) / reference, bound + 1e-12)
 
 
 def quality(
@@ -38,7 +38,9 @@ def quality(
             shown.bound + (abs(alpha) + 2 * np.sqrt(unsure)) ** 2,
         )
         # Links were measured from the pilot, so the carrier is on the pilot's scale too.
-        carrier = level(left.tx_carrier[m], left.tx_carrier_variance[m], power(seen[0].x))
+        # A user's signal has distortion at 0 Hz as well, as much as on one of the pilot's tones.
+        beneath = max(shown.distortion, 0) / len(seen[0].band.bins)
+        carrier = level(left.tx_carrier[m], left.tx_carrier_variance[m], power(seen[0].x), beneath)
         distortion = Figure.resolve(shown.distortion, shown.bound)
         found[m] = Quality(nmse, distortion, shown.leakage, image, carrier, shown.noise)
     return found
