@@ -117,6 +117,7 @@ class Simulator(Section):
     separate_antennas: bool = False
     half_duplex: bool = False
     board_leakage_db: Level = Field(OFF_DB, le=-10)
+    reflection_db: Level = Field(OFF_DB, le=-3)
     room_db: Level = Field(OFF_DB, le=-20)
     room_doppler_hz: Hertz = Field(1.0, ge=0, le=100)
 

@@ -115,11 +115,13 @@ class Survey:
     gain: (M, M) each link's magnitude, from DAC to ADC full scale; 0 if it was not heard.
     clock: (M,) equal for antennas that hold their phase against each other.
     noise: (M,) each silent receiver's noise power.
+    reflection: (M,) the gain from each antenna's DAC to its own ADC; infinite if it is not known.
     """
 
     gain: Array
     clock: Array
     noise: Array
+    reflection: Array | float = np.inf
 
     @cached_property
     def loudest(self) -> float:
@@ -163,6 +165,11 @@ class Plan:
     weights: Array | float = 1.0
     interval_s: float = 0.0
 
+    @property
+    def tx_antennas(self) -> set[int]:
+        """The antennas that transmit in some slot."""
+        return {m for slot in self.slots for m in slot.tx_antennas}
+
     def sending(self, drive: Callable[[int, Array], Array], stage: str = "") -> Self:
         """The same pass, with `drive(antenna, x)` sent to each DAC for the wanted `x`."""
         slots = tuple(
@@ -198,6 +205,7 @@ class Sounding:
     front: the corrections that were in force, so that mirrors and DC show only what is left.
     period: of the pilots' combs, in samples. lost: by board, why it has dropped out.
     scale, weights: as in `Plan`. slot_s: the time of each slot.
+    take: for each capture, how many times it was taken again, and so later than the others.
     """
 
     time_s: float
@@ -213,6 +221,7 @@ class Sounding:
     scale: float = 1.0
     weights: Array | float = 1.0
     slot_s: Array = field(default_factory=lambda: np.zeros(0))
+    take: Array | int = 0
 
     def compression(self, kappa: Array) -> Array:
         """The gain that each capture lost at its peak, given the receivers' κ."""
@@ -248,7 +257,7 @@ class Scatter:
     """How a bench varies from pass to pass.
 
     wander: variance of the phase of a pair's ratio, in rad², beyond noise and multipath.
-    multipath: power gain of the change in a link between its two directions, as echoes move.
+    multipath: power gain of the change in a link from one slot to another, as echoes move.
     noise: the typical variance of a pair's ratio from noise, in captures of full length.
     per_pass: (2, M) variance of log |c| and of arg c from one pass.
     freedom: how many redundant passes showed that.

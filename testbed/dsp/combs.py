@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
 
 import numpy as np
+from scipy import fft
 
 from testbed.base.arrays import Array
 from testbed.dsp.fourier import tone
@@ -62,13 +63,18 @@ class Combs:
 
     @cached_property
     def marker_phases(self) -> Array:
-        """(MARKERS,) unit phasors that keep the markers' sum from peaking."""
-        return np.exp(1j * np.pi * np.arange(MARKERS) ** 2 / MARKERS)
+        """(K / 4, MARKERS) unit phasors, pseudo-random and different for every place.
+
+        Repairing a burst smears each marker over the nearby bins. With equal phases, the markers
+        of a loud comb would then pass for those of a faint neighbour, at a delay half a period off.
+        """
+        turns = np.random.default_rng(0).random((self.count // 4, MARKERS))
+        return np.exp(2j * np.pi * turns)
 
     def spread(self, x: Array, place: int, rms: float) -> Array:
         """(L,) complex64: (N,) samples on the comb of `place`, with markers to suit `rms`."""
         waveform = np.tile(x.astype(np.complex64), self.count)
-        waveform += np.float32(rms) * _markers(self, place % len(self.marker_bins))
+        waveform += np.float32(rms) * _markers(self, place)
         return waveform * tone((2 * place + 1) / self.period, self.period)
 
 
@@ -82,7 +88,8 @@ def _marker_combs(count: int) -> Array:
 
 
 @lru_cache(maxsize=32)
-def _markers(combs: Combs, row: int) -> Array:
-    spectrum = np.zeros(combs.period, complex)
-    spectrum[combs.marker_bins[row]] = combs.marker_phases * combs.marker / np.sqrt(MARKERS)
-    return np.fft.ifft(spectrum, norm="forward").astype(np.complex64)
+def _markers(combs: Combs, place: int) -> Array:
+    spectrum = np.zeros(combs.period, np.complex64)
+    bins = combs.marker_bins[place % len(combs.marker_bins)]
+    spectrum[bins] = combs.marker_phases[place] * combs.marker / np.sqrt(MARKERS)
+    return fft.ifft(spectrum, norm="forward")

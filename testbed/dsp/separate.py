@@ -350,7 +350,7 @@ class Separator:
         rows = lock.tx_antennas % len(combs.marker_bins)
         at = (self._marker_basis[rows] @ lock.shape[..., None])[..., 0]
         scale = np.sqrt(pilot * combs.period / MARKERS) * combs.marker
-        expected = at * combs.marker_phases * scale[:, None]
+        expected = at * combs.marker_phases[lock.tx_antennas] * scale[:, None]
         seen = (
             markers * turn(lock.delay[:, None] * combs.marker_bins[rows] / combs.period) / expected
         )

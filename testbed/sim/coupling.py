@@ -98,6 +98,8 @@ class Coupling:
         self._multipath_s = draw(*_MULTIPATH_DELAY_S, self._size).astype(np.float32)
         self._multipath_hz = draw(-1, 1, self._size) * sim.room_doppler_hz
         self.leakage = level(sim.board_leakage_db) * turn(draw(0, 1, self._size, mutual=False))
+        echoes = np.random.default_rng([sim.seed, 12]).random(count)
+        self._reflection = level(sim.reflection_db) * turn(echoes)
         self._series = lru_cache(maxsize=2)(self._expand)
 
     def response(self, rx: Array, tx: int | Array, offsets_hz: Array, time_s: float = 0.0) -> Array:
@@ -138,7 +140,7 @@ class Coupling:
             h = self._gain[links] * turn(-self._delay_s[links] * offsets_hz)
         if self._echo is not None:
             h *= 1 + self._echo[links] * turn(-self._echo_s[links] * offsets_hz)
-        out[within] = h
+        out[within] = h + self._reflection[links[0], None] * (links[0] == links[1])[:, None]
         for place, channel in self._users.items():
             antennas = np.minimum(rx, tx)
             own = (np.maximum(rx, tx) == place) & (antennas < self._count)

@@ -61,7 +61,8 @@ def _cause(
             each.receivers["antenna"] == antenna,
             each.slot == each.tx_slot[antenna],
         )
-        rows = ~own & transmitting_slot if transmitting else own & ~transmitting_slot
+        alone = np.count_nonzero(each.tx_slot == each.tx_slot[antenna]) == 1
+        rows = ~own & transmitting_slot if transmitting else own & ~(transmitting_slot & alone)
         overloaded = each.compression(kappa) > MOST_COMPRESSION
         parts.append((each.receivers["trouble"] | _OVERLOADED * overloaded)[rows])
     troubles = np.concatenate(parts)

@@ -125,7 +125,8 @@ def recall(calibration: Calibration, roster: Roster) -> tuple[ArrayModel, Scatte
     gain = np.zeros((count, count))
     np.put_along_axis(gain, kept["neighbours"].astype(int) % count, kept["outward"], axis=0)
     np.put_along_axis(gain.T, kept["neighbours"].astype(int) % count, kept["inward"], axis=0)
-    model = ArrayModel(roster, Survey(gain, kept["clock"], kept["noise"]), front_end(calibration))
+    survey = Survey(gain, kept["clock"], kept["noise"], kept.get("reflection", np.inf))
+    model = ArrayModel(roster, survey, front_end(calibration))
     if "per_pass" not in kept:
         return model, None
     wander, multipath, noise, freedom = kept["scatter"].tolist()
@@ -141,6 +142,7 @@ def stored_survey(survey: Survey, solved: Coefficients | None) -> dict[str, Arra
         "inward": np.take_along_axis(survey.gain.T, order, 0).astype(np.float32),
         "clock": survey.clock,
         "noise": survey.noise,
+        **({"reflection": np.asarray(survey.reflection)} if np.ndim(survey.reflection) else {}),
         **(_store_scatter(solved) if solved else {}),
     }
 

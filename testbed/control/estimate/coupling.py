@@ -19,16 +19,18 @@ _OFFSET_SIGMAS = 6.0
 _UNSTEADY = 0.1  # rms of log c between passes: three times the roughest wander
 
 
-def link_gains(soundings: Sequence[Sounding], antennas: int) -> Array:
-    """(M, M) each link's magnitude, as last measured; 0 if never, and on the diagonal."""
+def link_gains(soundings: Sequence[Sounding], antennas: int) -> tuple[Array, Array]:
+    """(M, M) each link's magnitude, and (M,) that of each antenna's own reflection.
+
+    Each is as last measured, or 0 if it never was. The matrix is 0 on its diagonal.
+    """
     gain = np.zeros((antennas, antennas))
     for sounding in soundings:
         links = sounding.links
         spoilt = sounding.receivers["trouble"][sounding.row] & (Trouble.CLIPPED | Trouble.SLIPPED)
         links = links[(spoilt == 0) | (gain[links["rx"], links["tx"]] == 0)]
         gain[links["rx"], links["tx"]] = np.abs(links["gain"])
-    np.fill_diagonal(gain, 0)
-    return gain
+    return gain * ~np.eye(antennas, dtype=bool), gain.diagonal().copy()
 
 
 def best_snr(soundings: Sequence[Sounding], antennas: int) -> Array:

@@ -19,6 +19,8 @@ from testbed.dsp.pilots import SHAPE_TERMS, band_grid
 from testbed.dsp.reciprocity import log_ratios
 
 CROSSTALK = 1e-5  # assumed: the AD9361 isolates its two transmitters by 50 dB
+# What is left of multipath's effect within a slot: an echo of 1 Hz, and captures 20 ms apart.
+_SKEW = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +35,8 @@ class Pairs:
     arrivals: (n, 2) the delay of the link into i, and into j.
     offset: of i's carrier at j, in cycles per sample.
     period: modulo which the delay is known.
-    weakness: the sum over both directions of 1 / |gain|².
+    exposure: the variance that multipath adds to `ratio`, for each unit of `Scatter.multipath`.
+        It is the sum of 1 / |gain|² over both directions, or far less if they were taken at once.
     leakage: the variance that the assumed leakage within a board adds to `ratio`.
     detuning: the variance that a carrier offset adds, by sliding the band along the links' ripple.
     beside: (n, 2) for i and for j, the link from its chip's other channel over its own. Crosstalk
@@ -52,7 +55,7 @@ class Pairs:
     arrivals: Array
     offset: Array
     period: Array
-    weakness: Array
+    exposure: Array
     leakage: Array
     detuning: Array
     beside: Array
@@ -148,6 +151,8 @@ def _pairs(sounding: Sounding, sweep: int, roster: Roster, kappa: Array, occupan
     lag = -(logs.imag @ grid) / (2 * np.pi * grid @ grid)
     terms = (logs + 2j * np.pi * lag[:, None] * grid) @ basis / len(grid)
     i, j = tx[ahead], rx[ahead]
+    take = np.broadcast_to(sounding.take, len(sounding.slot))[sounding.row[good]]
+    at_once = (sounding.tx_slot[i] == sounding.tx_slot[j]) & (take[ahead] == take[back])
     return Pairs(
         i,
         j,
@@ -161,7 +166,7 @@ def _pairs(sounding: Sounding, sweep: int, roster: Roster, kappa: Array, occupan
         np.column_stack([links["delay"][back], links["delay"][ahead]]),
         links["offset"][ahead].astype(float),
         np.full(len(i), sounding.period),
-        1 / size[ahead] + 1 / size[back],
+        (1 / size[ahead] + 1 / size[back]) * np.where(at_once, _SKEW, 1),
         roster.leakage[j, i] / size[ahead] + roster.leakage[i, j] / size[back],
         detuning[ahead] + detuning[back],
         np.column_stack([beside[ahead], beside[back]]),
@@ -188,7 +193,7 @@ def through_others(pairs: Pairs, board: Array) -> Pairs:
     Two channels that transmit in one slot share a buffer and an LO, and so do their receivers.
     So the difference of their ratios is free of the buffers' offsets, and of the third's clock.
     """
-    apart = pairs[pairs.slots[:, 0] != pairs.slots[:, 1]]
+    apart = pairs[(pairs.slots[:, 0] != pairs.slots[:, 1]) | (board[pairs.i] != board[pairs.j])]
     rows, sign = np.tile(np.arange(len(apart)), 2), np.repeat([1, -1], len(apart))
     own, third = np.r_[apart.i, apart.j], np.r_[apart.j, apart.i]
     slot = apart.slots.T.ravel()
@@ -214,7 +219,7 @@ def through_others(pairs: Pairs, board: Array) -> Pairs:
         one.arrivals,
         0 * one.offset,
         one.period,
-        one.weakness + two.weakness,
+        one.exposure + two.exposure,
         one.leakage + two.leakage,
         one.detuning + two.detuning,
         np.hypot(np.abs(one.beside), np.abs(two.beside)) + 0j,

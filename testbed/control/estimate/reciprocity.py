@@ -51,8 +51,8 @@ def solve(
         indirect = through_others(rows, roster.board)
         indirect = indirect[clock[indirect.via] != clock[indirect.i]]
         phased = Pairs.join([rows[clock[rows.i] == clock[rows.j]], indirect])
-        sizes = (rows.variance + multipath * rows.weakness) / 2
-        turns = (phased.variance + multipath * phased.weakness) / 2 + wander * (phased.via < 0)
+        sizes = (rows.variance + multipath * rows.exposure) / 2
+        turns = (phased.variance + multipath * phased.exposure) / 2 + wander * (phased.via < 0)
         return (
             rows.differences(rows.ratio.real, sizes, count, reference),
             phased.differences(phased.ratio.imag, turns, count, reference),
@@ -91,7 +91,7 @@ def solve(
     effects = {
         "noise": noise,
         "wander": wander,
-        "room": multipath * np.median(np.r_[pairs.weakness, 0]),
+        "room": multipath * np.median(np.r_[pairs.exposure, 0]),
     }
     return Coefficients(
         c=c,
@@ -134,11 +134,13 @@ def _scatter(pairs: Pairs, clock: Array, prior: Scatter | None) -> tuple[float, 
     rows, multipath, wander = count > 1, 0.0, 0.0
     if rows.any():
         excess = 2 * apart.real[rows] ** 2 - pairs.variance[rows]
-        weights = (pairs.weakness[rows] / pairs.variance[rows]) ** 2
-        weights = np.minimum(weights, np.median(weights))
-        multipath = max(float(np.average(excess / pairs.weakness[rows], weights=weights)), 0)
+        exposure = pairs.exposure[rows]
+        multipath = float(np.mean(np.abs(excess) / exposure))
+        for _ in range(6):  # from above, so that rows which it outweighs count alike
+            weights = (exposure / (pairs.variance[rows] + multipath * exposure)) ** 2
+            multipath = max(float(np.average(excess / exposure, weights=weights)), 0)
     if (rows := rows & (clock[pairs.i] == clock[pairs.j])).any():
-        known = (pairs.variance[rows] + multipath * pairs.weakness[rows]) / 2
+        known = (pairs.variance[rows] + multipath * pairs.exposure[rows]) / 2
         weights = 1 / np.maximum(known, np.median(known)) ** 2
         wander = max(float(np.average(apart.imag[rows] ** 2 - known, weights=weights)), 0)
     if prior:

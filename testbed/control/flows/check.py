@@ -29,10 +29,12 @@ EARLIER = "it was excluded when the array was calibrated"
 class Residual:
     """What a check measured, for an update to go on from.
 
+    loud: the soundings that show linearity. soundings: those that show the links.
     solved: t / r through the calibration, which is 1 if it holds; None if it has no reciprocity.
     """
 
     model: ArrayModel
+    loud: list[Sounding]
     soundings: list[Sounding]
     prior: Scatter | None
     solved: Coefficients | None
@@ -99,7 +101,7 @@ def update(
     tests = (above_db, thresholds.SUSPECT_SIGMAS + 0.7), (near_db, thresholds.SUSPECT_SIGMAS - 1)
     if not any(reciprocity.drifted([found.solved], own, *test) for test in tests):
         tables.describe(report, calibration)
-        _show_linearity(report, model, calibration, seen.soundings)
+        _show_linearity(report, model, calibration, seen.loud)
         tables.show_residual(report, found.solved, figures.reciprocity_errors(found.solved))
         return found.solved, None
     new = bench.stage(replace(updated(calibration, found.solved), created=timestamp()))
@@ -126,13 +128,13 @@ def _sound(
     )
     levels = dict.fromkeys(usable, calibration.max_amplitude) | probes
     planner = replace(bench.planner(model), probed=tuple(probed))
-    soundings = []
-    for plan in planner.check(levels, staged.peaks(usable) | probes):
+    soundings, (loud, linking) = [], planner.check(levels, staged.peaks(usable) | probes)
+    for plan in loud + linking:
         model, sounding = bench.sound(staged.carrying(plan, usable), model)
         soundings.append(sounding)
     # Without the scatter of an earlier run, it takes repeats to know what a residual means.
     more = through(bench, staged, "check") if calibration.reciprocal and not prior else None
-    model, found = passes.measure(bench, model, more, 3, soundings, prior)
+    model, found = passes.measure(bench, model, more, 3, soundings[len(loud) :], prior)
     solved = found.solved if calibration.reciprocal else None
     _show_linearity(report, model, calibration, soundings)
     if solved:
@@ -141,7 +143,8 @@ def _sound(
     links = np.concatenate([s.links[s.sound(model.front.rx_compression)[s.row]] for s in soundings])
     present = model.roster.present
     both = set(links["tx"][present[links["rx"]]]) & set(links["rx"][present[links["tx"]]])
-    return Residual(model, found.soundings, prior, solved), [m for m in probed if m in both]
+    residual = Residual(model, soundings, found.soundings, prior, solved)
+    return residual, [m for m in probed if m in both]
 
 
 def _show_linearity(

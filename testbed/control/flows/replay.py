@@ -48,7 +48,7 @@ def replay(recording: Recording, method: Procedure) -> tuple[Calibration, Report
     reason = "recorded", "it was left out when the recording was made"
     roster = desk.journal.exclude(roster, Exclude(dict.fromkeys(left_out + kept.excluded, reason)))
     clock = coupling.clocks_by_offset(soundings, roster) if kept.clock is None else kept.clock
-    survey = Survey(coupling.link_gains(soundings, count), clock, np.zeros(count))
+    survey = Survey(coupling.link_gains(soundings, count)[0], clock, np.zeros(count))
     model = ArrayModel(roster, survey, replace(FrontEnd.ideal(count), **kept.front), chains)
 
     found = passes.solve_passes(desk, model, soundings)

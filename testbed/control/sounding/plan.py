@@ -9,13 +9,13 @@ from scipy import fft
 
 from testbed.base.arrays import Array, amplitude, db
 from testbed.config import Config
+from testbed.control.sounding.groups import SMALL, alternating, apart, closeness, together
 from testbed.control.thresholds import MOST_COMPRESSION
 from testbed.control.values import ArrayModel, Plan, Slot, Traits
 from testbed.dsp.combs import FEWEST_TONES, MARKERS, Combs
 from testbed.dsp.graph import components
 from testbed.dsp.pilots import make_band, make_pilot
 
-SMALL = 4  # antennas; up to here each has a slot of its own, and every redundant link counts
 CHECK_SLOTS = 4
 HEADROOM = 0.97  # of pilot.max_peak, so that markers and the image correction fit under it
 TRAINING_PAPR_DB = 7.0  # lower than the 9 dB used to verify, so that more samples are near the peak
@@ -24,6 +24,9 @@ _MARKER_SNR_DB = 20.0  # of one tone
 _SUM_CREST = 3.2  # the peak on I or Q of many pilots together, over their rms magnitude
 _ALL_RECEIVE = 32  # antennas; in a larger array only a transmitter's neighbours receive
 _NEIGHBOURS = 8
+_AT_ONCE = 128  # antennas in one slot; a capture grows with their number, and its tones run short
+_LOWEST_SCALE = 1 / 16  # pilots are lowered by no more than this for a receiver that overloads
+_RIPPLE_TONES = 2 * FEWEST_TONES  # of a pilot that is to show a link's response across the band
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,8 @@ class Style:
     neighbours: how many of a transmitting antenna's neighbours measure its links; None for all.
     split: a board's channels transmit in different slots. Sharing one shows their delays.
     protect: lower the levels until no receiver overloads.
+    duplex: the antennas that transmit receive as well, where they can.
+    tones: the fewest that a pilot may have.
     """
 
     tx_antennas: int
@@ -45,6 +50,8 @@ class Style:
     protect: bool = False
     papr_db: float = 9.0
     marker_db: float = _MARKER_DB
+    duplex: bool = False
+    tones: int = FEWEST_TONES
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,11 +75,17 @@ class Planner:
     def survey(self, levels: Mapping[int, float], split: bool) -> Plan:
         """Four slots of quiet pilots that everybody hears."""
         style = Style(self._quarter, 2 * self._capture, split=split, marker_db=_LOUD_MARKER_DB)
-        return self._pass("survey", levels, replace(style, papr_db=TRAINING_PAPR_DB))
+        style = replace(style, papr_db=TRAINING_PAPR_DB, duplex=True)
+        if self.at_once and len(set(self.model.roster.board)) == self.model.roster.antennas <= SMALL:
+            return self._plan("survey", self._together(levels), levels, style)
+        return self._pass("survey", levels, style)
 
     def ramp(self, levels: Mapping[int, float]) -> Plan:
         """Short pilots, enough to see where each amplifier saturates."""
         style = Style(16, self._samples, 3, 0, papr_db=TRAINING_PAPR_DB)
+        if self.at_once and len(levels) <= style.tx_antennas:
+            style = replace(style, duplex=True)
+            return self._observed("ramp", self._together(levels), levels, style)
         return self._pass("ramp", levels, self._leaving_receivers(style))
 
     def amplifiers(
@@ -99,28 +112,46 @@ class Planner:
         observers: int = 0,
         peaks: Mapping[int, float] | None = None,
     ) -> Plan:
-        """The `number`-th pass over the links in both directions; `brief` with short captures."""
-        # If channels always shared a slot, their carriers, all at 0 Hz, could not be told apart.
-        split = number == 1 if self.across else number % 2 == 0
-        style = Style(
-            min(self._quarter, 16), self._samples, observers, self._neighbours, split, True
-        )
-        style = replace(style, samples=self._capture) if brief else style
-        return self._pass(stage, levels, style, peaks=peaks)
+        """The `number`-th pass over the links in both directions; `brief` with short captures.
 
-    def check(self, levels: Mapping[int, float], peaks: Mapping[int, float]) -> list[Plan]:
-        """`CHECK_SLOTS` slots that show links and linearity."""
+        Where it can, every antenna of a clock transmits in one slot, on tones drawn anew. Both
+        directions of a link then see the same multipath, which cancels in their ratio. Otherwise
+        the antennas take turns, in an order that alternates from pass to pass.
+        """
+        # Taking turns, a board's channels must share a slot to show their delays, and be apart to
+        # hear each other.
+        split = number == 1 if self.across else number % 2 == 0
+        samples = self._capture if brief else self._samples
+        style = Style(min(self._quarter, 16), samples, observers, self._neighbours, split, True)
+        style = replace(style, duplex=True)
+        if self.at_once:
+            style = replace(style, tones=FEWEST_TONES if brief else _RIPPLE_TONES)
+            return self._plan(stage, self._together(levels), levels, style, peaks=peaks)
+        plan = self._pass(stage, levels, style, peaks=peaks)
+        by_first = {slot.tx_antennas[0]: slot for slot in plan.slots}
+        order = alternating([slot.tx_antennas for slot in plan.slots], number)
+        return replace(plan, slots=tuple(by_first[group[0]] for group in order))
+
+    def check(
+        self, levels: Mapping[int, float], peaks: Mapping[int, float]
+    ) -> tuple[list[Plan], list[Plan]]:
+        """`CHECK_SLOTS` slots: the passes that show linearity alone, and those that show links."""
         count, split = len(levels), not self.across
         style = Style(-(-count // CHECK_SLOTS), 4 * self._capture, 4, self._neighbours, split, True)
+        half = replace(style, tx_antennas=-(-count // 2))
+
+        def halves(style: Style) -> Plan:
+            return self._pass("check", levels, style, peaks=peaks, most=CHECK_SLOTS // 2)
+
+        # Linearity needs full drive, and a receiver that overloads there needs less.
+        loud = replace(half, protect=False)
+        if self.at_once and count <= _AT_ONCE:
+            passes = range(CHECK_SLOTS // 2)
+            return [halves(loud)], [self.links("check", levels, n, False, 0, peaks) for n in passes]
         plan = self._pass("check", levels, style, peaks=peaks, most=CHECK_SLOTS)
         if plan.scale == 1 and len(plan.slots) > CHECK_SLOTS // 2:
-            return [plan]
-        # Linearity needs full drive, and a receiver that overloads there needs less.
-        half = replace(style, tx_antennas=-(-count // 2))
-        return [
-            self._pass("check", levels, each, peaks=peaks, most=CHECK_SLOTS // 2)
-            for each in (replace(half, protect=False), half)
-        ]
+            return [], [plan]
+        return [], [halves(loud), halves(half)]
 
     def mixing(self, levels: Mapping[int, float]) -> Plan | None:
         """For an array too small for its receivers to check each other, all transmit at once.
@@ -138,10 +169,11 @@ class Planner:
 
     def turns(self, both: Plan, count: int, interval_s: float) -> Plan:
         """`count` slots in which a pass's two antennas take turns, for uneven runs of slots."""
-        runs = self.rng.integers(2, 5, count)
+        runs, pair = self.rng.integers(2, 5, count), both.tx_antennas
         ways = [
-            replace(slot, rx_antennas=other.tx_antennas, observers=[[]])
-            for slot, other in (both.slots, both.slots[::-1])
+            Slot([m], slot.x[[place]], slot.sent[[place]], sorted(pair - {m}), [[]])
+            for slot in both.slots
+            for place, m in enumerate(slot.tx_antennas)
         ]
         slots = tuple(ways[way] for way in np.repeat(np.arange(count) % 2, runs)[:count])
         return replace(both, stage="room", slots=slots, interval_s=interval_s)
@@ -151,6 +183,28 @@ class Planner:
         gain = self._gain
         decent = gain > np.maximum(gain.max(axis=0) / 16, 1e-12)
         return (decent * self._headroom[:, None] / np.maximum(gain, 1e-12)).max(axis=0)
+
+    @cached_property
+    def at_once(self) -> bool:
+        """Whether every antenna can receive while all of them transmit."""
+        return self.traits.shares_slots and bool(self._hears_itself[self.model.roster.usable].all())
+
+    @cached_property
+    def _full_duplex(self) -> Array:
+        """(M,) True where no T/R switch deafens an antenna while it transmits."""
+        roster = self.model.roster
+        return np.array(roster.duplex)[roster.board] == "full"
+
+    @cached_property
+    def _hears_itself(self) -> Array:
+        """(M,) True where an antenna's own reflection is known to leave its receiver usable."""
+        lowest = _LOWEST_SCALE * self.config.pilot.max_peak * self.model.survey.reflection
+        return self._full_duplex & (lowest < self._headroom)
+
+    def _together(self, levels: Mapping[int, float]) -> list[list[int]]:
+        """The slots in which all transmit at once. A place in the slot decides the tones."""
+        groups = together(self.model, list(levels), _AT_ONCE, self.rng)
+        return [self.rng.permutation(group).tolist() for group in groups]
 
     @cached_property
     def across(self) -> bool:
@@ -185,16 +239,6 @@ class Planner:
         return self.model.survey.gain * self.model.roster.present[:, None]
 
     @cached_property
-    def _closeness(self) -> Array:
-        gain = self.model.survey.gain
-        return np.maximum(gain, gain.T) ** 2
-
-    @property
-    def _sibling(self) -> float:
-        """How close a board's channels count as, beyond their coupling, when they are split."""
-        return max(self.model.survey.loudest**2, 1e-9)
-
-    @cached_property
     def _headroom(self) -> Array:
         """(M,) the peak that each receiver takes."""
         kappa = np.abs(self.model.front.rx_compression)
@@ -219,55 +263,39 @@ class Planner:
         if not self.traits.shares_slots and stage != "check":
             style = replace(style, neighbours=None if style.neighbours else style.neighbours)
             return self._plan(stage, [[m] for m in levels], levels, style, True, peaks)
-        groups = self._partition(list(levels), style, most)
-        plan = self._plan(stage, groups, levels, style, whole, peaks)
-        if len(plan.slots) < len(groups):  # T/R switches left a slot with no receiver
+
+        def partition(split: bool) -> list[list[int]]:
+            return apart(self.model, list(levels), style.tx_antennas, split, most, self.rng)
+
+        groups = partition(style.split)
+        if not all(self._free(group, style).any() for group in groups):  # T/R switches
             if not style.split:
                 halves = (np.array_split(self.rng.permutation(group), 2) for group in groups)
                 groups = [sorted(half.tolist()) for both in halves for half in both if len(half)]
-            elif most:
-                groups = self._partition(list(levels), replace(style, split=False), most)
             else:
-                groups = [[m] for m in levels]
-            plan = self._plan(stage, groups, levels, style, whole, peaks)
+                groups = partition(False) if most else [[m] for m in levels]
         if style.observers and not style.protect and not most:
-            # An antenna whose observation receivers all overload or transmit gets its own slot.
-            alone = {m for s in plan.slots for m, w in zip(s.tx_antennas, s.observers, strict=True)
-                     if len(s.tx_antennas) > 1 and not set(w) - {m}}  # fmt: skip
-            if alone:
-                groups = [[m for m in group if m not in alone] for group in groups]
-                groups = [*filter(None, groups), *([m] for m in sorted(alone))]
-                plan = self._plan(stage, groups, levels, style, whole, peaks)
-        return plan
+            return self._observed(stage, groups, levels, style, whole, peaks)
+        return self._plan(stage, groups, levels, style, whole, peaks)
 
-    def _partition(self, tx_antennas: list[int], style: Style, most: int | None) -> list[list[int]]:
-        """Slots of one clock each, in random order, with neighbours kept apart."""
-        roster, clock = self.model.roster, self.model.survey.clock
-        units: dict[int, list[list[int]]] = {}
-        boards: dict[int, list[int]] = {}
-        for m in self.rng.permutation(tx_antennas).tolist():
-            boards.setdefault(roster.board[m], []).append(m)
-        for own in boards.values():
-            size = 1 if style.split else max(style.tx_antennas, SMALL)
-            parts = [sorted(own[first : first + size]) for first in range(0, len(own), size)]
-            units.setdefault(clock[own[0]], []).extend(parts)
-        groups: list[list[int]] = []
-        for members in units.values():
-            total = sum(map(len, members))
-            # Two slots at least, for the clock may be that of a disconnected subarray.
-            count = min(len(members), max(-(-total // style.tx_antennas), 2), most or total)
-            slots: list[list[int]] = [[] for _ in range(count)]
-            heard, load = np.zeros((count, roster.antennas)), np.zeros(count)
-            for unit in sorted(members, key=len, reverse=True):
-                crowded = np.maximum(load + len(unit) - max(-(-total // count), len(unit)), 0)
-                near = heard[:, unit].sum(axis=1) * self.rng.uniform(0.3, 1, count)
-                best = np.lexsort((load, near, load > 0, crowded))[0]
-                slots[best] += unit
-                load[best] += len(unit)
-                heard[best] += self._closeness[unit].sum(axis=0)
-                heard[best] += style.split * (roster.board == roster.board[unit[0]]) * self._sibling
-            groups += filter(None, slots)
-        return [groups[index] for index in self.rng.permutation(len(groups))]
+    def _observed(
+        self,
+        stage: str,
+        groups: list[list[int]],
+        levels: Mapping[int, float],
+        style: Style,
+        whole: bool = False,
+        peaks: Mapping[int, float] | None = None,
+    ) -> Plan:
+        """An antenna whose observation receivers all overload or transmit gets its own slot."""
+        alone = set()
+        for group in (group for group in groups if len(group) > 1):
+            load = self._load(group, peaks or levels, style.papr_db)
+            observers = self._receivers(group, load, style)[1]
+            alone |= {m for m, own in zip(group, observers, strict=True) if not set(own) - {m}}
+        groups = [[m for m in group if m not in alone] for group in groups]
+        groups = [*filter(None, groups), *([m] for m in sorted(alone))]
+        return self._plan(stage, groups, levels, style, whole, peaks)
 
     def _plan(
         self,
@@ -288,10 +316,9 @@ class Planner:
         receiving = [self._receivers(g, load, style) for g, load in zip(groups, loads, strict=True)]
         scale = 1.0
         for group, load, (rx_antennas, _) in zip(groups, loads, receiving, strict=True):
-            if style.protect and (
-                others := [m for m in rx_antennas if m not in (*group, *self.probed)]
-            ):
-                scale = max(min(scale, 1 / max(load[others].max(), 1e-9)), 1 / 16)
+            spared = {*self.probed, *(m for m in group if not self._listens(m, style))}
+            if style.protect and (protected := [m for m in rx_antennas if m not in spared]):
+                scale = max(min(scale, 1 / max(load[protected].max(), 1e-9)), _LOWEST_SCALE)
         slots = []
         for group, (rx_antennas, observers) in zip(groups, receiving, strict=True):
             x = pilots[: len(group)] * np.array([scale * levels[m] for m in group], "f4")[:, None]
@@ -303,7 +330,7 @@ class Planner:
         count = 4 * fft.next_fast_len(tx_antennas, real=True)
         length = 2 ** int(np.log2(max(style.samples // count, 32)))
         length = pilot.length if whole else min(length, pilot.length)
-        while len(make_band(length, pilot.occupancy).bins) < FEWEST_TONES:
+        while len(make_band(length, pilot.occupancy).bins) < style.tones:
             length *= 2
         count = max(count, 4 * fft.next_fast_len(max(style.samples // (4 * length), 1), real=True))
         count = min(count, max(4 * tx_antennas, 2**19 // (4 * length) * 4))
@@ -320,21 +347,33 @@ class Planner:
 
     def _load(self, group: list[int], peaks: Mapping[int, float], papr_db: float) -> Array:
         """(M,) each receiver's peak in this slot, over the peak that it takes."""
-        heard = self._gain[:, group] * np.array([peaks[m] for m in group])
-        together = _SUM_CREST * np.sqrt((heard**2).sum(axis=1)) / amplitude(papr_db)
-        return np.minimum(heard.sum(axis=1), together) / self._headroom
+        gain = self._gain[:, group]
+        reflection = np.where(self._hears_itself, self.model.survey.reflection, 0)
+        gain[group, np.arange(len(group))] = reflection[group]
+        heard = gain * np.array([peaks[m] for m in group])
+        summed = _SUM_CREST * np.sqrt((heard**2).sum(axis=1)) / amplitude(papr_db)
+        return np.minimum(heard.sum(axis=1), summed) / self._headroom
+
+    def _listens(self, antenna: int, style: Style) -> bool:
+        """Whether an antenna is a receiver like any other in the slot in which it transmits."""
+        return style.duplex and bool(self._hears_itself[antenna])
+
+    def _free(self, group: list[int], style: Style) -> Array:
+        """(M,) True for the antennas that can receive while these transmit."""
+        roster = self.model.roster
+        free = roster.present.copy()
+        free[list(self.probed)] = True
+        for board in {roster.board[m] for m in group}:
+            free[roster.board == board] &= roster.duplex[board] != "board"
+        free[[m for m in group if not self._listens(m, style)]] = False
+        return free
 
     def _receivers(
         self, group: list[int], load: Array, style: Style
     ) -> tuple[list[int], list[list[int]]]:
         """The receiving antennas of a slot, and the observation receivers of each pilot."""
-        roster = self.model.roster
-        free = roster.present.copy()
-        free[list(self.probed)] = True
-        own = [m for m in group if roster.duplex[roster.board[m]] == "full" and free[m]]
-        for board in {roster.board[m] for m in group}:
-            free[roster.board == board] &= roster.duplex[board] != "board"
-        free[group] = False
+        roster, free = self.model.roster, self._free(group, style)
+        own = [m for m in group if self._full_duplex[m] and (roster.present[m] or m in self.probed)]
         probed = [m for m in self.probed if free[m]]
         ranks = self._gain[:, group] * (free & (style.protect | (load <= 1.15)))[:, None]
         order = np.argsort(-ranks, axis=0)[: style.observers].T
@@ -348,7 +387,9 @@ class Planner:
                 *(j for w in observers for j in w),
             }
         # An antenna's own receiver tells TX from RX images, and compression from distortion.
-        if len(roster.usable) <= SMALL or (style.protect and not style.split and not self.across):
+        # The survey measures every antenna's own reflection, at a level that overloads nobody.
+        surveying = style.duplex and not style.protect and not style.observers
+        if len(roster.usable) <= SMALL or surveying:
             rx_antennas.update(own)
             if style.observers >= roster.antennas and style.protect:  # a recording needs every link
                 observers = [[*w, *own] for w in observers]
@@ -362,8 +403,8 @@ class Planner:
     def _near(self) -> Array:
         """(M, M) symmetric: whether one is among the other's closest on other boards."""
         roster = self.model.roster
-        apart = roster.board[:, None] != roster.board if self.across else True
-        closeness = self._closeness * apart * roster.present[:, None]
-        near = np.zeros(closeness.shape, bool)
-        np.put_along_axis(near, np.argsort(-closeness, axis=0)[:_NEIGHBOURS], True, axis=0)
+        elsewhere = roster.board[:, None] != roster.board if self.across else True
+        gain = closeness(self.model) * elsewhere * roster.present[:, None]
+        near = np.zeros(gain.shape, bool)
+        np.put_along_axis(near, np.argsort(-gain, axis=0)[:_NEIGHBOURS], True, axis=0)
         return near | near.T

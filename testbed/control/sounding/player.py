@@ -51,11 +51,13 @@ class Player:
         """Sound every slot, with the model's corrections, and mute."""
         began_s, parts, receptions = self._clock.now(), [], {}
         tx_slot, slot_s = np.full(model.roster.antennas, -1), np.zeros(len(plan.slots))
+        takes = [np.zeros(0, int)]
         for number, slot in enumerate(plan.slots):
             self._progress(plan.stage, number, len(plan.slots))
             if plan.interval_s:
                 self._clock.sleep(began_s + number * plan.interval_s - self._clock.now())
-            heard = self._slot(plan, slot, model)
+            heard, take = self._slot(plan, slot, model)
+            takes.append(take[heard.receivers["antenna"]])
             tx_slot[slot.tx_antennas], slot_s[number] = number, self._clock.now()
             for reception in _receptions(slot, heard):
                 for tap in taps:
@@ -83,10 +85,14 @@ class Player:
             scale=plan.scale,
             weights=plan.weights,
             slot_s=slot_s,
+            take=np.concatenate(takes),
         )
 
-    def _slot(self, plan: Plan, slot: Slot, model: ArrayModel) -> Heard:
-        """Boards whose capture was disturbed capture again, and keep their best."""
+    def _slot(self, plan: Plan, slot: Slot, model: ArrayModel) -> tuple[Heard, Array]:
+        """Boards whose capture was disturbed capture again, and keep their best.
+
+        Also returns (M,) which of its captures each antenna kept, counted from 0.
+        """
         front, board, on = model.front, model.roster.board, plan.corrected
         transmitters = [
             m.Transmitter(
@@ -102,7 +108,8 @@ class Player:
         self._cluster.sound(plan.combs, transmitters, slot.sent, plan.checksum)
         self.slots += 1
         heard = self._measure(plan, slot, model, slot.rx_antennas)
-        for _ in range(RETAKES):
+        take = np.zeros(len(board), int)
+        for number in range(1, RETAKES + 1):
             worst = _disturbance(heard, model)
             again = [antenna for antenna in slot.rx_antennas if worst.get(board[antenna], 0) > 1]
             if not again:
@@ -110,9 +117,10 @@ class Player:
             fresh = self._measure(plan, slot, model, again)
             better = [b for b, level in _disturbance(fresh, model).items() if level < worst[b]]
             taken = np.isin(board, better)
+            take[taken] = number
             parts = [heard.only(np.flatnonzero(~taken)), fresh.only(np.flatnonzero(taken))]
             heard = Heard.join(parts, plan.combs)
-        return heard.keeping(_over_the_air(heard.links, model))
+        return heard.keeping(_over_the_air(heard.links, model)), take
 
     def _measure(self, plan: Plan, slot: Slot, model: ArrayModel, antennas: list[int]) -> Heard:
         front, board = model.front, model.roster.board
@@ -134,7 +142,7 @@ class Player:
         drowned = _interference(heard.receivers, model) > 1
         heard.receivers["trouble"][drowned] |= Trouble.BURST
         for antenna, trouble in heard.receivers[["antenna", "trouble"]].tolist():
-            if antenna not in slot.tx_antennas:
+            if slot.tx_antennas != [antenna]:  # alone, it hears only its own reflection
                 self.captures[antenna] += 1
                 # Lost samples look like a burst too, and a burst may clip: count only the cause.
                 causes = (Trouble.SLIPPED, Trouble.BURST, Trouble.CLIPPED)

@@ -31,7 +31,7 @@ def _compare_directions(
     """A step in one chain's gain separates the directions too, so two tracks must show it."""
     others = dict.fromkeys(set(model.roster.usable) - set(pair), "")
     both = plan(replace(model, roster=model.roster.without(others)), 2, True)
-    if len(both.slots) != 2:
+    if both.tx_antennas != set(pair):
         return model, None
 
     def track(model: ArrayModel, slots: int) -> tuple[ArrayModel, multipath.Track]:

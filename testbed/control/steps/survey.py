@@ -10,7 +10,8 @@ from testbed.control.decide import health
 from testbed.control.estimate import coupling
 from testbed.control.estimate.assemble import front_end
 from testbed.control.estimate.front_end import leftover
-from testbed.control.sounding.plan import HEADROOM, SMALL
+from testbed.control.sounding.groups import SMALL
+from testbed.control.sounding.plan import HEADROOM
 from testbed.control.steps.bench import Bench
 from testbed.control.values import (
     ArrayModel,
@@ -44,9 +45,9 @@ def survey(
         split = len(soundings) == passes - 1
         model, sounding = bench.sound(bench.planner(model).survey(tx_antennas, split), model)
         soundings.append(sounding)
-        gain = coupling.link_gains(soundings, count)
+        gain, reflection = coupling.link_gains(soundings, count)
         clock = coupling.clocks_by_offset(soundings, roster)
-        model = replace(model, survey=Survey(gain, clock, noise))
+        model = replace(model, survey=Survey(gain, clock, noise, reflection))
         if len(soundings) >= passes:
             faint = health.faint(coupling.best_snr(soundings, count), model, tx_antennas)
             louder = {m: min(4 * levels[m], ceiling) for m in faint if levels[m] < ceiling}
