@@ -107,11 +107,12 @@ def roster(config: Config, found: Found | None = None) -> Roster:
     rx_db = np.concatenate(
         [(s.settings if s else a).rx_gain_db for s, a in zip(statuses, asked, strict=True)]
     )
-    leakage_db = config.calibration.board_leakage_db + _LOOP_GAIN_DB + rx_db[:, None] + tx_db
+    loop_gain = 10 ** ((_LOOP_GAIN_DB + rx_db[:, None] + tx_db) / 10)
+    leakage = 10 ** (config.calibration.board_leakage_db / 10) * loop_gain
     duplex = tuple((status.abilities if status else Abilities()).duplex for status in statuses)
     chips = [s.chips if s else np.arange(n) // 2 for s, n in zip(statuses, sizes, strict=True)]
     chip = np.unique(board * config.antennas + np.concatenate(chips), return_inverse=True)[1]
-    return Roster(board, chip, duplex, 10 ** (leakage_db / 10) * (board[:, None] == board))
+    return Roster(board, chip, duplex, leakage * (board[:, None] == board), loop_gain=loop_gain)
 
 
 def volatile(found: Found) -> list[int]:

@@ -5,8 +5,10 @@ The constants of one estimator or planner, and those of the time base, stand bes
 
 # The share of its gain that a receiver may lose at the peak; one third-order term undoes no more.
 MOST_COMPRESSION = 0.1
-# The margins in a bound. A bias has the wider one, since its size is known only roughly.
-SCATTER_SIGMAS, BIAS_SIGMAS = 2.2, 2.5
+# The chance that scatter takes any antenna of an array beyond its reported bound.
+BOUND_RISK = 2e-3
+# The margin for a bias in a bound, in rms of its complex value.
+BIAS_SIGMAS = 2.5
 # A bias variance, over the square of the limit, that denies an antenna its coefficient: 3 dB if
 # loops of links measured it, and 15 dB if it is only assumed.
 MEASURED_BIAS, ASSUMED_BIAS = 2.0, 30.0
@@ -24,20 +26,24 @@ ATTEMPTS, STRICT_DRIFTS = 6, 3
 # For the doctor: a noise floor in dBFS that is high, one in dB above the array's median that is,
 # and the SNR in dB at a third of full drive below which links limit predistortion.
 NOISY_DBFS, NOISIER_DB, GOOD_SNR_DB = -45.0, 10.0, 25.0
-# The scatter that a run aims at, in dB below limits.max_reciprocity_error_db. A daemon can tell
-# drift from scatter only at four times this, and must do so well before the limit.
-AIM_DB = 21.0
-# Verification only judges, and adds no error of its own, so it may stop this many dB sooner.
-VERIFY_DB = 3.0
+# The scatter that a measurement aims at, in dB below limits.max_reciprocity_error_db. Solving and
+# verifying are pooled, which gains 3 dB more. A daemon can tell drift from scatter only at four
+# times that, and must do so well before the limit.
+AIM_DB = 18.0
+# While passes are cheap, which is for this many slots, it goes on to this many dB below the limit.
+CHEAP_SLOTS, CHEAP_AIM_DB = 18, 27.0
+# An antenna that is heard in none of this many slots in a row has failed.
+SILENT_SLOTS = 8
 # Passes in one measurement of reciprocity. Beyond this, drift undoes what averaging gains.
 MOST_PASSES = 48
-# Wander's variance over that of noise, beyond which captures a quarter as long lose nothing.
+# Wander's and multipath's variance over that of noise, beyond which short captures lose nothing.
 WANDER_RULES = 30.0
 # Repeats of a linearity measurement, and how far in dB its floor should lie below the limits.
 MOST_REPEATS, FLOOR_MARGIN_DB = 8, 9.0
 # The noise to aim at in an amplifier's curve, over the signal. Twice this gets a longer capture.
 FIT_NOISE = 10 ** (-61 / 10)
-# Standard errors beyond which a change is real. Scatter gets there once in 10⁵ measurements.
+# Standard errors beyond which a change is real. Scatter gets there once in 10⁵ measurements. This
+# and the next are raised for arrays of more than four antennas, by `estimate.confidence.among`.
 REAL_SIGMAS = 4.5
 # Standard errors at which a check asks for a closer look, which costs air time but changes nothing.
 SUSPECT_SIGMAS = 3.0
@@ -75,3 +81,5 @@ TRACKING_SLOTS, TRACKING_INTERVAL_S = 48, 0.06
 # A link's two directions are two paths if they differ by this many times their own scatter, and by
 # this share of how far they move. Independent paths differ by all of it.
 MULTIPATH_SIGMAS, MULTIPATH_SHARE = 3.0, 0.3
+# Coupling between antennas below which multipath and leakage are not to blame, but the links.
+WEAK_COUPLING_DB = -45.0

@@ -47,6 +47,7 @@ class Roster:
     duplex: for each board, who is deaf while one of its channels sends, as in `Abilities`.
     leakage: (M, M) the power gain assumed from a DAC straight into a receiver of its own board.
     excluded: by antenna, why it is left out.
+    loop_gain: (M, M) an AD9361's power gain from DAC to ADC at these settings, if the coupling were 1.
     """
 
     board: Array
@@ -54,6 +55,7 @@ class Roster:
     duplex: tuple[str, ...]
     leakage: Array
     excluded: Mapping[int, str] = field(default_factory=dict)
+    loop_gain: Array | float = 1.0
 
     @property
     def antennas(self) -> int:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from testbed.config import Config
 from testbed.control import thresholds
-from testbed.control.decide import reciprocity
+from testbed.control.decide import drift
 from testbed.control.values import Coefficients
 
 
@@ -30,9 +30,9 @@ class Drift:
         """Take in a check. True if the drift expected by the next one calls for a closer look."""
         self.checks = [*self.checks, residual][-max(thresholds.DRIFT_WINDOWS) :]
         age_s = now_s + config.daemon.interval_s - self.solved_s
-        return reciprocity.overdue(residual, self.per_s * age_s, config.limits)
+        return drift.overdue(residual, self.per_s * age_s, config.limits)
 
     def looked_closer(self, residual: Coefficients, now_s: float, config: Config) -> None:
         """Take in a closer look, which replaces the checks before it."""
-        self.per_s = reciprocity.drift_per_s(residual, now_s - self.solved_s, self.per_s, config)
+        self.per_s = drift.drift_per_s(residual, now_s - self.solved_s, self.per_s, config)
         self.checks = [residual]

@@ -100,6 +100,15 @@ def judge(report: Report, usable: list[int], limits: Limits) -> Verdict:
     return Exclude({m: ("limits", why) for m, why in failures.items()}) if failures else Commit()
 
 
+def only_reciprocity(report: Report, usable: list[int], limits: Limits) -> str:
+    """If `judge` would not fail the chains' linearity alone: how reciprocity failed. Else ""."""
+    linear = limits.model_copy(update={"max_reciprocity_error_db": np.inf})
+    if isinstance(judge(report, usable, linear), Fail):
+        return ""
+    failed = [m for m in usable if not beyond_limits(report.antennas[m], linear, True)]
+    return f"Verification failed ({first_failure(report, failed, limits)})"
+
+
 def regression(
     new: Mapping[int, Quality], old: Mapping[int, Quality], number: int | None, limits: Limits
 ) -> Verdict:

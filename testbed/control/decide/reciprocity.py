@@ -1,6 +1,4 @@
-"""Whether coefficients are known well enough, whether they hold, and what limits them."""
-
-from collections.abc import Sequence
+"""Whether coefficients are known well enough, and what limits them."""
 
 import numpy as np
 
@@ -9,10 +7,10 @@ from testbed.base.numbers import beside
 from testbed.config import Config
 from testbed.config.procedure import Limits
 from testbed.control import thresholds
-from testbed.control.decide.verdict import Commit, Exclude, Fail, Redo, Verdict
+from testbed.control.decide.verdict import Commit, Exclude, Fail, Forgo, Verdict
 from testbed.control.findings import REMEDIES, finding, listing, named
-from testbed.control.report import Finding
-from testbed.control.thresholds import BIAS_SIGMAS
+from testbed.control.report import Finding, Report
+from testbed.control.thresholds import BIAS_SIGMAS, WEAK_COUPLING_DB
 from testbed.control.values import ArrayModel, Coefficients, Roster, Scatter, Traits
 
 # For each effect that can limit reciprocity: its name, and the code of its remedy.
@@ -31,52 +29,49 @@ def tolerance(limits: Limits) -> float:
     return float(amplitude(limits.max_reciprocity_error_db))
 
 
-def passes_needed(
-    solved: Coefficients, passes: int, limits: Limits, verifying: bool = False
-) -> int:
-    """How many passes in all bring the scatter well inside the limit."""
-    aim = (tolerance(limits) / amplitude(thresholds.AIM_DB - thresholds.VERIFY_DB * verifying)) ** 2
-    excess = solved.uncertainty.scatter.max() / aim if solved.reciprocal else 0
-    needed = np.ceil(passes * excess) if excess > 1.15 else passes
-    return int(min(needed, 4 * passes + 2, thresholds.MOST_PASSES))
+def passes_needed(solved: Coefficients, passes: int, slots: int, limits: Limits) -> int:
+    """How many passes in all, of `slots` each, bring the scatter well inside the limit."""
+    if not solved.reciprocal:
+        return passes
+    one_pass = passes * solved.uncertainty.scatter.max() / tolerance(limits) ** 2
+    needed, wanted = one_pass * amplitude(np.r_[thresholds.AIM_DB, thresholds.CHEAP_AIM_DB]) ** 2
+    needed = max(needed * (needed > 1.15 * passes), min(wanted, thresholds.CHEAP_SLOTS // slots))
+    return int(np.clip(np.ceil(needed), passes, min(4 * passes + 6, thresholds.MOST_PASSES)))
 
 
 def brief_will_do(scatter: Scatter | None) -> bool:
-    """Whether wander so outweighs noise that only more captures help, and not longer ones."""
-    return scatter is not None and scatter.wander > thresholds.WANDER_RULES * scatter.noise
+    """Whether wander and multipath so outweigh noise that more captures help, but not longer."""
+    if scatter is None:
+        return False
+    varying = scatter.wander + 2 * float(np.median(scatter.per_pass[0]))
+    return varying > thresholds.WANDER_RULES * scatter.noise
 
 
-def drift_wait_s(solved: Coefficients, roster: Roster, limits: Limits) -> float:
-    """Seconds after which a drift would show that passes the limit within `limits.hold_s`."""
-    if all(len(set(roster.board[group])) == 1 for group in solved.groups):
-        return 0.0
-    visible = thresholds.REAL_SIGMAS * np.sqrt(2 * solved.phase.scatter.max()) / tolerance(limits)
-    return float(np.clip(visible * limits.hold_s, thresholds.LEAST_WAIT_S, limits.hold_s))
-
-
-def usable(solved: Coefficients, roster: Roster, config: Config, traits: Traits) -> Verdict | None:
-    """Judge freshly solved coefficients. None means that no reciprocity can be had."""
-    limit = tolerance(config.limits)
-    if config.calibration.separate_antennas or not solved.reciprocal:
-        return None
+def usable(solved: Coefficients, model: ArrayModel, config: Config, traits: Traits) -> Verdict:
+    """Judge freshly solved coefficients. Where too few would be left, reciprocity is forgone."""
+    roster, limit = model.roster, tolerance(config.limits)
+    if config.calibration.separate_antennas:
+        return forgo("not_reciprocal", "calibration.separate_antennas is set")
+    if not solved.reciprocal:
+        return NOT_RECIPROCAL
     if solved.miswired:
         reason = "its links are not reciprocal, as when TX and RX go to different antennas"
-        return Exclude(dict.fromkeys(solved.miswired, ("ports", reason)))
+        return _few(dict.fromkeys(solved.miswired, ("ports", reason)), roster)
     if lone := [m for m in roster.usable if not solved.c[m]]:
         reason = _NO_PAIR if traits.all_links else "the paper's method needs its reference link"
-        return Exclude(dict.fromkeys(lone, ("weak_links", reason)))
+        return _few(dict.fromkeys(lone, ("weak_links", reason)), roster)
     if config.calibration.common_trigger and (
         solved.delay_misfit > thresholds.TRIGGER_MISFIT
         or np.abs(solved.delays).max() > thresholds.MOST_DELAY
     ):
-        return Fail(f"captures do not start together from slot to slot. {REMEDIES['trigger']}")
+        return forgo("trigger", "Captures do not start together from slot to slot")
     uncertainty = solved.uncertainty
     most = np.maximum(
         uncertainty.measured / thresholds.MEASURED_BIAS, uncertainty.bias / thresholds.ASSUMED_BIAS
     )
     biased = np.flatnonzero(most > limit**2)
     if len(biased) > thresholds.MOST_EXCLUDED * len(roster.usable):
-        return None
+        return _too_biased(solved, model)
     # A bias that the others nearly share is the board's, so no antenna goes for it. It is reported.
     biased = biased[uncertainty.bias[biased] > 2 * np.delete(uncertainty.bias, biased).max()]
     vague = np.flatnonzero(thresholds.SUSPECT_SIGMAS**2 * uncertainty.scatter > limit**2).tolist()
@@ -87,22 +82,74 @@ def usable(solved: Coefficients, roster: Roster, config: Config, traits: Traits)
     worst = np.where(
         uncertainty.scatter > 0, uncertainty.scatter, np.median(uncertainty.scatter[roster.usable])
     )
-    reasons = {m: _reached(solved.limiter[1], uncertainty.bias[m]) for m in biased.tolist()}
-    reasons |= {m: _reached(solved.limiter[0], worst[m], thresholds.SUSPECT_SIGMAS) for m in vague}
-    if len(vague) > len(roster.usable) // 2:
-        code, text = reasons[vague[0]]
-        return Fail(
-            f"{named(vague)} cannot be shown to meet limits.max_reciprocity_error_db = "
-            f"{config.limits.max_reciprocity_error_db:g}: {text}. {REMEDIES[code]}"
-        )
-    return Exclude(reasons) if reasons else Commit()
+    scatter, bias = solved.limiter
+    reasons = {m: _reached(bias, model, [m], uncertainty.bias[m]) for m in biased.tolist()}
+    reasons |= {
+        m: _reached(scatter, model, [m], worst[m], thresholds.SUSPECT_SIGMAS) for m in vague
+    }
+    return _few(reasons, roster, len(roster.usable) // 2) if reasons else Commit()
 
 
+def forgo(code: str, cause: str) -> Forgo:
+    """The verdict that reciprocity cannot be had, for a `cause` that is a whole sentence."""
+    rest = "Predistortion, image and carrier correction hold, but there is no reciprocity."
+    return Forgo(finding(code, f"{cause}. {rest}", severity="error"))
+
+
+NOT_RECIPROCAL = forgo(
+    "not_reciprocal",
+    "The links are not reciprocal, as with separate TX and RX antennas, or with crossed cables in "
+    "a small array",
+)
 _NO_PAIR = "it has no usable link in both directions"
 
 
-def _reached(effect: str, variance: float, sigmas: float = 1.0) -> tuple[str, str]:
+def _few(reasons: dict[int, tuple[str, str]], roster: Roster, most: float = np.inf) -> Verdict:
+    """Exclude some antennas, unless they are more than `most` or fewer than two would be left."""
+    if len(reasons) <= min(most, len(roster.usable) - 2):
+        return Exclude(reasons)
+    first = min(reasons)
+    code, text = reasons[first]
+    return forgo(
+        code,
+        f"{named(reasons).capitalize()} cannot be shown to meet limits.max_reciprocity_error_db "
+        f"(antenna {first}: {text})",
+    )
+
+
+def _too_biased(solved: Coefficients, model: ArrayModel) -> Forgo:
+    uncertainty = solved.uncertainty
+    if solved.limiter[1] != "leakage" or uncertainty.measured.max() >= 0.01:
+        if (weak := _weak_links(model, model.roster.usable)) is None:
+            return NOT_RECIPROCAL
+        return forgo("weak_links", f"The links disagree with each other, as they are {weak}")
+    message = (
+        f"Leakage within a board may leave an error of {db(uncertainty.bias.max()):.0f} dB, "
+        "so there is no reciprocity. What leaks may bypass the amplifiers, so the "
+        "predistortion and its figures are uncertain too. Are the antennas connected?"
+    )
+    return Forgo(finding("leakage", message, severity="error"))
+
+
+def _weak_links(model: ArrayModel, antennas: list[int]) -> str | None:
+    """Words for how weakly these antennas couple to their best neighbours, if they do weakly."""
+    coupling = model.survey.gain**2 / model.roster.loop_gain * model.roster.present[:, None]
+    coupling_db = float(db(np.median(coupling[:, antennas].max(axis=0))))
+    return f"weak ({coupling_db:.0f} dB of coupling)" if coupling_db < WEAK_COUPLING_DB else None
+
+
+def _limit(effect: str, model: ArrayModel, antennas: list[int]) -> tuple[str, str]:
+    """An effect's name and the code of its remedy. Weak links make any effect large."""
     name, code = _EFFECTS[effect]
+    if code != "leakage" and (weak := _weak_links(model, antennas)):
+        return f"{name}, on links that are {weak}", "weak_links"
+    return name, code
+
+
+def _reached(
+    effect: str, model: ArrayModel, antennas: list[int], variance: float, sigmas: float = 1.0
+) -> tuple[str, str]:
+    name, code = _limit(effect, model, antennas)
     uncertainty = f"{db(sigmas**2 * variance):.1f} dB at {sigmas:g} sigma"
     return code, f"its coefficient is uncertain by {uncertainty}, limited by {name}"
 
@@ -150,81 +197,6 @@ def holding_back(model: ArrayModel, limits: Limits) -> Exclude:
     )
 
 
-def held(
-    solved: Coefficients,
-    residual: Coefficients,
-    roster: Roster,
-    limits: Limits,
-    apart_s: float,
-    strict: bool,
-) -> Redo | None:
-    """None if t / r through the calibration is 1, `apart_s` after it was solved.
-
-    If `strict`, a change counts that would pass the limit within `limits.hold_s` at the rate seen.
-    Otherwise only one beyond the limit does.
-    """
-    limit, sigmas, live = tolerance(limits), thresholds.REAL_SIGMAS, residual.c != 0
-    least = max(limit * min(1, apart_s / limits.hold_s), thresholds.NOTICEABLE) if strict else limit
-    log = np.log(np.where(live, residual.c, 1))
-    # Two measurements use different links, so their biases differ as well.
-    phase, size = (
-        np.maximum(least, sigmas * np.sqrt(old.scatter + new.scatter + old.measured + new.measured))
-        for old, new in ((solved.phase, residual.phase), (solved.magnitude, residual.magnitude))
-    )
-    phase, size = np.minimum(phase, max(limit, least)), np.minimum(size, max(limit, least))
-    if np.any(np.abs(log.imag) > phase):
-        moved = _together(log.imag, float(np.median(phase[live])), residual.groups, roster.board)
-        return Redo(moved, bool(np.abs(log.imag).max() > limit))
-    once = np.sqrt(residual.scatter.per_pass.sum(axis=0))
-    late = np.abs(residual.latest) > np.maximum(least, (sigmas - 1) * once + limit / 2)
-    return Redo() if np.any(np.abs(log.real) > size) or late.any() else None
-
-
-def _together(turn: Array, gap: float, groups: Sequence[Sequence[int]], board: Array) -> Array:
-    """(M,) labels that divide each group's boards where their turns lie `gap` or more apart."""
-    labels = np.zeros(board.max() + 1, int)
-    for group in groups:
-        boards, index = np.unique(board[list(group)], return_inverse=True)
-        turns = np.bincount(index, turn[list(group)]) / np.bincount(index)
-        order = np.argsort(turns)
-        steps = np.diff(turns[order])
-        cuts = steps > max(gap, 0.5 * steps.max(initial=0)) * 0.8
-        labels[boards[order]] = labels.max() + 1 + np.r_[0, np.cumsum(cuts)]
-    return labels[board]
-
-
-def drifted(checks: Sequence[Coefficients], own: Array, above_db: float, sigmas: float) -> bool:
-    """Whether the last few checks together show an error beyond `above_db` and their scatter.
-
-    `own` is (M,) the scatter of the calibration itself, which averaging checks does not lessen.
-    """
-    for window in (checks[-count:] for count in thresholds.DRIFT_WINDOWS if count <= len(checks)):
-        logs = np.log([np.where(each.c == 0, 1, each.c) for each in window])
-        weights = 1 / np.array([each.uncertainty.scatter + 1e-12 for each in window])
-        error = np.abs(np.average(logs, 0, weights)) ** 2
-        uncertainty = 1 / weights.sum(axis=0) + own + window[-1].uncertainty.measured
-        if np.any((db(error) > above_db) & (error > sigmas**2 * uncertainty)):
-            return True
-    return False
-
-
-def drift_per_s(closer: Coefficients, age_s: float, before: float, config: Config) -> float:
-    """The rate at which log c is expected to drift, given its residual after `age_s` seconds.
-
-    The rate expected `before` fades slowly, since drift pauses whenever the temperature turns.
-    A jump counts for no more than a drift that needs a closer look at every check.
-    """
-    seen = np.abs(np.log(closer.c[closer.c != 0])).max() / max(age_s, 1)
-    most = thresholds.OVERDUE * tolerance(config.limits) / config.daemon.interval_s / 1.5
-    return float(np.clip(seen, thresholds.RATE_KEPT * before, most))
-
-
-def overdue(check: Coefficients, expected: float, limits: Limits) -> bool:
-    """Whether an `expected` drift of log c nears the limit, with this check too coarse to tell."""
-    visible = thresholds.SUSPECT_SIGMAS * np.sqrt(check.uncertainty.scatter.max())
-    return bool(min(expected / thresholds.OVERDUE, 2 * visible) > tolerance(limits))
-
-
 def explain(
     config: Config, traits: Traits, model: ArrayModel, solved: Coefficients, offsets_hz: Array
 ) -> list[Finding]:
@@ -233,7 +205,7 @@ def explain(
     `offsets_hz` are the differences in frequency between boards, where they are real.
     """
     if model.coefficients is None:
-        return [_explain_none(config, solved)]
+        return []
     found, limit, uncertainty = [], tolerance(config.limits), solved.uncertainty
     alone = [m for m in model.roster.usable if not solved.loop_closed[m]]
     cut_down = bool(model.roster.excluded) or len(solved.subarrays) > 1
@@ -279,6 +251,12 @@ def explain(
     if len(solved.groups) > len(solved.subarrays):
         apart_hz = np.abs(offsets_hz).max()
         cause = f"their oscillators are up to {apart_hz:.0f} Hz apart" if apart_hz > 2 else ""
+        if not cause and (weak := _weak_links(model, model.roster.usable)):
+            message = (
+                f"Phase holds only within {listing(solved.groups)}: the links between them are so "
+                f"{weak} that any echo turns their phase."
+            )
+            return [*found, finding("weak_links", message, severity="error")]
         message = (
             f"Phase holds only within {listing(solved.groups)}: "
             f"{cause or 'they drift against each other'}. "
@@ -291,21 +269,22 @@ def explain(
     return found
 
 
-def _explain_none(config: Config, solved: Coefficients) -> Finding:
-    rest = "Predistortion, image and carrier correction hold, but there is no reciprocity."
-    uncertainty = solved.uncertainty
-    if config.calibration.separate_antennas:
-        message = f"calibration.separate_antennas is set. {rest}"
-    elif solved.reciprocal and solved.limiter[1] == "leakage" and uncertainty.measured.max() < 0.01:
-        message = (
-            f"Leakage within a board may leave an error of {db(uncertainty.bias.max()):.0f} dB, "
-            "so there is no reciprocity. What leaks may bypass the amplifiers, so the "
-            "predistortion and its figures are uncertain too. Are the antennas connected?"
-        )
-        return finding("leakage", message, severity="error")
-    else:
-        message = (
-            "The links are not reciprocal, as with separate TX and RX antennas, or with crossed "
-            f"cables in a small array. {rest}"
-        )
-    return finding("not_reciprocal", message, severity="error")
+def explain_bounds(report: Report, model: ArrayModel, limits: Limits) -> list[Finding]:
+    """Antennas that are committed although their bound on reciprocity lies past the limit."""
+    limit_db, solved = limits.max_reciprocity_error_db, model.coefficients
+    bounds = {
+        row.antenna: row.reciprocity_error.db for row in report.antennas if row.reciprocity_error
+    }
+    if not solved or not (past := [m for m, bound in bounds.items() if bound > limit_db]):
+        return []
+    worst, uncertainty = max(past, key=bounds.__getitem__), solved.uncertainty
+    effect = solved.limiter[int(uncertainty.bias[worst] > uncertainty.scatter[worst])]
+    name, code = _limit(effect, model, past)
+    message = (
+        f"The reciprocity error of {named(past)} may miss limits.max_reciprocity_error_db = "
+        f"{limit_db:g}: it is only known to be at most {beside(bounds[worst], limit_db, digits=3)} "
+        f"dB, limited by {name}."
+    )
+    found = finding("bound", message, past)
+    found.remedy = REMEDIES[code]
+    return [found]

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from testbed.base.arrays import Array
+from testbed.control.report import Finding
 
 
 @dataclass(frozen=True)
@@ -31,10 +32,17 @@ class Exclude:
 
 
 @dataclass(frozen=True)
+class Forgo:
+    """Go on without reciprocity, for predistortion and the other corrections hold without it."""
+
+    finding: Finding
+
+
+@dataclass(frozen=True)
 class Fail:
     """Nothing can be committed."""
 
     reason: str
 
 
-Verdict = Commit | Redo | Exclude | Fail
+Verdict = Commit | Redo | Exclude | Forgo | Fail

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from testbed.base.arrays import Array
+from testbed.control.estimate.confidence import among
 from testbed.control.estimate.pairs import PairDifferences, Pairs
 from testbed.control.thresholds import FEWEST_LOOPS, MISWIRED_SHARE, ODD_MISFIT, ODD_SIGMAS
 from testbed.dsp.differences import wrapped
@@ -65,7 +66,11 @@ def _within(pairs: Pairs, split: Split) -> Consistent:
             if loops < max(FEWEST_LOOPS, odd.sum()) + 3 * len(miswired):
                 break
             rows = ~odd[kept.i, kept.j]
-            return Consistent(kept[rows], sorted(miswired), np.argwhere(np.triu(odd)), True)
+            # A pair that was seen in only one of several passes is no evidence against its link.
+            seen = np.zeros(odd.shape, int)
+            np.add.at(seen, (kept.i, kept.j), 1)
+            odd &= seen >= min(2, len(np.unique(kept.sweep)))
+            return Consistent(kept[rows], sorted(miswired), np.argwhere(odd), True)
         # A large array cannot afford a fit for each antenna that goes.
         worst = np.argsort(-share)[: 1 + len(everyone) // 16]
         miswired += [int(m) for m in worst if share[m] >= max(MISWIRED_SHARE, 0.8 * share.max())]
@@ -99,21 +104,26 @@ def _odd_pairs(magnitude: PairDifferences, phase: PairDifferences) -> tuple[Arra
     for data, angular in ((magnitude, False), (phase, True)):
         if not len(data.pairs):
             continue
-        allowed = np.maximum(
-            ODD_MISFIT, ODD_SIGMAS * np.sqrt(data.mean_variance + data.leakage + data.crosstalk)
-        )
-        out = np.abs(_robust_misfit(data, angular, allowed)) > allowed
+        error = np.sqrt(data.mean_variance + data.leakage + data.crosstalk)
+        allowed = np.maximum(ODD_MISFIT, among(ODD_SIGMAS, len(error)) * error)
+        out = np.abs(robust_misfit(data, angular, allowed)) > allowed
         odd |= data.matrix(out * 1.0) > 0
         precise |= data.matrix((allowed < 0.5) * 1.0) > 0
         loops += int((~out).sum()) - (count - len(data.subarrays))
     return odd, precise, loops
 
 
-def _robust_misfit(data: PairDifferences, angular: bool, allowed: Array) -> Array:
-    """Each pair's distance from what the majority agrees on, by reweighting ever more sharply."""
-    x = data.tree_phases(data.leakage) if angular else np.zeros(data.antennas)
+def robust_misfit(
+    data: PairDifferences, angular: bool, allowed: Array, from_zero: bool = False
+) -> Array:
+    """(P,) each pair's distance from what the majority agrees on, by reweighting ever more sharply.
+
+    allowed: (P,) the most that a sound pair may be off by.
+    from_zero: the solution is expected near 0, so pairs far from that count for little at first.
+    """
+    x = data.tree_phases(data.leakage) if angular and not from_zero else np.zeros(data.antennas)
     misfit = wrapped(data.mean_angle - data.across(x)) if angular else data.mean
-    weights = 1 / allowed**2
+    weights = 1 / (allowed**2 + from_zero * misfit**2)
     for step in range(12):
         misfit = misfit - data.across(data.solve(weights, misfit))
         misfit = wrapped(misfit) if angular else misfit

@@ -226,10 +226,10 @@ def through_others(pairs: Pairs, board: Array) -> Pairs:
     )
 
 
-def missed_lately(pairs: Pairs, passes: int, antennas: int) -> Array:
-    """(M,) True where the last of `passes` has under half of an antenna's usual number of pairs."""
-    ends, last = np.r_[pairs.i, pairs.j], np.tile(pairs.sweep == passes - 1, 2)
-    return 2 * passes * np.bincount(ends, last, antennas) < np.bincount(ends, minlength=antennas)
+def missed_lately(pairs: Pairs, passes: int, last: int, antennas: int) -> Array:
+    """(M,) True where the `last` passes together hold under half of an antenna's pairs of one."""
+    ends, late = np.r_[pairs.i, pairs.j], np.tile(pairs.sweep >= passes - last, 2)
+    return 2 * passes * np.bincount(ends, late, antennas) < np.bincount(ends, minlength=antennas)
 
 
 def deviations(pairs: Pairs) -> tuple[Array, Array]:

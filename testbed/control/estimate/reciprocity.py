@@ -5,6 +5,8 @@ Model: log(y[j, i] / y[i, j]) = log cᵢ − log cⱼ + noise + time-varying mul
 Magnitudes use every pair, and phases only those that share a clock. The method is ours.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from testbed.base.arrays import Array
@@ -120,6 +122,27 @@ def solve(
         delay_misfit=filtered.delay_misfit,
         untimed=filtered.untimed,
     )
+
+
+def pool(solved: Coefficients, residual: Coefficients) -> tuple[Coefficients, Coefficients]:
+    """Combine the passes that solved c with those that then measured its `residual`.
+
+    Returns the factor by which c should change, and the residual that this leaves, both with the
+    pooled uncertainty. The share is that of inverse-variance weighting. A residual of over two
+    standard errors shows a change rather than scatter, and the earlier passes then count for less.
+    """
+    live, step, parts = residual.c != 0, 0j, []
+    log = np.log(np.where(live, residual.c, 1))
+    for unit, seen, old, new in (
+        (1, log.real, solved.magnitude, residual.magnitude),
+        (1j, log.imag, solved.phase, residual.phase),
+    ):
+        share = 1 - new.scatter / np.maximum(old.scatter + new.scatter + 1e-30, seen**2 / 4)
+        step = step + unit * share * seen
+        bias, measured = np.maximum(old.bias, new.bias), np.maximum(old.measured, new.measured)
+        parts.append(Uncertainty(share * new.scatter, bias, measured))
+    pooled = replace(residual, magnitude=parts[0], phase=parts[1])
+    return replace(pooled, c=np.exp(step) * live), replace(pooled, c=np.exp(log - step) * live)
 
 
 def _scatter(pairs: Pairs, clock: Array, prior: Scatter | None) -> tuple[float, float, float]:

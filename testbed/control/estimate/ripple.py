@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from testbed.base.arrays import Array
+from testbed.control.estimate.outliers import off_median
 from testbed.control.estimate.pairs import (
     PairDifferences,
     Pairs,
@@ -19,6 +20,7 @@ from testbed.control.estimate.pairs import (
     steadied,
     through_others,
 )
+from testbed.control.thresholds import MOST_DELAY
 from testbed.control.values import Roster
 from testbed.dsp.differences import Fit, wrapped
 from testbed.dsp.pilots import band_grid
@@ -95,6 +97,10 @@ def _delays(
         at_once = pairs.slots[:, 0] == pairs.slots[:, 1]
         direct = pairs[at_once & (roster.board[pairs.i] == roster.board[pairs.j])]
         pairs = Pairs.join([direct, through_others(pairs, roster.board)])
+        if len(pairs):  # a delay that was taken a period off need not show in the phase
+            pair = np.unique(pairs.i * roster.antennas + pairs.j, return_inverse=True)[1]
+            apart = off_median(wrapped(pairs.delay, pairs.period), pair)
+            pairs = pairs[np.abs(apart) < MOST_DELAY]
     labels = np.arange(roster.antennas)
     if scope == "none" or not len(pairs):
         none = np.zeros(roster.antennas)

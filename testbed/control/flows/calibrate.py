@@ -9,20 +9,21 @@ from testbed.base.arrays import Array
 from testbed.base.errors import CalibrationError
 from testbed.calibration import BoardRecord, Calibration
 from testbed.control import thresholds
-from testbed.control.decide import health, linearity, reciprocity, wiring
-from testbed.control.decide.verdict import Exclude, Redo
-from testbed.control.estimate.assemble import assemble, working_levels
+from testbed.control.decide import drift, health, linearity, reciprocity, wiring
+from testbed.control.decide.verdict import Exclude, Fail, Redo
+from testbed.control.estimate.assemble import assemble, updated, working_levels
 from testbed.control.estimate.links import estimate_links
+from testbed.control.estimate.reciprocity import pool
 from testbed.control.findings import finding, named
 from testbed.control.methods import Procedure
-from testbed.control.report import Report, tables, timestamp
+from testbed.control.report import Finding, Report, tables, timestamp
 from testbed.control.steps import passes
 from testbed.control.steps.bench import Bench, Staged
 from testbed.control.steps.compare import Comparison, compare
 from testbed.control.steps.drive import with_compression
 from testbed.control.steps.multipath import is_two_paths
 from testbed.control.steps.survey import survey, with_front_end
-from testbed.control.steps.verify import contradiction, verify_links
+from testbed.control.steps.verify import contradiction, show_bounds, verify_links
 from testbed.control.values import ArrayModel, Coefficients, Plan, Roster, Sounding
 
 TWO_PATHS = "two_paths"  # the mark of a calibration that channel tracking denied reciprocity
@@ -53,6 +54,7 @@ class Known:
     two_paths: channel tracking has shown that the links are not reciprocal.
     refuted: the solution that showed the same by loops of links, if one did.
     moved: how phase last moved during verification. drifts: how often anything has.
+    forgone: why reciprocity has been given up, so that the next attempt commits the rest.
     """
 
     model: ArrayModel
@@ -63,16 +65,21 @@ class Known:
     refuted: Coefficients | None = None
     moved: Redo | None = None
     drifts: int = 0
+    forgone: Finding | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class _Solution:
-    """The passes over the links, what our solver made of them, and the method's calibration."""
+    """The passes over the links, what our solver made of them, and the method's calibration.
+
+    denial: why that has no reciprocity, if it has none.
+    """
 
     known: Known
     found: passes.Measurement
     solved: Coefficients
     staged: Staged
+    denial: Finding | None
 
 
 def calibrate(bench: Bench, job: Job, roster: Roster, report: Report) -> Staged:
@@ -81,7 +88,10 @@ def calibrate(bench: Bench, job: Job, roster: Roster, report: Report) -> Staged:
     tables.show_links(report, bench.config, surveyed.survey.gain)
     model = bench.journal.obey(surveyed, health.unheard(soundings, surveyed))
     known = Known(with_front_end(model, soundings), surveyed, soundings)
-    for _ in range(thresholds.ATTEMPTS):
+    for number in range(thresholds.ATTEMPTS + 1):
+        if number == thresholds.ATTEMPTS:
+            cause = f"The array changed during each of {number} attempts to verify it"
+            known = replace(known, forgone=known.forgone or _why(cause, "unsteady"))
         if not known.linearised:
             model = job.method.linearise(bench, known.model, levels)
             known = replace(known, model=model, linearised=True)
@@ -118,13 +128,21 @@ def attempt(bench: Bench, job: Job, known: Known, report: Report) -> Staged | Kn
     if harmed := _harmed(model, shown):
         return replace(known, model=_leave_alone(bench, job.method, model, harmed))
 
-    model, redo = _verify(bench, model, report, solution, shown)
+    model, final, redo = _verify(bench, model, report, solution, shown)
     if sorted(model.roster.excluded) != staged.calibration.excluded:
         return replace(known, model=model)
     if redo:
         model, moved = passes.after_a_move(model, known.moved, redo)
         return replace(known, model=model, moved=moved, drifts=known.drifts + 1)
+    if model.coefficients is solution.solved and bench.traits.all_links:
+        staged = _pooled(bench, report, solution, final, shown)
     verdict = linearity.judge(report, model.roster.usable, config.limits)
+    if (
+        isinstance(verdict, Fail)
+        and model.coefficients is solution.solved
+        and (missed := linearity.only_reciprocity(report, model.roster.usable, config.limits))
+    ):
+        return replace(known, model=model, forgone=_why(missed, "limits"))
     model = journal.obey(model, verdict)
     if isinstance(verdict, Exclude):
         return replace(known, model=model)
@@ -134,6 +152,8 @@ def attempt(bench: Bench, job: Job, known: Known, report: Report) -> Staged | Kn
     offsets_hz = passes.offsets_hz(bench, known.surveyed, known.survey)
     journal.note([passes.PHASE_JUMPED] if known.moved and known.moved.jumped else [])
     journal.note(reciprocity.explain(config, bench.traits, model, solution.solved, offsets_hz))
+    journal.note(reciprocity.explain_bounds(report, model, config.limits))
+    journal.note(filter(None, [solution.denial]))
     journal.note(linearity.explain(report, model.roster, config))
     return staged
 
@@ -142,20 +162,25 @@ def _solve(bench: Bench, job: Job, known: Known) -> _Solution | Known:
     """Sound the linearised chains, solve their coefficients, and stage the calibration."""
     config, model = bench.config, known.model
     plan, tracked = _linearised(bench, model), wiring.unchecked_pair(config, bench.traits, model)
-    if tracked and not known.two_paths:  # first, so that the coefficients do not age meanwhile
+    if tracked and not (known.two_paths or known.forgone):
+        # This comes first, so that the coefficients do not age meanwhile.
         earlier = job.was_two_paths and len(model.roster.usable) == 2
         model, two_paths = is_two_paths(bench, model, tracked, plan, earlier)
         known = replace(known, two_paths=two_paths)
-    model, found = passes.steady_measurement(bench, model, plan)
+    if known.two_paths or known.forgone:  # the passes still show images and carriers
+        model, found = passes.measure(bench, model, plan, 3, precise=False)
+    else:
+        model, found = passes.steady_measurement(bench, model, plan)
     levels = working_levels(config, model)
     model, compressing = with_compression(bench, model, found.soundings, levels)
     if compressing:  # it may have been learnt as distortion, and the solver would blame a link
         return replace(known, model=model, linearised=False)
-    known, solved = _settle(bench, known, with_front_end(model, found.soundings), found)
+    known, solved, denial = _settle(bench, known, with_front_end(model, found.soundings), found)
     model = known.model
     if model.coefficients and not tracked and wiring.unchecked_pair(config, bench.traits, model):
         return known
-    known = replace(known, refuted=None if model.coefficients else solved)
+    contradicted = denial and denial.code == "not_reciprocal"
+    known = replace(known, refuted=solved if contradicted else None)
 
     if model.coefficients:
         own = job.method.coefficients(
@@ -168,25 +193,47 @@ def _solve(bench: Bench, job: Job, known: Known) -> _Solution | Known:
     made = assemble(config, model, name, bench.traits)
     kept = {**made.survey, **job.marks, **({TWO_PATHS: np.ones(1)} if known.two_paths else {})}
     made = replace(made, boards=job.boards, created=timestamp(), survey=kept)
-    return _Solution(replace(known, model=model), found, solved, bench.stage(made))
+    return _Solution(replace(known, model=model), found, solved, bench.stage(made), denial)
 
 
 def _settle(
     bench: Bench, known: Known, model: ArrayModel, found: passes.Measurement
-) -> tuple[Known, Coefficients]:
+) -> tuple[Known, Coefficients, Finding | None]:
     """As `passes.settle`, but losing the links that refuted reciprocity repairs no cable."""
+    solved, denial = found.solved, known.forgone
     if known.two_paths:
-        model, solved = passes.without_reciprocity(model, found.solved)
-    else:
-        model, solved = passes.settle(bench, model, found)
+        solved, denial = replace(solved, reciprocal=False), reciprocity.NOT_RECIPROCAL.finding
+    if not denial:
+        model, solved, denial = passes.settle(bench, model, found)
     refuted, unchecked = known.refuted, not solved.loop_closed.any()
     if unchecked and model.roster.excluded and not refuted:
         desk = replace(bench, traits=replace(bench.traits, all_links=True))
         earlier = passes.solve_passes(desk, known.surveyed, known.survey).solved
         refuted = None if earlier.reciprocal else earlier
     if unchecked and refuted:
-        model, solved = replace(model, coefficients=None), refuted
-    return replace(known, model=model, refuted=refuted), solved
+        solved, denial = refuted, denial or reciprocity.NOT_RECIPROCAL.finding
+    model = replace(model, coefficients=None) if denial else model
+    return replace(known, model=model, refuted=refuted), solved, denial
+
+
+def _why(cause: str, code: str) -> Finding:
+    return reciprocity.forgo(code, cause).finding
+
+
+def _pooled(
+    bench: Bench, report: Report, solution: _Solution, final: passes.Measurement, shown: Comparison
+) -> Staged:
+    """The calibration with its verification's passes averaged into the coefficients.
+
+    Each is a plain factor on its chain, and changes by less than the limit. So what the new ones
+    leave follows from what was measured, with no further sounding.
+    """
+    step, left = pool(solution.solved, final.solved)
+    verified = solution.staged.calibration
+    calibration = replace(updated(verified, step), method=verified.method)
+    tables.show_coefficients(report, calibration, step)
+    show_bounds(report, final, left, None, shown)
+    return bench.stage(calibration)
 
 
 def _linearised(bench: Bench, model: ArrayModel) -> passes.PassPlan:
@@ -225,23 +272,23 @@ def _leave_alone(
 
 def _verify(
     bench: Bench, model: ArrayModel, report: Report, solution: _Solution, shown: Comparison
-) -> tuple[ArrayModel, Redo | None]:
+) -> tuple[ArrayModel, passes.Measurement, Redo | None]:
     """Wait for as long as a drift needs to show, and then verify that t / r has not moved."""
     limits, own, solved = bench.config.limits, model.coefficients, solution.solved
     if own:
         # An uneven wait keeps a steady drift from coming back to the same phase each time.
-        wait_s = reciprocity.drift_wait_s(own, model.roster, limits) * bench.rng.uniform(1, 1.2)
+        wait_s = drift.drift_wait_s(own, model.roster, limits) * bench.rng.uniform(1, 1.2)
         bench.clock.sleep(solution.found.time_s + wait_s - bench.clock.now())
     model, final = verify_links(bench, model, report, solution.staged, shown)
     if not own:
-        return model, None
+        return model, final, None
     if final.moving is not None:
-        return model, Redo(final.moving, True)
+        return model, final, Redo(final.moving, True)
     if contradiction(solution.staged.calibration, final.solved):
-        return model, Redo()
+        return model, final, Redo()
     # Where a user's coefficients differ from our solver's, that much of the residual is no drift.
     change = final.solved.c * own.c / np.where(solved.c == 0, 1, solved.c)
     strict = bench.traits.steady_gain and solution.known.drifts < thresholds.STRICT_DRIFTS
     apart_s = final.time_s - solution.found.time_s
     residual = replace(final.solved, c=change)
-    return model, reciprocity.held(solved, residual, model.roster, limits, apart_s, strict)
+    return model, final, drift.held(solved, residual, model.roster, limits, apart_s, strict)

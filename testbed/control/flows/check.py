@@ -9,7 +9,7 @@ from testbed.base.arrays import Array
 from testbed.base.errors import CalibrationError
 from testbed.calibration import Calibration
 from testbed.control import thresholds
-from testbed.control.decide import linearity, reciprocity
+from testbed.control.decide import drift, linearity, reciprocity
 from testbed.control.estimate import coupling, figures
 from testbed.control.estimate.amplifier import Round, observe_all
 from testbed.control.estimate.assemble import recall, updated
@@ -76,7 +76,7 @@ def check(
     report.reason = _failure(bench, report, residual, own)
     above_db = min(config.daemon.update_above_db, config.limits.max_reciprocity_error_db)
     checks = [*earlier, solved] if solved else []
-    suspect = reciprocity.drifted(checks, own, above_db, thresholds.SUSPECT_SIGMAS)
+    suspect = drift.drifted(checks, own, above_db, thresholds.SUSPECT_SIGMAS)
     return Checked(residual, sorted(returned + heard), suspect)
 
 
@@ -99,7 +99,7 @@ def update(
     # Near the limit, a needless update costs less than a late one.
     near_db = max(config.limits.max_reciprocity_error_db - thresholds.NEAR_DB, above_db)
     tests = (above_db, thresholds.SUSPECT_SIGMAS + 0.7), (near_db, thresholds.SUSPECT_SIGMAS - 1)
-    if not any(reciprocity.drifted([found.solved], own, *test) for test in tests):
+    if not any(drift.drifted([found.solved], own, *test) for test in tests):
         tables.describe(report, calibration)
         _show_linearity(report, model, calibration, seen.loud)
         tables.show_residual(report, found.solved, figures.reciprocity_errors(found.solved))
@@ -166,7 +166,7 @@ def _failure(bench: Bench, report: Report, residual: Residual, own: Array) -> st
     if reason := linearity.first_failure(report, residual.model.roster.usable, limits):
         return reason
     limit_db, solved = limits.max_reciprocity_error_db, residual.solved
-    if solved and reciprocity.drifted([solved], own, limit_db, thresholds.REAL_SIGMAS):
+    if solved and drift.drifted([solved], own, limit_db, thresholds.REAL_SIGMAS):
         return reciprocity.beyond_limit(np.abs(solved.c - 1) ** 2 * (solved.c != 0), limits)
     return ""
 

@@ -9,7 +9,7 @@ from pydantic import BaseModel
 from testbed.base.arrays import db
 from testbed.base.errors import CalibrationError, TestbedError
 from testbed.control import setup
-from testbed.control.decide import health, reciprocity, wiring
+from testbed.control.decide import drift, health, reciprocity, wiring
 from testbed.control.estimate import coupling
 from testbed.control.findings import finding, named
 from testbed.control.flows.links import small_signals
@@ -19,7 +19,7 @@ from testbed.control.steps import passes
 from testbed.control.steps.bench import Bench
 from testbed.control.steps.drive import full_drive
 from testbed.control.steps.multipath import is_two_paths
-from testbed.control.steps.passes import after_a_move, settle, without_reciprocity
+from testbed.control.steps.passes import after_a_move, settle
 from testbed.control.steps.survey import survey, with_front_end
 from testbed.control.thresholds import GOOD_SNR_DB, NOISIER_DB, NOISY_DBFS
 from testbed.control.values import ArrayModel
@@ -152,23 +152,25 @@ def _sound(bench: Bench, diagnosis: Diagnosis, boards: setup.Found) -> None:
     plan = small_signals(bench, drives, 1 / 3)
     model, found = passes.steady_measurement(bench, model, plan)
     _levels(bench, diagnosis, model, found, drives)
-    model, solved = settle(bench, model, found)
+    model, solved, denial = settle(bench, model, found)
     moved = None
     for _ in range(3 if model.coefficients else 0):  # as in a calibration: does the phase hold?
-        bench.clock.sleep(reciprocity.drift_wait_s(solved, model.roster, config.limits))
-        model, later = passes.measure(bench, model, plan, 2, prior=solved.scatter, verifying=True)
+        bench.clock.sleep(drift.drift_wait_s(solved, model.roster, config.limits))
+        model, later = passes.measure(bench, model, plan, 2, prior=solved.scatter)
         change = replace(later.solved, c=later.solved.c / np.where(solved.c == 0, 1, solved.c))
-        redo = reciprocity.held(
+        redo = drift.held(
             solved, change, model.roster, config.limits, later.time_s - found.time_s, True
         )
         if not redo or redo.moved is None:
             break
         model, moved = after_a_move(model, moved, redo)
         found = passes.solve_passes(bench, model, later.soundings)
-        model, solved = settle(bench, model, found)
+        model, solved, denial = settle(bench, model, found)
     if model.coefficients and (pair := wiring.unchecked_pair(config, bench.traits, model)):
         model, two_paths = is_two_paths(bench, model, pair, plan)
-        model, solved = without_reciprocity(model, solved) if two_paths else (model, solved)
+        if two_paths:
+            model, denial = replace(model, coefficients=None), reciprocity.NOT_RECIPROCAL.finding
+    bench.journal.note(filter(None, [denial]))
     diagnosis.coherent_groups = solved.groups if model.coefficients else []
     offsets_hz = passes.offsets_hz(bench, model, surveyed)
     bench.journal.note(reciprocity.explain(config, bench.traits, model, solved, offsets_hz))

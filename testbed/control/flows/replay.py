@@ -55,9 +55,10 @@ def replay(recording: Recording, method: Procedure) -> tuple[Calibration, Report
     if found.moving is not None:
         model = replace(model, survey=replace(survey, clock=found.moving))
         found = passes.solve_passes(desk, model, soundings)
-    model, solved = passes.settle(desk, model, found)
+    model, solved, denial = passes.settle(desk, model, found)
     if model.coefficients and not kept.reciprocal:
-        model, solved = passes.without_reciprocity(model, solved)
+        model, denial = replace(model, coefficients=None), reciprocity.NOT_RECIPROCAL.finding
+    desk.journal.note(filter(None, [denial]))
     if model.coefficients:
         own = method.coefficients(solved, partial(estimate_links, config, model, soundings))
         model = replace(model, coefficients=own)

@@ -20,6 +20,7 @@ from testbed.control.methods.protocol import Procedure
 from testbed.control.sounding.plan import TRAINING_PAPR_DB
 from testbed.control.steps.bench import Bench
 from testbed.control.steps.drive import full_drive
+from testbed.control.steps.survey import with_front_end
 from testbed.control.values import ArrayModel, Chain, Plan, Reception, Sounding, Traits
 from testbed.dsp.predistorter import Predistorter, limit_magnitude
 from testbed.dsp.skirts import make_dither
@@ -109,6 +110,7 @@ def _refine(bench: Bench, model: ArrayModel, trainings: dict[int, Training]) -> 
         plan = plan.sending(lambda m, x: luts[m](x))
         model, sounding = bench.sound(plan, model)
         seen = observe_all(sounding, kappa, occupancy)
+        model = with_front_end(model, [sounding])  # the carriers, through the working gain
         heard = {m: (trainings[m], seen.get(m)) for m in luts}
         trainings = trainings | for_each(lambda pair: pair[0].after(pair[1]), heard)
         if new := [m for m in luts if trainings[m].current and trainings[m].skirts is None]:

@@ -16,9 +16,17 @@ from testbed.dsp.metrics import Figure, spectrum_db
 def describe(report: Report, calibration: Calibration, solved: Coefficients | None = None) -> None:
     """Start the table afresh from a calibration's coefficients and groups."""
     report.method, report.reference = calibration.method, calibration.reference
-    report.max_amplitude, report.reciprocal = calibration.max_amplitude, calibration.reciprocal
+    report.reciprocal = calibration.reciprocal
     report.excluded, report.coherent_groups = calibration.excluded, calibration.coherent_groups
     report.antennas = [AntennaReport(antenna=m) for m in range(calibration.antennas)]
+    show_coefficients(report, calibration, solved)
+
+
+def show_coefficients(
+    report: Report, calibration: Calibration, solved: Coefficients | None
+) -> None:
+    """Each antenna's group and coefficient, with the error bars of `solved` if it is given."""
+    report.max_amplitude = calibration.max_amplitude
     for number, group in enumerate(calibration.coherent_groups):
         for m in group:
             row, c = report.antennas[m], calibration.reciprocity[m]

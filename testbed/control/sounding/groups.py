@@ -13,7 +13,9 @@ def closeness(model: ArrayModel) -> Array:
     return np.maximum(model.survey.gain, model.survey.gain.T) ** 2
 
 
-def together(model: ArrayModel, tx_antennas: list[int], size: int, rng: np.random.Generator) -> list[list[int]]:
+def together(
+    model: ArrayModel, tx_antennas: list[int], size: int, rng: np.random.Generator
+) -> list[list[int]]:
     """The fewest slots of up to about `size` antennas, with neighbours kept in the same slot.
 
     A clock with more antennas than that is cut into patches. Each grows from a board drawn at

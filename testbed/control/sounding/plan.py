@@ -76,7 +76,10 @@ class Planner:
         """Four slots of quiet pilots that everybody hears."""
         style = Style(self._quarter, 2 * self._capture, split=split, marker_db=_LOUD_MARKER_DB)
         style = replace(style, papr_db=TRAINING_PAPR_DB, duplex=True)
-        if self.at_once and len(set(self.model.roster.board)) == self.model.roster.antennas <= SMALL:
+        if (
+            self.at_once
+            and len(set(self.model.roster.board)) == self.model.roster.antennas <= SMALL
+        ):
             return self._plan("survey", self._together(levels), levels, style)
         return self._pass("survey", levels, style)
 

@@ -6,12 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from testbed.base.arrays import Array
+from testbed.control import thresholds
 from testbed.control.decide import health, reciprocity
-from testbed.control.decide.verdict import Commit, Redo
+from testbed.control.decide.verdict import Commit, Forgo, Redo
 from testbed.control.estimate import coupling
-from testbed.control.estimate.pairs import find_pairs, missed_lately
+from testbed.control.estimate.outliers import without_outliers
+from testbed.control.estimate.pairs import Pairs, find_pairs, missed_lately
 from testbed.control.estimate.reciprocity import solve
 from testbed.control.findings import finding
+from testbed.control.report import Finding
 from testbed.control.steps.bench import Bench, Desk
 from testbed.control.values import (
     ArrayModel,
@@ -21,7 +24,6 @@ from testbed.control.values import (
     Sounding,
 )
 
-_MOST_ADDED = 2  # passes that are added because the last one missed an antenna
 PHASE_JUMPED = finding("phase_jump", "Phase jumped, so the array was sounded again.")
 PassPlan = Callable[[ArrayModel, int, bool], Plan]  # of the n-th pass, with brief captures or not
 
@@ -31,13 +33,13 @@ class Measurement:
     """Passes over the links, and what they give.
 
     moving: (M,) the clocks as these passes show them, if something moved between them; else None.
-    current: False if the last pass lost so many links that a late step could hide in it.
+    pairs: those that were solved, without the gross errors.
     """
 
     soundings: list[Sounding]
     solved: Coefficients
     moving: Array | None
-    current: bool
+    pairs: Pairs
 
     @property
     def time_s(self) -> float:
@@ -52,15 +54,16 @@ def measure(
     least: int,
     soundings: Sequence[Sounding] = (),
     prior: Scatter | None = None,
-    verifying: bool = False,
+    precise: bool = True,
 ) -> tuple[ArrayModel, Measurement]:
     """Sound until the coefficients' scatter is well inside the limit, or the time budget ends.
 
-    It goes on from `soundings`, and with no `plan` makes do with them. Antennas that fall silent
-    are excluded.
+    It goes on from `soundings`, and with no `plan` makes do with them. Without `precise`, the
+    `least` passes are enough. An antenna that the last pass missed may have changed unseen, so
+    more follow until it is heard again, or has been silent for so long that it is excluded.
     """
     config, soundings = bench.config, list(soundings)
-    deadline_s, added = bench.clock.now() + config.limits.time_budget_s, 0
+    deadline_s, last = bench.clock.now() + config.limits.time_budget_s, 1
     brief = reciprocity.brief_will_do(prior)
     while True:
         while plan and len(soundings) < least:
@@ -68,18 +71,20 @@ def measure(
             soundings.append(replace(sounding, receptions={}) if soundings else sounding)
             if len(soundings) > 2 and bench.clock.now() > deadline_s:
                 least = len(soundings)
-        model = bench.journal.obey(model, health.unheard(soundings[-2:], model))
-        if plan and added < _MOST_ADDED and health.unheard(soundings[-1:], model).reasons:
-            added, least = added + 1, len(soundings) + 1
-            continue
+        count, slots = len(soundings), max(len(soundings[-1].slot_s), 1)
+        silence = max(thresholds.SILENT_SLOTS // slots, 2)
+        model = bench.journal.obey(model, health.unheard(soundings[-silence:], model))
         found = solve_passes(bench, model, soundings, prior)
-        least = reciprocity.passes_needed(found.solved, len(soundings), config.limits, verifying)
-        if verifying and least <= len(soundings) and not found.current and added < _MOST_ADDED:
-            added, least = added + 1, len(soundings) + 1
-        brief = reciprocity.brief_will_do(found.solved.scatter)
-        over = bench.clock.now() > deadline_s or config.calibration.separate_antennas
-        if not plan or over or found.moving is not None or least <= len(soundings):
+        if not plan or found.moving is not None:
             return model, found
+        brief = reciprocity.brief_will_do(found.solved.scatter)
+        if precise and bench.clock.now() < deadline_s and not config.calibration.separate_antennas:
+            least = reciprocity.passes_needed(found.solved, count, slots, config.limits)
+        if least <= count:
+            missed = missed_lately(found.pairs, count, last, model.roster.antennas)
+            if last >= silence or not missed.any():
+                return model, found
+            least, last = count + 1, last + 1
 
 
 def solve_passes(
@@ -93,6 +98,7 @@ def solve_passes(
     settings, occupancy = config.calibration, config.pilot.occupancy
     delays = "all" if settings.common_trigger else "board"
     pairs = find_pairs(soundings, roster, model.front.rx_compression, occupancy)
+    pairs = without_outliers(pairs, clock)
     solved = solve(
         pairs,
         roster,
@@ -106,8 +112,7 @@ def solve_passes(
     )
     shown, gains_move = coupling.unsteady(pairs, roster, clock)
     steady = not gains_move and coupling.same_partition(shown, clock, roster.present)
-    missed = missed_lately(pairs, len(soundings), roster.antennas)
-    return Measurement(soundings, solved, None if steady else shown, not missed.any())
+    return Measurement(soundings, solved, None if steady else shown, pairs)
 
 
 def steady_measurement(
@@ -115,7 +120,7 @@ def steady_measurement(
 ) -> tuple[ArrayModel, Measurement]:
     """As `measure`, until nothing moves. Moving once is a jump, and twice another clock."""
     least = int(np.clip(-(-24 // len(model.roster.usable)), 3, 6))
-    jumped = False
+    jumped, limits = False, bench.config.limits
     for again in (False, True, False, True):
         if bench.recorder:
             bench.recorder.restart()
@@ -129,36 +134,33 @@ def steady_measurement(
             model = replace(model, survey=replace(model.survey, clock=found.moving))
             found = solve_passes(bench, model, found.soundings)
             if found.moving is None and found.solved.reciprocal:
-                needed = reciprocity.passes_needed(
-                    found.solved, len(found.soundings), bench.config.limits
-                )
-                if needed <= len(found.soundings):
+                count, slots = len(found.soundings), len(found.soundings[-1].slot_s)
+                if reciprocity.passes_needed(found.solved, count, slots, limits) <= count:
                     break
     if jumped:
         bench.journal.note([PHASE_JUMPED])
     return model, found
 
 
-def settle(bench: Desk, model: ArrayModel, found: Measurement) -> tuple[ArrayModel, Coefficients]:
+def settle(
+    bench: Desk, model: ArrayModel, found: Measurement
+) -> tuple[ArrayModel, Coefficients, Finding | None]:
     """Leave out what does not fit, and solve again, until the rest does.
 
-    The model has the coefficients only if there is reciprocity to be had.
+    If there is no reciprocity to be had, the model has no coefficients, and the finding says why.
     """
     config, solved = bench.config, found.solved
-    while verdict := reciprocity.usable(solved, model.roster, config, bench.traits):
+    while True:
+        verdict = reciprocity.usable(solved, model, config, bench.traits)
+        if isinstance(verdict, Forgo):
+            return replace(model, coefficients=None), solved, verdict.finding
         model = replace(model, coefficients=solved)
         if isinstance(verdict, Commit) and model.chains:
             verdict = reciprocity.holding_back(model, config.limits)
         before, model = model, bench.journal.obey(model, verdict)
         if model.roster is before.roster:
-            return model, solved
+            return model, solved, None
         solved = solve_passes(bench, model, found.soundings).solved
-    return replace(model, coefficients=None), solved
-
-
-def without_reciprocity(model: ArrayModel, solved: Coefficients) -> tuple[ArrayModel, Coefficients]:
-    """What `settle` would have given, had it known that the links are not reciprocal."""
-    return replace(model, coefficients=None), replace(solved, reciprocal=False)
 
 
 def after_a_move(

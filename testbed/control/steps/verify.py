@@ -41,22 +41,38 @@ def verify_links(
     calibration, solved = staged.calibration, model.coefficients
     judge = replace(bench, traits=replace(bench.traits, all_links=True))
     plan, prior = through(bench, staged, "verify"), solved.scatter if solved else None
-    model, final = passes.measure(judge, model, plan, 2, prior=prior, verifying=True)
+    model, final = passes.measure(
+        judge, model, plan, 2, prior=prior, precise=calibration.reciprocal
+    )
     # Many more links than the observation receivers' show what is left of images and carriers.
     left = leftover([*shown.soundings, *final.soundings], model.roster, model.front.rx_compression)
     after = figures.quality(shown.rounds, left, calibration.weights, calibration.occupancy)
     tables.show_after(report, after, coupling.best_snr(final.soundings, len(left.tx_image)), True)
-    residual = final.solved
-    if calibration.reciprocal and final.moving is None and not contradiction(calibration, residual):
-        # A chain that is not quite linear has another gain at the lower level of a protected pass.
-        lowered = min(sounding.scale for sounding in final.soundings) < 0.9
-        extra: Array = np.zeros(len(residual.c))
-        extra[list(after)] = [lowered * each.distortion.value for each in after.values()]
-        if solved:  # these passes share its bias, whether or not their own few loops show that
-            unseen = solved.uncertainty.bias - residual.uncertainty.bias
-            extra += BIAS_SIGMAS**2 * np.maximum(unseen, 0)
-        tables.show_residual(report, residual, figures.reciprocity_errors(residual, extra))
+    if (
+        calibration.reciprocal
+        and final.moving is None
+        and not contradiction(calibration, final.solved)
+    ):
+        show_bounds(report, final, final.solved, solved, shown)
     return model, final
+
+
+def show_bounds(
+    report: Report,
+    final: passes.Measurement,
+    residual: Coefficients,
+    solved: Coefficients | None,
+    shown: Comparison,
+) -> None:
+    """Report the bounds on a `residual` of t / r. `solved` is what the calibration was made from."""
+    # A chain that is not quite linear has another gain at the lower level of a protected pass.
+    lowered = min(sounding.scale for sounding in final.soundings) < 0.9
+    extra: Array = np.zeros(len(residual.c))
+    extra[list(shown.after)] = [lowered * each.distortion.value for each in shown.after.values()]
+    if solved:  # these passes share its bias, whether or not their own few loops show that
+        unseen = solved.uncertainty.bias - residual.uncertainty.bias
+        extra += BIAS_SIGMAS**2 * np.maximum(unseen, 0)
+    tables.show_residual(report, residual, figures.reciprocity_errors(residual, extra))
 
 
 def contradiction(calibration: Calibration, residual: Coefficients) -> str:
