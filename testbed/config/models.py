@@ -80,6 +80,7 @@ class Network(Section):
     secret_key: File | None = None
     timeout_s: Seconds = Field(20.0, ge=0.2, le=3600)
     lease_s: Seconds = Field(3.0, ge=0.3, le=60)
+    board_timeout_s: Seconds = Field(2.0, ge=0.05, le=600)
 
 
 class Stream(Section):

@@ -62,6 +62,8 @@ _NEEDS = {
     "phase_jump": ("board",),
     "reboot": ("board",),
     "lost_board": ("board",),
+    "stall": ("board", "end_s"),
+    "dropped_connection": ("board",),
     "underflow": ("board",),
 }
 FaultKind = Literal[*_NEEDS]  # type: ignore[valid-type]
@@ -152,12 +154,17 @@ class Simulator(Section):
     thermal_swing_c: float = Field(0.0, ge=0, le=50)
     thermal_period_s: Seconds = Field(6 * 3600.0, gt=0)
 
+    round_trip_s: Seconds = Field(0.0, ge=0, le=1)
+    capture_delay_s: Seconds = Field(0.0, ge=0, le=60)
+    link_rate_hz: Hertz | None = Field(None, ge=1e4)  # samples of 4 bytes
+    unsettled_samples: int = Field(0, ge=0, le=2**16)
+    unsettled: Annotated[Literal["zeros", "stale"], Choice] = "zeros"
+
     # Only emulated boards have what these describe.
     stale_calibration_db: Level = Field(OFF_DB, le=-15)
     pluto_firmware: Annotated[Literal["auto", "0.32", "0.38", "0.39"], _Version] = "auto"
     trigger_board: int | None = Field(None, ge=0)  # None follows `timing.trigger_board`
     unwired_boards: tuple[Annotated[int, Field(ge=0)], ...] = ()
-    link_rate_hz: Hertz | None = Field(None, ge=1e4)
     flag_delay_s: Seconds = Field(0.0, ge=0, le=60)
 
     fault: tuple[Fault, ...] = ()

@@ -10,6 +10,7 @@ from testbed.base.arrays import Array
 from testbed.config import Config
 from testbed.radio.protocol import MUTED_DB
 from testbed.sim.chains import NOMINAL_C, TRIM
+from testbed.sim.host_link import HostLink, Round
 from testbed.sim.timeline import Loop, SampleClock, Spans, Stream
 
 XO_HZ = 40e6
@@ -26,6 +27,7 @@ class Shared:
     tx_gain_db: Array  # of every antenna; each board's is a view
     changed: set[int] = field(default_factory=set)  # boards, since the air last looked
     loops: int = 0  # how many waveforms have been started
+    calls: Round = field(default_factory=Round)
 
     def __post_init__(self) -> None:
         self.fell_s, self.fell_from_db = np.full((2, len(self.tx_gain_db)), -np.inf)
@@ -42,6 +44,8 @@ class SimBoard:
     Every write below draws new phases, even when the value is unchanged, as on a real board.
     Only `tx_gain_db`, `rx_gain_db` and `deaf` may be written directly. A `deaf` receiver is
     switched off its antenna. A user's board has a crystal of its own, and no trigger.
+
+    captures: how many the host has taken, from a simulated board or from an emulated one.
     """
 
     def __init__(self, config: Config, index: int, shared: Shared, user: bool = False) -> None:
@@ -51,7 +55,8 @@ class SimBoard:
         self._sim = sim = config.sim
         self.triggered = sim.common_trigger and not user
         seeds = np.random.default_rng([sim.seed, 1, index])
-        fixed, self._pll, self.rng, self._divider = seeds.spawn(4)
+        fixed, self._pll, self.rng, self._divider, linking = seeds.spawn(5)
+        self.link, self.calls = HostLink(sim, len(self.antennas), linking), shared.calls
         error = fixed.uniform(-1e-6, 1e-6) * sim.oscillator_ppm
         self.crystal_error = 0.0 if sim.shared_reference and not user else error
         self._thermal_phase = fixed.uniform(0, 2 * np.pi)
@@ -61,7 +66,7 @@ class SimBoard:
         self.clock = SampleClock(1.0, 0.0)
         self._detuned_hz = 0.0
         self.source: Loop | Stream | None = None
-        self.boots = self.phase_resets = self.changes = 0
+        self.boots = self.phase_resets = self.changes = self.captures = 0
         self.boot()
 
     def boot(self) -> None:

@@ -119,13 +119,17 @@ class Faults:
                 self._boards[fault.board or 0].detune(sum(f.offset_hz or 0 for f in offsets))
 
     def _begin(self, fault: Fault) -> None:
-        if fault.kind not in _EVENTS:
+        momentary = fault.kind == "dropped_connection" and fault.end_s is None
+        if fault.kind not in _EVENTS and not momentary:
             self._enforce((*self.now.active, fault))
         board = self._boards[fault.board or 0]
         if fault.kind == "reboot":
             board.boot()
         elif fault.kind == "lost_board":
             board.play(None)  # iiod closes the buffers of a client that it has lost
+        elif fault.kind == "dropped_connection":
+            board.link.drops += 1
+            board.play(None)
         elif fault.kind == "xo_correction":
             board.factory_xo_hz = XO_HZ + (fault.offset_hz or 0)
             board.set_xo(board.factory_xo_hz)

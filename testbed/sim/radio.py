@@ -3,12 +3,14 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 
 import numpy as np
 
 from testbed.base.arrays import Array
 from testbed.base.errors import RadioError
 from testbed.radio.limits import GAIN_TABLES, rx_gain_range
+from testbed.radio.link import LinkLost
 from testbed.radio.protocol import (
     MUTED_DB,
     Abilities,
@@ -19,7 +21,8 @@ from testbed.radio.protocol import (
     check_dac,
 )
 from testbed.radio.timed import MAX_RECORD, Count, SamplesLost
-from testbed.sim.air import Air
+from testbed.sim.air import ARMING_S, Air
+from testbed.sim.receiver import Take
 from testbed.sim.timeline import HISTORY_SAMPLES, Span, Spans, complex_samples
 
 LEAD_S = 1e-3  # how far ahead of the antenna samples must be given
@@ -29,6 +32,7 @@ HOST_JITTER_S = 3e-3  # how far off a record starts on a board without timestamp
 class SimRadio:
     """Playing, streaming and recording sleep on the air's clock for as long as a board would take.
 
+    On a slow link, so does every call but those of `TimedRadio`.
     `index` counts the array's boards, then the users' radios.
     """
 
@@ -41,16 +45,19 @@ class SimRadio:
         self._stream_end_s: float | None = None
         self._spans: Spans | None = None
         self._origin = 0
+        self._drops, self._hung_up = self._board.link.drops, False
+        self._calling = True  # a call is charged once, though it makes others; opening is free
         self._abilities = Abilities(
             bands=GAIN_TABLES,
             duplex="channel" if air.config.sim.half_duplex else "full",
             count="timestamps" if air.config.sim.timestamps else "stream",
         )
         self.status()
+        self._calling = False
 
     def status(self) -> Status:
         """See `Radio.status`."""
-        with self._reach():
+        with self._call("status"), self._reach():
             board = self._board
             los = np.concatenate(list(board.lo_hz.values()))
             deviations = {
@@ -91,6 +98,10 @@ class SimRadio:
 
     def configure(self, settings: Settings) -> Status:
         """See `Radio.configure`."""
+        with self._call("configure"):
+            return self._configure(settings)
+
+    def _configure(self, settings: Settings) -> Status:
         self.status().check(settings, self._label)
         self.mute()
         with self._reach():
@@ -112,13 +123,14 @@ class SimRadio:
 
     def play(self, dac: Array) -> None:
         """See `Radio.play`."""
-        self._loop(dac)
+        self._loop(dac, "play")
         self._stream_end_s = None
-        self._air.clock.sleep(self._air.arming_s(self._board))
+        if not self._board.link.slow:
+            self._air.clock.sleep(self._air.arming_s(self._board))
 
     def write(self, dac: Array) -> bool:
         """See `Radio.write`. A capture receives the latest block, repeated."""
-        self._loop(dac)
+        self._loop(dac, "write")
         late = self._stream_end_s is not None and self._air.time_s > self._stream_end_s
         if self._board.index == 0:  # the boards stream side by side, so one keeps the time
             self._air.clock.sleep(dac.shape[1] / self._board.sample_rate_hz)
@@ -128,9 +140,13 @@ class SimRadio:
     def capture(self, samples: int) -> Array:
         """See `Radio.capture`."""
         check_capture(samples)
-        with self._reach(configured=True):
-            take = self._air.take(self._board, samples)
-        return _full_scale(take.render())
+        air, board = self._air, self._board
+        with self._call("capture", samples) as began_s, self._reach(configured=True):
+            take = air.take(board, samples)
+            if board.link.slow and not take.window.streams:  # those are kept only from now on
+                time_s = began_s + 3 * air.config.sim.round_trip_s + board.link.skew_s()
+                take = replace(take, window=replace(take.window, time_s=time_s))
+        return self._deliver(take)
 
     def await_pps(self) -> None:
         """There is no pulse per second, so this returns at once."""
@@ -186,18 +202,19 @@ class SimRadio:
         air.wait_until(end_s)
         with self._counting():
             take = air.take(board, samples, board.clock.time_s(first))
-        return _full_scale(take.render())
+        return self._deliver(take)
 
     def mute(self) -> None:
         """See `Radio.mute`."""
-        with self._reach():
+        with self._call("mute"), self._reach():
             self._board.tx_gain_db[:] = MUTED_DB
             self._board.play(None)
             self._stream_end_s = None
 
     def power_down(self) -> None:
         """See `Radio.power_down`."""
-        self.mute()
+        with self._call("power_down"):
+            self.mute()
         self._settings = None
         with self._reach():
             for side, los in self._board.lo_on.items():
@@ -210,12 +227,19 @@ class SimRadio:
             with suppress(RadioError):
                 self.mute()
 
-    def _loop(self, dac: Array) -> None:
+    def _loop(self, dac: Array, call: str) -> None:
         check_dac(dac, self.channels)
         samples, sounding = complex_samples(dac), dac.any(axis=(1, 2))
-        with self._reach(configured=True):
+        with self._call(call, dac.shape[1]), self._reach(configured=True):
             self._board.tx_gain_db[:] = np.where(sounding, self._gains_db(), MUTED_DB)
             self._board.play(samples if sounding.any() else None)
+
+    def _deliver(self, take: Take) -> Array:
+        codes = take.render()
+        codes.view(np.float32)[:] *= 1 / 2048
+        with self._air.lock:
+            self._board.captures += 1
+            return self._board.link.unsettle(codes)
 
     def _gains_db(self) -> Array:
         assert self._settings
@@ -234,10 +258,45 @@ class SimRadio:
             yield spans, self._origin + spans.stalled_samples * spans.slips
 
     @contextmanager
+    def _call(self, call: str, samples: int = 0) -> Iterator[float]:
+        """Wait for as long as the link takes over a call. Gives the air time at which it began."""
+        air, board, nested = self._air, self._board, self._calling
+        began_s = air.time_s
+        if board.link.slow and not nested:
+            with air.lock:
+                duration_s = board.link.duration_s(call, samples)
+                duration_s += ARMING_S if call == "play" else 0.0
+                if air.stepped:
+                    began_s = board.calls.join(board.index, call, air.time_s, duration_s)
+            air.wait_until(began_s + duration_s)
+        self._calling = True
+        try:
+            yield began_s
+        finally:
+            self._calling = nested
+
+    def _await_answer(self) -> None:
+        """Sit out a stall, for no longer than the driver would. Raises what the driver would."""
+        air, board = self._air, self._board
+        air.update()
+        if stalls := air.faults.on("stall", board.index):
+            timeout_s = air.config.network.board_timeout_s
+            air.wait_until(min(air.time_s + timeout_s, *(f.end_s or 0 for f in stalls)) + 1e-9)
+        with air.lock:
+            away = not air.reachable(board) or air.faults.on("dropped_connection", board.index)
+            dropped, self._drops = self._drops != board.link.drops, board.link.drops
+            silent = bool(air.faults.on("stall", board.index))
+            if self._hung_up and not silent:
+                board.play(None)  # only now does the board notice, and close the buffers
+            self._hung_up = silent
+        if away or dropped or silent:
+            message = f"{self._label} does not answer; check its power and its cable"
+            raise LinkLost(message, at_once=not silent)
+
+    @contextmanager
     def _reach(self, configured: bool = False) -> Iterator[None]:
+        self._await_answer()
         with self._air.lock:
-            if not self._air.reachable(self._board):
-                raise RadioError(f"{self._label} does not answer; check its power and its cable")
             if configured and not self._settings:
                 raise RadioError(f"{self._label} has not been configured")
             if configured and self._configured_boot != self._board.boots:
@@ -248,8 +307,3 @@ class SimRadio:
 def _span(dac: Array, first: int, end: float, origin: int) -> Span:
     samples, sounding = complex_samples(dac), np.asarray(dac.any(axis=(1, 2)))
     return Span(first, end, origin, lambda: samples, sounding, repeats=end == math.inf)
-
-
-def _full_scale(codes: Array) -> Array:
-    codes.view(np.float32)[:] *= 1 / 2048
-    return codes

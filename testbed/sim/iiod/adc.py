@@ -57,7 +57,13 @@ class Adc(Core):
         """Queue every block, which starts the DMA."""
         super().open(owner, samples, mask, False)
         self._reads = 0
+        self._board.captures += 1
         self.requeue()
+
+    @property
+    def unread(self) -> bool:
+        """Whether the open buffer has yet to give its first block."""
+        return not self._reads
 
     def close(self) -> None:
         """Drop every block."""
@@ -88,8 +94,9 @@ class Adc(Core):
 
     def pull(self) -> Callable[[], bytes]:
         """Hand over the oldest block, which must be full. The result is called without the lock."""
+        takes, first = self._blocks.popleft().takes, self.unread
         self._reads += 1
-        return partial(self._words, self._blocks.popleft().takes, self.mask, self._factor)
+        return partial(self._words, takes, self.mask, self._factor, first)
 
     def advance(self, now: int) -> None:
         """Fill blocks up to this count with the air as it is. Call it before anything changes."""
@@ -153,8 +160,11 @@ class Adc(Core):
             if np.abs(board.rx_gain_db - before).max() <= 1:
                 break
 
-    def _words(self, takes: list[Take], mask: list[int], factor: int) -> bytes:
+    def _words(self, takes: list[Take], mask: list[int], factor: int, first: bool) -> bytes:
         heard = takes[0].render() if len(takes) == 1 else np.hstack([t.render() for t in takes])
+        if first:
+            with self._air.lock:
+                self._board.link.unsettle(heard)
         frames = np.zeros((heard.shape[1] // factor, self.lanes), "<i2")
         for phy in self._phys:
             for channel in phy.channels if phy.ensm_mode == "fdd" else ():

@@ -2,7 +2,7 @@
 
 import errno
 import math
-import select
+import selectors
 import socket
 import time
 from collections.abc import Iterator
@@ -18,6 +18,7 @@ from testbed.sim.iiod.tree import Rejected, integer
 MAX_LINE_BYTES = 1024
 MAX_VALUE_BYTES = 16384
 _POLLING_S = 5e-3
+_ETIMEDOUT = 110  # a board runs Linux, whatever the host's number for it is
 _FILLING_S = 0.02
 C = TypeVar("C", bound=Core)
 D = TypeVar("D", Adc, Dac)
@@ -33,6 +34,8 @@ class Session:
     def __init__(self, air: ServedAir, board: EmulatedBoard, client: socket.socket) -> None:
         self._air, self._board, self._client = air, board, client
         self._reader = client.makefile("rb")
+        self._sim, self._link = air.config.sim, air.boards[board.index].link
+        self._drops = self._link.drops
 
     def serve(self) -> None:
         """Answer requests until the connection ends, then close its buffers."""
@@ -47,8 +50,7 @@ class Session:
         except (_Ended, OSError):
             pass
         finally:
-            with self._air.lock:
-                self._air.update()
+            with self._awake():
                 self._board.release(self._client)
                 self._air.rewire()
             self._reader.close()
@@ -76,7 +78,7 @@ class Session:
             case "VERSION", []:
                 with self._turn():
                     version = b"0.24.testbed\n"  # clients need a tag of seven characters
-                self._client.sendall(version)
+                self._reply(version)
             case "EXIT", _:
                 raise _Ended
             case _:
@@ -84,7 +86,10 @@ class Session:
                     self._let_blocks_fill()
                 with self._turn():
                     latency_s = board.latency_s() if command == "OPEN" else 0.0
+                    receives = command == "OPEN" and words and board.core(words[0]) is board.adc
+                    skew_s = self._link.skew_s() if receives else 0.0
                 self._pass(latency_s)
+                self._delay(skew_s)
                 with self._turn():
                     self._control(command, words)
                 self._send(0)
@@ -128,8 +133,10 @@ class Session:
             with self._turn():
                 self._opened(device, Adc).requeue()
             with self._ready(device, Adc) as adc:
+                delay_s = self._sim.capture_delay_s if adc.unread else 0.0
                 words, mask = adc.pull(), sum(1 << lane for lane in adc.mask)
                 carried_s = self._board.transfer(min(size, adc.block_bytes))
+                carried_s = max(carried_s, self._air.time_s) + delay_s
             data = words()[:size]
             self._air.wait_until(carried_s)
             self._send(len(data), (b"%08x\n" % mask if first else b"") + data)
@@ -161,7 +168,7 @@ class Session:
                 due_s = None if count is None else board.time_of(count)
             deadline_s = began_s + board.timeout_s
             if gated_s > board.timeout_s or (air.time_s >= deadline_s - 1e-9 and not gated_s):
-                raise Rejected(errno.ETIMEDOUT)
+                raise Rejected(_ETIMEDOUT)
             if due_s is None:  # only another client can open the gate, so real time must pass
                 before_s = time.monotonic()
                 self._sleep_unless_closed(_POLLING_S)
@@ -173,9 +180,10 @@ class Session:
 
     def _sleep_unless_closed(self, seconds: float) -> None:
         """Sleep, but end the session if the client goes."""
-        waiting = select.poll()
-        waiting.register(self._client, select.POLLIN)
-        if waiting.poll(1e3 * seconds):
+        with selectors.DefaultSelector() as waiting:
+            waiting.register(self._client, selectors.EVENT_READ)
+            readable = waiting.select(seconds)
+        if readable:
             if not self._client.recv(1, socket.MSG_PEEK):
                 raise _Ended
             time.sleep(seconds)
@@ -185,6 +193,11 @@ class Session:
         air = self._air
         if air.stepped and seconds > 0:
             air.approach(air.time_s + seconds)
+
+    def _delay(self, seconds: float) -> None:
+        """Let time pass, on any clock."""
+        if seconds > 0:
+            self._air.wait_until(self._air.time_s + seconds)
 
     def _let_blocks_fill(self) -> None:
         """On a stepped clock, short RX blocks fill before anything changes, and so go stale."""
@@ -202,11 +215,29 @@ class Session:
         return core
 
     @contextmanager
+    def _awake(self) -> Iterator[None]:
+        """Exclusive use of the array, brought up to date, once the board does not stall.
+
+        A board that stalls goes on transmitting, and afterwards obeys what it was sent meanwhile.
+        """
+        air, board = self._air, self._board
+        while True:
+            with air.lock:
+                air.update()
+                if self._client not in board.clients or not air.faults.on("stall", board.index):
+                    yield
+                    return
+            time.sleep(_POLLING_S)
+
+    @contextmanager
     def _turn(self) -> Iterator[None]:
-        """Exclusive use of the array, brought up to date. A lost board never gets there."""
+        """Exclusive use of the array, to serve a request. A lost board never gets there."""
         board = self._board
-        with self._air.lock:
-            self._air.update()
+        with self._awake():
+            if self._drops != self._link.drops or self._air.faults.on(
+                "dropped_connection", board.index
+            ):
+                raise _Ended
             if self._client not in board.clients or (board.lost and not board.hangs):
                 raise _Ended
             if not board.lost:
@@ -226,4 +257,8 @@ class Session:
         return data
 
     def _send(self, code: int, data: bytes = b"") -> None:
-        self._client.sendall(b"%d\n" % code + data)
+        self._reply(b"%d\n" % code + data)
+
+    def _reply(self, data: bytes) -> None:
+        self._delay(self._sim.round_trip_s)
+        self._client.sendall(data)
