@@ -1,10 +1,11 @@
 """Seeded random arrays on the ordinary bench, with random faults, judged against the truth.
 
 A calibration is wrong if, on an antenna that it includes, the truth
-- misses a limit, at once or `limits.hold_s` later, that the report did not say it might miss, or
-- is worse than a reported figure by more than 3 dB, or 4 dB for reciprocity and the carrier.
+- is worse than a reported figure, by however little, or
+- misses a limit within `limits.hold_s` that the report said it would meet.
 Delay within a board counts, unless the report warns that it could not be measured.
-A healthy array is cut down if it loses an antenna, its reciprocity or a clock that it shares.
+A healthy array is cut down if it loses an antenna, its reciprocity or a clock that it shares. Slow
+links, hiccups, reflections and unsettled samples leave an array healthy.
 
 $FIRST_SEED and $ARRAYS choose the arrays.
 """
@@ -13,7 +14,7 @@ import multiprocessing
 import os
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,7 @@ KINDS = [
     "rx_gain_step",
     "small_jump",
 ]
+HICCUPS = {"stall": (3, 5), "dropped_connection": (0, 1)}  # and how many seconds each lasts
 # Each effect's size lies between these, whatever the simulator's benches use.
 EFFECTS = {
     "wander_deg": (0.05, 0.45, 1.2),
@@ -59,7 +61,10 @@ EFFECTS = {
 
 @dataclass
 class Trial:
-    """`healthy` arrays have no fault. `warned`: the truth misses a limit, as the report allowed."""
+    """`healthy` arrays have no fault. `warned`: the truth misses a limit, as the report allowed.
+
+    margins_db: by figure, how far the worst that was reported lies above the worst truth.
+    """
 
     seed: int
     setup: str
@@ -70,6 +75,7 @@ class Trial:
     warned: bool
     refused: bool
     radiating: int
+    margins_db: dict[str, float] = field(default_factory=dict)
 
 
 def draw(seed: int) -> tuple[list[int], dict[str, Any], list[tuple[Any, dict[str, Any]]]]:
@@ -77,6 +83,10 @@ def draw(seed: int) -> tuple[list[int], dict[str, Any], list[tuple[Any, dict[str
     rng = np.random.default_rng([seed, 78])
     boards = rng.choice([1, 2, 3, 4, 6], p=[0.2, 0.45, 0.2, 0.13, 0.02])
     channels = rng.choice([1, 1, 1, 2, 2, 4] if boards > 1 else [2, 2, 4], boards).tolist()
+    lab = np.random.default_rng([seed, 79])
+    if lab.random() < 0.03:
+        size, antennas = int(lab.choice([2, 4])), lab.choice([24, 32, 48, 64, 100])
+        channels = [size] * (antennas // size)
     count = sum(channels)
     sim: dict[str, Any] = {
         "seed": seed,
@@ -104,11 +114,35 @@ def draw(seed: int) -> tuple[list[int], dict[str, Any], list[tuple[Any, dict[str
     kinds = rng.choice(kinds, rng.choice([0, 0, 1, 1, 2]), replace=False).tolist()
     rf = {"rx_gain_db": "auto" if rng.random() < 0.2 else 20}
     pilot = {"length": 1024, "occupancy": float(rng.choice([0.2] * 8 + [0.3, 0.6]))}
-    return (
-        channels,
-        {"sim": sim, "rf": rf, "pilot": pilot},
-        [_fault(k, rng, channels) for k in kinds],
-    )
+    faults = [_fault(k, rng, channels) for k in kinds] + _hiccups(lab, len(channels))
+    return channels, {"sim": sim | _lab_effects(lab), "rf": rf, "pilot": pilot}, faults
+
+
+def _lab_effects(rng: np.random.Generator) -> dict[str, Any]:
+    """The `[sim]` keys of a slow link, of antennas' own reflections and of unsettled samples."""
+    found: dict[str, Any] = {}
+    if rng.random() < 0.3:
+        found["round_trip_s"] = round(rng.uniform(0.001, 0.02), 3)
+        found["capture_delay_s"] = round(rng.uniform(0.05, 0.7), 2)
+        found["link_rate_hz"] = 5e6
+    if rng.random() < 0.3:
+        found["reflection_db"] = round(rng.uniform(-22, -15))
+    if rng.random() < 0.2:
+        found["unsettled_samples"] = int(rng.integers(100, 1001))
+        found["unsettled"] = str(rng.choice(["zeros", "stale"]))
+    return found
+
+
+def _hiccups(rng: np.random.Generator, boards: int) -> list[tuple[Any, dict[str, Any]]]:
+    """A board that stalls for 3 to 5 s, and one that drops its connection, each now and then."""
+    return [
+        (
+            (str(rng.choice(STAGES)), int(rng.integers(5))),
+            {"kind": kind, "board": int(rng.integers(boards)), "lasts_s": rng.uniform(*lasts_s)},
+        )
+        for kind, lasts_s in HICCUPS.items()
+        if rng.random() < 0.08
+    ]
 
 
 def trial(seed: int) -> Trial:
@@ -128,7 +162,8 @@ def try_array(
                 bench.inject(**fault)
         report = bench.session.calibrate()
         bench.session.cluster.close()
-        wrong, warned = _judge(bench, report) if bench.session.state.active_id() else ("", False)
+        committed = bench.session.state.active_id()
+        wrong, warned, margins_db = _judge(bench, report) if committed else ("", False, {})
         # A board that cannot be reached cannot be muted either; the user must then be told.
         told = {m for b in bench.session.cluster.unmuted for m in bench.air.config.antennas_of(b)}
         radiating = {*bench.air.radiating(), *(set(Truth(bench.air).unmuted()) - told)}
@@ -144,13 +179,12 @@ def try_array(
         if sim["shared_reference"]
         else len(channels)
     )
-    refused = not faults and (report.exit_status == 1 or bool(report.excluded) or groups > expected)
+    healthy = all(fault["kind"] in HICCUPS for _, fault in faults)
+    refused = healthy and (report.exit_status == 1 or bool(report.excluded) or groups > expected)
     setup = f"{channels} {sections} {faults}"
     reason = f"{report.reason} {[found.code for found in report.findings]}"
-    seed = sim["seed"]
-    return Trial(
-        seed, setup, not faults, report.exit_status, reason, wrong, warned, refused, len(radiating)
-    )
+    outcome = report.exit_status, reason, wrong, warned, refused, len(radiating), margins_db
+    return Trial(sim["seed"], setup, healthy, *outcome)
 
 
 def _fault(
@@ -193,11 +227,12 @@ def _fault(
     }
 
 
-def _judge(bench: Rig, report: Report) -> tuple[str, bool]:
-    """Why the calibration is wrong, or ""; and whether it misses a limit as it said it might."""
+def _judge(bench: Rig, report: Report) -> tuple[str, bool, dict[str, float]]:
+    """Why the calibration is wrong, or ""; whether it misses a limit as it said it might; and
+    `Trial.margins_db`."""
     calibration, limits = bench.session.state.load(), bench.session.config.limits
     if report.exit_status not in (0, 3):
-        return "a failed run committed", False
+        return "a failed run committed", False, {}
     if not calibration.reciprocal:  # with crossed cables each chain still has its own amplifier
         bench.air.faults.clear() if bench.air.faults.on("swapped_tx") else None
     truth, limit_db, warned = Truth(bench.air), limits.max_reciprocity_error_db, False
@@ -206,21 +241,17 @@ def _judge(bench: Rig, report: Report) -> tuple[str, bool]:
     later = truth.judge(calibration)
     parts = [set(f.antennas or ()) for f in bench.air.faults.on("split")]
     first = min(set(range(calibration.antennas)) - set(calibration.excluded))
+    wrong, worst = "", {}
     for row in (row for row in report.antennas if row.antenna not in calibration.excluded):
         m, error = row.antenna, row.reciprocity_error
         untimed = any(found.code == "delay" and m in found.antennas for found in report.findings)
         joined = error and not any((m in part) != (first in part) for part in parts)
+        leakage_db = np.nan_to_num(-now.aclr_db[m], nan=-300)
         claims = [
-            ("NMSE", now.nmse_db[m], limits.max_nmse_db, row.nmse_after, 1, 3),
-            (
-                "ACLR",
-                np.nan_to_num(-now.aclr_db[m], nan=-300),
-                -limits.min_aclr_db,
-                row.aclr_after,
-                -1,
-                3,
-            ),
-            ("carrier", now.carrier_dbc[m], 0, row.carrier_after, 1, 4),
+            ("NMSE", now.nmse_db[m], limits.max_nmse_db, row.nmse_after, 1),
+            ("ACLR", leakage_db, -limits.min_aclr_db, row.aclr_after, -1),
+            ("image", now.image_dbc[m], 0, row.image_after, 1),
+            ("carrier", now.carrier_dbc[m], 0, row.carrier_after, 1),
         ]
         if calibration.reciprocal:
             # The truth is against each group's first antenna, which is the reference here.
@@ -230,17 +261,21 @@ def _judge(bench: Rig, report: Report) -> tuple[str, bool]:
             ]
             warned |= now.reciprocity_delay_error_db[m] > limit_db and untimed
             claims += [
-                ("reciprocity", errors[0][m], limit_db, error, 1, 4),
-                ("held phase", errors[1][m], limit_db, error, 1, 99),
-                ("magnitude", now.magnitude_error_db[m] if joined else -300, limit_db, error, 1, 4),
+                ("reciprocity", errors[0][m], limit_db, error, 1),
+                ("magnitude", now.magnitude_error_db[m] if joined else -300, limit_db, error, 1),
             ]
-        for name, true, limit, figure, sign, margin in claims:
+            if not error or error.db <= limit_db:
+                claims.append(("held phase", errors[1][m], limit_db, None, 1))
+        for name, true, limit, figure, sign in claims:
             claimed = sign * figure.db if figure else limit
-            allowed = limit if claimed <= limit else claimed + 4
-            if not true <= allowed or (figure and true > claimed + margin):
-                return f"{name} of antenna {m} is {sign * true:.1f} dB, reported as {figure}", False
+            if not true <= claimed:
+                wrong = (
+                    wrong or f"{name} of antenna {m} is {sign * true:.1f} dB, reported as {figure}"
+                )
             warned |= true > limit
-    return "", warned
+            if figure and true > -200:
+                worst[name] = np.maximum(worst.get(name, -np.inf), (claimed, true))
+    return wrong, warned, {name: float(claimed - true) for name, (claimed, true) in worst.items()}
 
 
 def run(arrays: int = 0, first: int = -1) -> list[Row]:
@@ -257,14 +292,22 @@ def run(arrays: int = 0, first: int = -1) -> list[Row]:
     healthy, refused = (
         sum(getattr(each, key) for each in trials) for key in ("healthy", "refused")
     )
-    wrong, left_on = (
-        sum(bool(each.wrong) for each in trials),
-        sum(each.radiating for each in trials),
-    )
+    wrong = Counter(each.exit_status for each in trials if each.wrong)
+    left_on = sum(each.radiating for each in trials)
+    margins_db = {
+        name: [each.margins_db[name] for each in trials if name in each.margins_db]
+        for name in ("NMSE", "ACLR", "reciprocity")
+    }
+    margins_db["the three together"] = [x for each in margins_db.values() for x in each]
     outcomes = ", ".join(f"{count} exit {status}" for status, count in sorted(statuses.items()))
     return [
         (f"{arrays} random arrays from seed {first}, {healthy} healthy", outcomes, "", None),
-        ("Wrong calibrations committed as good", str(wrong), "0", not wrong),
+        ("Wrong calibrations committed with status 0", str(wrong[0]), "0", not wrong[0]),
+        ("Wrong calibrations committed as partial", str(wrong.total() - wrong[0]), "", None),
+        *(
+            (f"Median bound above the truth: {name}", f"{margin:.1f} dB", "≤ 8 dB", margin <= 8)
+            for name, margin in ((name, float(np.median(x))) for name, x in margins_db.items())
+        ),
         ("Beyond a limit, as the report warned", str(sum(t.warned for t in trials)), "", None),
         ("Healthy arrays refused or cut down", str(refused), "≤ 1%", refused <= healthy / 100),
         ("Antennas left transmitting", str(left_on), "0", not left_on),

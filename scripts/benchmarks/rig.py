@@ -23,7 +23,10 @@ class Rig:
     air: Air
     session: Session
 
-    def inject(self, kind: str, **fields: Any) -> None:
+    def inject(self, kind: str, lasts_s: float | None = None, **fields: Any) -> None:
+        """Inject a fault from now on, or for `lasts_s` seconds."""
+        if lasts_s is not None:
+            fields |= {"start_s": self.air.time_s, "end_s": self.air.time_s + lasts_s}
         self.air.inject(Fault(kind=kind, **fields))
 
     def inject_at(self, stage: str, slot: int, kind: str, **fields: Any) -> None:

@@ -47,7 +47,7 @@ class Roster:
     duplex: for each board, who is deaf while one of its channels sends, as in `Abilities`.
     leakage: (M, M) the power gain assumed from a DAC straight into a receiver of its own board.
     excluded: by antenna, why it is left out.
-    loop_gain: (M, M) an AD9361's power gain from DAC to ADC at these settings, if the coupling were 1.
+    loop_gain: (M, M) an AD9361's power gain from DAC to ADC as it is set, for a coupling of 1.
     """
 
     board: Array

@@ -64,7 +64,7 @@ def show_bounds(
     solved: Coefficients | None,
     shown: Comparison,
 ) -> None:
-    """Report the bounds on a `residual` of t / r. `solved` is what the calibration was made from."""
+    """Report the bounds on a `residual` of t / r. The calibration was made from `solved`."""
     # A chain that is not quite linear has another gain at the lower level of a protected pass.
     lowered = min(sounding.scale for sounding in final.soundings) < 0.9
     extra: Array = np.zeros(len(residual.c))
