@@ -138,7 +138,7 @@ def _hiccups(rng: np.random.Generator, boards: int) -> list[tuple[Any, dict[str,
     return [
         (
             (str(rng.choice(STAGES)), int(rng.integers(5))),
-            {"kind": kind, "board": int(rng.integers(boards)), "lasts_s": rng.uniform(*lasts_s)},
+            {"kind": kind, "board": int(rng.integers(boards)), "end_s": rng.uniform(*lasts_s)},
         )
         for kind, lasts_s in HICCUPS.items()
         if rng.random() < 0.08

@@ -23,10 +23,7 @@ class Rig:
     air: Air
     session: Session
 
-    def inject(self, kind: str, lasts_s: float | None = None, **fields: Any) -> None:
-        """Inject a fault from now on, or for `lasts_s` seconds."""
-        if lasts_s is not None:
-            fields |= {"start_s": self.air.time_s, "end_s": self.air.time_s + lasts_s}
+    def inject(self, kind: str, **fields: Any) -> None:
         self.air.inject(Fault(kind=kind, **fields))
 
     def inject_at(self, stage: str, slot: int, kind: str, **fields: Any) -> None:
