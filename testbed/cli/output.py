@@ -1,7 +1,8 @@
 """The pictures and folders that commands write. Each is written whole, or not at all."""
 
 import io
-import tempfile
+import re
+import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,12 +11,13 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from testbed.base.errors import InputError, os_failure
-from testbed.base.files import replace_files, write_atomically
+from testbed.base.files import new_stage, replace_files, write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PICTURES = (".png", ".svg", ".pdf")
+_NOT_ON_WINDOWS = re.compile(r'[<>:"|?*\x00-\x1f]|^(CON|PRN|AUX|NUL|(COM|LPT)[1-9])(\.|$)', re.I)
 
 PlotOption = Annotated[
     Path, typer.Option(metavar="FILE", help="Where to draw the picture: .png, .svg or .pdf.")
@@ -32,19 +34,31 @@ def check_picture(path: Path) -> None:
 
 def check_place(option: str, path: Path) -> None:
     """Raise `InputError` unless `path` can be a file in a folder that exists."""
+    _check_names(option, path)
     if not path.parent.is_dir() or (path.exists() and not path.is_file()):
         raise InputError(f"cannot write {path}: {option} takes a file in a folder that exists")
 
 
 def check_folder(out: Path) -> None:
     """Raise unless the folder of `--out` can be made and written. This leaves nothing behind."""
+    _check_names("--out", out)
     try:
         nearest = next(each for each in (out, *out.parents) if each.exists() or each.is_symlink())
         if not nearest.is_dir():
             raise InputError(f"--out {out} is not a folder")
-        tempfile.TemporaryFile(dir=nearest).close()
+        new_stage(nearest).rmdir()
     except OSError as error:
         raise os_failure(f"--out {out} cannot be written", error) from None
+
+
+def _check_names(option: str, path: Path) -> None:
+    """Windows would refuse these names only once the work was done, or write somewhere else."""
+    names = path.parts[bool(path.anchor) :]
+    if sys.platform == "win32" and (odd := next(filter(_NOT_ON_WINDOWS.search, names), "")):
+        raise InputError(
+            f'{option} cannot take the name {odd!r}: Windows allows none of <>:"|?* in a name, '
+            "and no device's name such as AUX"
+        )
 
 
 def picture(figure: "Figure", kind: str = "png") -> bytes:

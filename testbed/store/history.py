@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from testbed.base.errors import InputError, StoreError
-from testbed.base.files import storing
+from testbed.base.files import storing, when_free
 
 FORMAT_VERSION = 1
 _SCHEMA = f"""
@@ -80,7 +80,7 @@ class History:
             if database.execute("PRAGMA quick_check(1)").fetchone()[0] == "ok":
                 return []
         with storing(f"set {self._path} aside"):
-            aside = self._path.replace(self._path.with_suffix(".sqlite.damaged"))
+            aside = when_free(self._path.replace, self._path.with_suffix(".sqlite.damaged"))
         return [f"the history was damaged and starts afresh; the old one is {aside}"]
 
     def _select(self, column: str, clause: str, *values: int) -> list[Document]:

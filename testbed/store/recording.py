@@ -102,7 +102,7 @@ class Recorder:
         }
         self.close()
         with storing(f"record in {self._folder}"):
-            (self._folder / _OUTCOME).write_text(json.dumps(document))
+            (self._folder / _OUTCOME).write_text(json.dumps(document), "utf-8")
 
     def add(self, captured: Captured) -> None:
         """Append one transmitting antenna's captures, if a replay needs their stage."""

@@ -14,7 +14,7 @@ from filelock import FileLock, Timeout
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from testbed.base.errors import InputError, StaleCalibrationWarning, StoreError
-from testbed.base.files import storing, write_atomically
+from testbed.base.files import remove, storing, when_free, write_atomically
 from testbed.base.text import reading, require_size
 from testbed.calibration import BoardRecord, Calibration
 from testbed.calibration.codec import MAX_BYTES, decode, encode
@@ -67,7 +67,7 @@ def load_calibration(state_dir: str | os.PathLike[str]) -> Calibration:
 
 def _read_calibration(path: Path) -> Calibration:
     require_size(str(path), path.stat().st_size, MAX_BYTES)
-    data = path.read_bytes()
+    data = when_free(path.read_bytes)
     # Each member's name stands before its data, so a file that is cut short is still recognised.
     if not data.startswith(b"PK") or b"lut_gains.npy" not in data:
         raise InputError(
@@ -97,7 +97,7 @@ class State:
             lock.acquire()
         except Timeout:
             who = ""
-            with suppress(OSError), holder.open(errors="replace") as file:
+            with suppress(OSError), holder.open(encoding="utf-8", errors="replace") as file:
                 who = "".join(filter(str.isprintable, file.read(200)))
             raise InUse(
                 f"{self.folder} is in use by another testbed{who and f' ({who})'}; "
@@ -109,7 +109,7 @@ class State:
         try:
             with suppress(OSError):  # a full disk must not keep a daemon from checking
                 holder.unlink(missing_ok=True)
-                holder.write_text(f"process {os.getpid()} on {socket.gethostname()}")
+                holder.write_text(f"process {os.getpid()} on {socket.gethostname()}", "utf-8")
             yield
         finally:
             with suppress(OSError):
@@ -136,7 +136,7 @@ class State:
             raise InputError(f"{self.folder} has no calibration {number}; see `testbed history`")
         path = self._path(wanted)
         try:
-            calibration = decode(path.read_bytes(), str(path))
+            calibration = decode(when_free(path.read_bytes), str(path))
         except OSError as error:
             if number is None and self.active_id() != wanted:  # replaced and pruned just now
                 return self.load()
@@ -183,7 +183,7 @@ class State:
             self._save(index, active=number, issued=number, kept=kept, boards=boards)
         except StoreError:
             with suppress(OSError):
-                self._path(number).unlink()
+                remove(self._path(number))
             raise
         self._clear(self._flag())
         return replace(calibration, id=number)
@@ -238,7 +238,7 @@ class State:
         old = set(self.ids()[:-calibrations]) - {index.active or 0}
         for path in map(self._path, old):  # first, so that this works on a full disk
             with storing(f"remove {path}"):
-                path.unlink()
+                remove(path)
         if old:
             self._forget(index, old)
         self.history.prune(runs, index.active)
@@ -299,7 +299,7 @@ class State:
     @staticmethod
     def _clear(flag: Path) -> None:
         with suppress(OSError):
-            flag.unlink()
+            remove(flag)
 
     @staticmethod
     def _remedy(index: _Index, number: int) -> str:
@@ -315,7 +315,7 @@ class State:
 
     def _index(self) -> _Index:
         try:
-            data = self._index_path.read_bytes()
+            data = when_free(self._index_path.read_bytes)
             if (version := _Versioned.model_validate_json(data).version) > FORMAT_VERSION:
                 raise StoreError(f"{self._index_path} has format {version}; upgrade testbed")
             index = _Index.model_validate_json(data)
