@@ -3,6 +3,8 @@
 import time
 from typing import Protocol
 
+_STEP_S = 0.25
+
 
 class Clock(Protocol):
     """A source of time that can be waited on."""
@@ -18,12 +20,16 @@ class WallClock:
     """Real time."""
 
     def now(self) -> float:
-        """Seconds on the system's monotonic clock."""
-        return time.monotonic()
+        """Seconds on the system's monotonic clock, at its finest resolution."""
+        return time.perf_counter()  # `monotonic` steps by 16 ms on Windows before Python 3.13
 
     def sleep(self, seconds: float) -> None:
         """Block the thread; a negative time counts as 0."""
-        time.sleep(max(seconds, 0.0))
+        end_s = self.now() + seconds
+        # On Windows only Ctrl-C ends a sleep, and other signals are handled between the steps.
+        time.sleep(min(max(seconds, 0.0), _STEP_S))
+        while (left_s := end_s - self.now()) > 0:
+            time.sleep(min(left_s, _STEP_S))
 
 
 class ManualClock:

@@ -1,13 +1,18 @@
 """Turns the signals that end a program into an exception, so that transmitters are muted first."""
 
+import _thread
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from types import FrameType
 
-ENDING = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+# Only Windows has SIGBREAK, for Ctrl-Break and a closed console, and it has no SIGHUP.
+ENDING = [getattr(signal, n) for n in ("SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, n)]
+_CONSOLE_ENDS = 2, 6  # Windows' CTRL_CLOSE_EVENT and CTRL_SHUTDOWN_EVENT
 _GRACE_S = 30.0
 
 
@@ -35,17 +40,19 @@ class Unwinder:
 
 _exit = Unwinder(lambda number: SystemExit(128 + number))
 _guarded: set[object] = set()
+_mutes: list[Callable[[], object]] = []
 
 
 @contextmanager
 def exit_by_exception() -> Iterator[None]:
-    """While any such block is open, SIGTERM and SIGHUP raise `SystemExit` in the main thread.
+    """While any such block is open, the `ENDING` signals raise `SystemExit` in the main thread.
 
     Python would otherwise die without unwinding. A program's own handlers are left alone, and
     only the main thread can set a handler.
     """
     _guarded.add(token := object())
     _replace_handlers(signal.SIG_DFL, _exit)
+    watch_console()
     try:
         yield
     finally:
@@ -56,7 +63,7 @@ def exit_by_exception() -> Iterator[None]:
 
 @contextmanager
 def uninterrupted() -> Iterator[None]:
-    """Hold SIGINT, SIGTERM and SIGHUP back until the block has ended, and then deliver them."""
+    """Hold SIGINT and the `ENDING` signals back until the block has ended, then deliver them."""
     arrived: dict[int, None] = {}
     numbers = [
         n for n in (signal.SIGINT, *ENDING) if _in_main() and signal.getsignal(n) is not None
@@ -69,6 +76,43 @@ def uninterrupted() -> Iterator[None]:
             signal.signal(number, handler)
         for number in arrived:
             signal.raise_signal(number)
+
+
+@cache
+def watch_console() -> None:
+    """From now on, a Windows console that closes sends SIGBREAK and waits for it to be obeyed.
+
+    Windows would otherwise end the process before Python had run its handler.
+    """
+    if sys.platform == "win32":
+        import win32api
+
+        win32api.SetConsoleCtrlHandler(_console_event, True)
+
+
+@contextmanager
+def muting_with_console(mute: Callable[[], object]) -> Iterator[None]:
+    """If a Windows console closes during the block, call `mute` from another thread.
+
+    The signal alone would not do, since there it wakes no main thread that sleeps or waits.
+    """
+    watch_console()
+    _mutes.append(mute)
+    try:
+        yield
+    finally:
+        _mutes.remove(mute)
+
+
+def _console_event(event: int) -> bool:
+    """Runs in a thread of its own. The process ends when it returns, or 5 s after it began."""
+    if sys.platform == "win32" and event in _CONSOLE_ENDS:
+        handled = callable(signal.getsignal(signal.SIGBREAK))
+        _thread.interrupt_main(signal.SIGBREAK)
+        for mute in list(_mutes):
+            mute()
+        time.sleep(_GRACE_S if handled else 0)
+    return False
 
 
 def _replace_handlers(old: Unwinder | signal.Handlers, new: Unwinder | signal.Handlers) -> None:

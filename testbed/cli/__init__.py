@@ -3,7 +3,7 @@
 import signal
 import sys
 
-from testbed.base.signals import ENDING, Unwinder
+from testbed.base.signals import ENDING, Unwinder, watch_console
 from testbed.cli.streams import protect
 
 
@@ -18,6 +18,7 @@ def main() -> None:
     for each in (signal.SIGINT, *ENDING):
         if signal.getsignal(each) != signal.SIG_IGN or each == signal.SIGINT:
             signal.signal(each, handler)
+    watch_console()
     try:
         from testbed.cli.app import run
 

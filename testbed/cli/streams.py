@@ -79,4 +79,5 @@ def lost_output() -> OSError | None:
     if sys.stdout:
         sys.stdout.flush()
     failure: OSError | None = getattr(sys.stdout, "failure", None)
-    return failure if failure and failure.errno != errno.EPIPE else None
+    left = (errno.EPIPE, errno.EINVAL) if sys.platform == "win32" else (errno.EPIPE,)
+    return failure if failure and failure.errno not in left else None

@@ -11,7 +11,7 @@ import numpy as np
 
 from testbed.base.clock import Clock, ManualClock, WallClock
 from testbed.base.errors import InputError, StillTransmittingWarning, StoreError, TestbedError
-from testbed.base.signals import uninterrupted
+from testbed.base.signals import muting_with_console, uninterrupted
 from testbed.calibration import BoardRecord, Calibration
 from testbed.calibration.staleness import identity, staleness
 from testbed.config import Config
@@ -61,6 +61,7 @@ def open_session(
         open_cluster(config, open_radio) as cluster,
         folder.writing(),
         closing(Session(cluster, folder, clock, pilot_generator(config), open_user)) as session,
+        muting_with_console(session.silence),
     ):
         yield session
 
