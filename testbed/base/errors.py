@@ -39,6 +39,14 @@ class StillTransmittingWarning(UserWarning):
 
 
 _WRONG_PATH = {errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.EEXIST, errno.ENAMETOOLONG}
+_FIRST_WINSOCK_CODE = 10000  # from here on, `os.strerror` says only "Unknown error"
+
+
+def os_cause(error: OSError) -> str:
+    """The system's own words for an error, without its number or a file's name."""
+    if 0 < (number := error.errno or 0) < _FIRST_WINSOCK_CODE:
+        return os.strerror(number)
+    return error.strerror or str(error)
 
 
 def os_failure(doing: str, error: OSError, remedy: str = "") -> TestbedError:
@@ -47,6 +55,5 @@ def os_failure(doing: str, error: OSError, remedy: str = "") -> TestbedError:
     A path that names nothing usable is the user's input (status 2). Anything else, such as a
     full disk, a permission or a port that is taken, is a failure of the job (status 1).
     """
-    why = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror or error
     kind = InputError if error.errno in _WRONG_PATH else TestbedError
-    return kind(f"{doing}: {why}" + (f"; {remedy}" if remedy else ""))
+    return kind(f"{doing}: {os_cause(error)}" + (f"; {remedy}" if remedy else ""))

@@ -2,7 +2,7 @@
 
 import logging
 import re
-import tempfile
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,6 +12,7 @@ import zmq
 import zmq.auth
 
 from testbed.base.errors import InputError, os_failure
+from testbed.base.files import new_stage, remove_stage, when_free
 from testbed.base.text import read_text
 
 log = logging.getLogger(__name__)
@@ -51,12 +52,40 @@ def generate(name: str, folder: Path) -> tuple[Path, Path]:
         raise InputError(f"{folder} already has a key named {name}; keys are never overwritten")
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=folder) as private:
-            made = [Path(path) for path in zmq.auth.create_certificates(private, name)]
-            made[1].chmod(0o600)
-            return made[0].replace(public), made[1].replace(secret)
+        stage = new_stage(folder)
+        try:
+            _make_private(stage / secret.name)  # before it holds the secret
+            zmq.auth.create_certificates(stage, name)
+            for path in (public, secret):
+                when_free((stage / path.name).replace, path)
+        finally:
+            remove_stage(stage)
     except OSError as error:
         raise os_failure(f"cannot write keys in {folder}", error) from None
+    return public, secret
+
+
+def _make_private(path: Path) -> None:
+    """Make an empty file that no other user may open."""
+    path.touch(0o600, exist_ok=False)
+    if sys.platform == "win32":  # where a mode protects nothing
+        import ntsecuritycon
+        import pywintypes
+        import win32api
+        import win32security as security
+
+        try:
+            token = security.OpenProcessToken(win32api.GetCurrentProcess(), security.TOKEN_QUERY)
+            user = security.GetTokenInformation(token, security.TokenUser)[0]
+            rules = security.ACL()
+            rules.AddAccessAllowedAce(security.ACL_REVISION, ntsecuritycon.FILE_ALL_ACCESS, user)
+            # "Protected" drops the rules that the file has inherited from its folder.
+            what = security.DACL_SECURITY_INFORMATION | security.PROTECTED_DACL_SECURITY_INFORMATION
+            security.SetNamedSecurityInfo(
+                str(path), security.SE_FILE_OBJECT, what, None, None, rules, None
+            )
+        except pywintypes.error as error:
+            raise OSError(f"the secret cannot be kept from other users: {error.strerror}") from None
 
 
 def public_key(path: Path) -> bytes:

@@ -2,6 +2,7 @@
 
 import os
 import socket
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -18,7 +19,7 @@ def supervised(daemon: Daemon) -> Iterator[None]:
     A daemon that has lost its boards is still fed, since a restart would not bring them back.
     """
     address = os.environ.get("NOTIFY_SOCKET", "")
-    if not address.startswith(("/", "@")):
+    if sys.platform != "linux" or not address.startswith(("/", "@")):
         yield
         return
     target = "\0" + address[1:] if address[0] == "@" else address

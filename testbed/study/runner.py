@@ -7,7 +7,7 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, wait
 from contextlib import closing, contextmanager
 
 from testbed.base.errors import InputError, TestbedError
@@ -52,7 +52,7 @@ def run_study(
     jobs = [(scenario, seed, index, share + (index < extra), plugins) for index in range(trials)]
     if scheduler is not None:
         source = _on_cluster(jobs, scheduler.strip())
-    elif (processes := min(workers or _cores(), trials)) > 1:
+    elif (processes := min(workers or _cores(), trials, _most_workers())) > 1:
         source = _on_cores(jobs, processes)
     else:
         source = (run_trial(*job) for job in jobs)
@@ -68,6 +68,10 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _most_workers() -> int:
+    return 61 if sys.platform == "win32" else MOST_TRIALS  # a larger pool is refused there
+
+
 def _on_cores(jobs: list[Job], processes: int) -> Outcomes:
     others = set(multiprocessing.active_children())
     context = multiprocessing.get_context("spawn")
@@ -76,6 +80,8 @@ def _on_cores(jobs: list[Job], processes: int) -> Outcomes:
             with _ctrl_c_held():
                 futures = [pool.submit(run_trial, *job) for job in jobs]
             for future in futures:
+                while not wait([future], 0.25).done:
+                    pass  # on Windows, Ctrl-C does not end a wait
                 yield future.result()
         except BaseException as error:
             for worker in set(multiprocessing.active_children()) - others:
@@ -90,7 +96,7 @@ def _on_cores(jobs: list[Job], processes: int) -> Outcomes:
 @contextmanager
 def _ctrl_c_held() -> Iterator[None]:
     """Workers inherit the mask, so Ctrl-C draws no traceback from one that is still starting."""
-    if not hasattr(signal, "pthread_sigmask"):
+    if sys.platform == "win32":
         yield
         return
     before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])

@@ -7,11 +7,14 @@ process of their own. It imports nothing of testbed. Without FILE it reads stand
 """
 
 import io
+import os
 import sys
+import threading
+import time
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import IO, Any
+from typing import IO, Any, cast
 
 import numpy as np
 
@@ -78,18 +81,50 @@ def _hdf5(file: IO[bytes], length: int) -> Variables:
         yield from walk("", root, 0)
 
 
+def _limit_memory(max_bytes: int) -> None:
+    """Have an allocation past `max_bytes` fail, or on macOS end the process soon afterwards."""
+    if sys.platform == "win32":
+        import win32api
+        import win32job
+
+        job = cast(Any, win32job).CreateJobObject(None, "")  # its stub says that it returns None
+        limits = win32job.QueryInformationJobObject(job, win32job.JobObjectExtendedLimitInformation)
+        limits["BasicLimitInformation"]["LimitFlags"] |= win32job.JOB_OBJECT_LIMIT_PROCESS_MEMORY
+        limits["ProcessMemoryLimit"] = max_bytes
+        win32job.SetInformationJobObject(job, win32job.JobObjectExtendedLimitInformation, limits)
+        win32job.AssignProcessToJobObject(job, win32api.GetCurrentProcess())
+        return
+    import resource
+
+    def watch(at_start: int) -> None:
+        while resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - at_start <= max_bytes:
+            time.sleep(0.01)
+        os._exit(TOO_LARGE)
+
+    if sys.platform == "darwin":  # which refuses the limit, and gives ru_maxrss in bytes
+        at_start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        threading.Thread(target=watch, args=(at_start,), daemon=True).start()
+    else:
+        with suppress(ValueError):  # a lower limit is in force
+            resource.setrlimit(resource.RLIMIT_DATA, (max_bytes, max_bytes))
+
+
+class _Pipe(io.RawIOBase):
+    """Standard output, unable to seek. A Windows pipe pretends to, which would garble a zip."""
+
+    def write(self, data: Any) -> int:
+        return sys.stdout.buffer.write(data)
+
+
 def main(kind: str, length: str, max_bytes: str, path: str | None = None) -> int:
     """Write the variables as arr_0, arr_1, … and their `names`. Returns the exit status."""
     warnings.simplefilter("ignore")
-    with suppress(ImportError, ValueError, OSError):  # not every system has this limit
-        import resource
-
-        resource.setrlimit(resource.RLIMIT_DATA, (int(max_bytes), int(max_bytes)))
+    _limit_memory(int(max_bytes))
     try:
         with open(path, "rb") if path else io.BytesIO(sys.stdin.buffer.read()) as file:
             variables = (_hdf5 if kind == "hdf5" else _mat)(file, int(length))
             found = dict(pair for pair, _ in zip(variables, range(_MAX_VARIABLES), strict=False))
-        np.savez(sys.stdout.buffer, *found.values(), names=np.array(list(found), str))
+        np.savez(_Pipe(), *found.values(), names=np.array(list(found), str))
     except MemoryError:
         return TOO_LARGE
     except Exception as error:

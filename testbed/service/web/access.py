@@ -7,12 +7,13 @@ import socket
 import ssl
 from pathlib import Path
 
-from testbed.base.errors import InputError, TestbedError
+from testbed.base.errors import InputError, TestbedError, os_cause
 from testbed.base.text import read_text
 
 TOKEN_VARIABLE = "TESTBED_TOKEN"
 _ADDRESS = re.compile(r"(?:\[([0-9A-Fa-f:.]+)\]|([A-Za-z0-9_.-]+))(?::([0-9]{1,5}))?")
 _MAKE_ONE = "`openssl rand -hex 24` makes one"
+_UNKNOWN_HOST = "the host is not known"
 
 
 def split_address(text: str) -> tuple[str, int | None] | None:
@@ -91,8 +92,10 @@ def listen(address: str, token: str | None) -> socket.socket:
             ("127.0.0.1" if host == "localhost" else host, port), family=family
         )
     except (OSError, TypeError) as error:  # TypeError: a name that cannot be encoded
-        number = getattr(error, "errno", None) or 0
-        why = os.strerror(number) if number > 0 else "the host is not known"
+        # `create_server` raises a plain copy, and only Linux gives look-ups numbers of their own.
+        first = error.__context__ if isinstance(error.__context__, OSError) else error
+        unknown = isinstance(first, socket.gaierror | TypeError)
+        why = os_cause(first) if isinstance(first, OSError) and not unknown else _UNKNOWN_HOST
         raise TestbedError(
             f"cannot listen on {address}: {why}; choose another address with --http"
         ) from None
