@@ -81,5 +81,6 @@ nav:
       - reference/formats.md
       - reference/firmware.md
       - reference/study.md
+      - reference/platforms.md
       - reference/architecture.md
       - Upgrading: reference/upgrading.md
