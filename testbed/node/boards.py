@@ -1,10 +1,9 @@
 """A node's boards, each with its own worker so that they capture in parallel."""
 
-import socket
 import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import TypeGuard, TypeVar, cast
 
 import numpy as np
@@ -50,7 +49,7 @@ class Boards:
         self.aligning_s = dict.fromkeys(self.indices, 0.0)
         self._radios: dict[int, Radio] = {}
         self._workers = {b: ThreadPoolExecutor(1, f"board-{b}") for b in self.indices}
-        self._locks: list[socket.socket] = []
+        self._locks: list[ExitStack] = []
         self._errands: dict[int, Future[None]] = {}
 
     def rows_of(self, board: int) -> slice:
@@ -63,8 +62,7 @@ class Boards:
         """Keep other processes on this host off these boards."""
         try:
             for board in [] if self._config.simulated or self._locks else self.indices:
-                held = claim(self._config.board[board].uri, self._config.label(board))
-                self._locks += [held] if held else []
+                self._locks.append(claim(self._config.board[board].uri, self._config.label(board)))
         except NodeError:
             self.disconnect(mute=False)
             raise
