@@ -25,6 +25,18 @@ SYSTEM_FOLDERS = [
         for packages in ("dist-packages", "site-packages")
     ),
 ]
+_CONDA = "`conda install -c conda-forge soapysdr` and your radio's module"
+_INSTALLING = {
+    "linux": (
+        "On Debian or Ubuntu: `sudo apt-get install python3-soapysdr soapysdr-module-uhd` (or your "
+        "radio's module), and run testbed on the system's version of Python; with conda, install "
+        "`soapysdr`"
+    ),
+    "darwin": (
+        "With Homebrew: `brew install soapysdr` and your radio's module, and run testbed on "
+        f"Homebrew's version of Python; with conda: {_CONDA}"
+    ),
+}
 _lock = threading.Lock()
 
 
@@ -46,11 +58,8 @@ def load() -> ModuleType:
                     return _load_from(folder, "SoapySDR")
                 except ImportError as error:
                     why = f"in {folder} does not load in Python {_VERSION} ({error})"
-    raise RadioError(
-        f"soapy boards need SoapySDR's Python binding, which {why}. On Debian or Ubuntu: "
-        "`sudo apt-get install python3-soapysdr soapysdr-module-uhd` (or your radio's module), "
-        "and run testbed on the system's version of Python; with conda, install `soapysdr`"
-    )
+    remedy = _INSTALLING.get(sys.platform, f"Run testbed in a conda environment, after {_CONDA}")
+    raise RadioError(f"soapy boards need SoapySDR's Python binding, which {why}. {remedy}")
 
 
 def _load_from(folder: str, name: str) -> ModuleType:

@@ -12,11 +12,14 @@ from testbed.base.errors import RadioError
 from testbed.radio.soapy import binding
 from testbed.radio.soapy.binding import END_BURST, HAS_TIME, NOT_SUPPORTED, TIMEOUT
 from testbed.radio.soapy.clock import SampleClock
-from testbed.radio.soapy.device import Device
+from testbed.radio.soapy.device import Device, DeviceFailed
 
 POLL_US = 10_000
 TAIL = 32  # zeros that end a burst, and push its last samples through the filters
 _PATIENT_US, _PATIENT_WRITES = 500_000, 6
+# For a write that cannot be repeated. It outlasts the most that a feeder writes ahead, so the
+# burst has started and made room in the queue by then.
+_ONLY_WRITE_US = 3_000_000
 _BREAKS = (binding.TIME_ERROR, binding.UNDERFLOW, binding.CORRUPTION, binding.STREAM_ERROR)
 
 
@@ -40,9 +43,10 @@ class Burst:
     ) -> None:
         self.streams, self.start = streams, start
         self.broken = self.late = self.ended = self.acknowledged = False
-        self.reports = True  # until the device shows that it has no `readStreamStatus`
+        self.reports = device.quirks.reports_gaps  # until it shows no `readStreamStatus`
         self._device, self._clock = device, clock
         self._sent = [start] * len(streams)
+        self._unchecked: int | None = None  # the first count of the last `push`
         self._block, self._block_at = np.zeros((0, 0), np.complex64), start
         # Streams share one USB queue, in which a packet that waits holds up those behind it.
         self._piece = device("getStreamMTU", streams[0].handle) if len(streams) > 1 else 2**17
@@ -68,12 +72,21 @@ class Burst:
 
     def push(self) -> bool:
         """Write what the device will take of the block. False if it had no room for all."""
+        timeout_us = POLL_US if self._device.quirks.void_timeouts else _ONLY_WRITE_US
+        if self._clock.timed and not self._device.quirks.reports_gaps:
+            self._unchecked = self.end
         while self.pending and not self.broken:
             index = self._sent.index(self.end)
             rest = self._block[:, self.end - self._block_at :]
-            if not self._write(index, rest[:, : self._piece], 0, POLL_US):
+            if not self._write(index, rest[:, : self._piece], 0, timeout_us):
                 return False
         return True
+
+    def check_in_time(self, now: int) -> None:
+        """Where the device reports no gaps, find one from the count just after a `push`."""
+        first, self._unchecked = self._unchecked, None
+        if first is not None and now > first:
+            self.broken, self.late = True, first == self.start
 
     def finish(self) -> None:
         """Drop the rest of the block and end the burst, which releases the T/R switch."""
@@ -84,17 +97,17 @@ class Burst:
             while left := goal - self._sent[index]:
                 refusals += not self._write(index, tail[:, :left], END_BURST, _PATIENT_US)
                 if refusals == _PATIENT_WRITES:
-                    raise RadioError(f"{self._device.label} takes no samples; reconnect it")
+                    raise DeviceFailed(f"{self._device.label} takes no samples; reconnect it")
 
     def read_status(self, timeout_us: int = 0) -> None:
         """Take in what the device says of its transmitter, waiting that long for the first."""
         for stream in self.streams:
             for _ in range(4096):
-                began = time.monotonic()
+                began = time.perf_counter()
                 event = self._device("readStreamStatus", stream.handle, timeout_us)
                 if event.ret == NOT_SUPPORTED:
                     self.reports = False
-                    time.sleep(max(0, began + timeout_us / 1e6 - time.monotonic()))
+                    time.sleep(max(0, began + timeout_us / 1e6 - time.perf_counter()))
                 timeout_us = 0
                 if event.ret in (TIMEOUT, NOT_SUPPORTED):
                     break
@@ -130,6 +143,15 @@ class Burst:
         ).ret
         if taken in _BREAKS:
             self.broken, self.late = True, taken == binding.TIME_ERROR
+        elif taken == TIMEOUT and not self._device.quirks.void_timeouts:
+            self.broken = True  # an unknown part was queued, and would go out twice
+            if at == self.start:
+                # Only libbladeRF now holds the burst open, and it refuses to begin another. The
+                # cure is a new stream, which retunes the LO, so it cannot be hidden from callers.
+                raise DeviceFailed(
+                    f"{self._device.label} took no samples for {timeout_us / 1e6:g} s, so its "
+                    "streams must be set up anew; check its cable"
+                )
         elif taken < 0 and taken != TIMEOUT:
             raise RadioError(f"{self._device.label} cannot transmit (SoapySDR error {taken})")
         self._sent[index] += max(taken, 0)

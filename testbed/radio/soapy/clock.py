@@ -23,14 +23,14 @@ class SampleClock:
         self.rate_hz, self.timed = rate_hz, timed
         self._device = device
         self._ns = Fraction(10**9) / Fraction(rate_hz)  # exact, so that a count is always one tick
-        self._origin_s = time.monotonic()
+        self._origin_s = time.perf_counter()
         self._notice_s, self._depth_s = _NOTICE_S[0], _DEPTH_S[0]
 
     def now(self) -> int:
         """The count at this moment."""
         if self.timed:
             return self.count_at(self._device("getHardwareTime"))
-        return self.samples(time.monotonic() - self._origin_s)
+        return self.samples(time.perf_counter() - self._origin_s)
 
     def count_at(self, time_ns: int) -> int:
         """The count that is nearest to a timestamp."""
@@ -70,15 +70,15 @@ class SampleClock:
     def hold_back(self, count: int) -> None:
         """Correct the host's reckoning, on learning that the device is no further than `count`."""
         if not self.timed:
-            self._origin_s = max(self._origin_s, time.monotonic() - count / self.rate_hz)
+            self._origin_s = max(self._origin_s, time.perf_counter() - count / self.rate_hz)
 
     def wait(self, done: Callable[[int], bool]) -> None:
         """Return once `done` is true of the count. Raises `RadioError` if the count stands."""
         last, since = None, 0.0
         while not done(now := self.now()):
             if now != last:
-                last, since = now, time.monotonic()
-            elif time.monotonic() - since > _STOPPED_S:
+                last, since = now, time.perf_counter()
+            elif time.perf_counter() - since > _STOPPED_S:
                 raise RadioError(f"{self._device.label}: its clock stands; check its reference")
             time.sleep(_POLL_S)
 

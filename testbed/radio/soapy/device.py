@@ -9,6 +9,7 @@ from testbed.config import Board
 from testbed.config.boards import device_arguments
 from testbed.radio.soapy import binding
 from testbed.radio.soapy.binding import RX, TX
+from testbed.radio.soapy.quirks import QUIRKS, Quirks
 
 _SERIAL_KEYS = ("mboard_serial", "serial", "boardSerialNumber", "hw_serial")
 _CONCURRENT_CALLS = ("readStream", "writeStream", "readStreamStatus", "getHardwareTime")
@@ -39,6 +40,7 @@ class Device:
             self._claim(board.uri)
             self.facts: dict[str, str] = dict(self("getHardwareInfo"))
             self.driver_key: str = self("getDriverKey")
+            self.quirks = QUIRKS.get(self.driver_key, Quirks())
             self.available = min(self("getNumChannels", side) for side in (TX, RX))
             self._check(board)
         except BaseException:
@@ -108,6 +110,8 @@ class Device:
                 f"{self.label} has {self.available} channel(s) that can both transmit and "
                 f"receive, but `channels` is {board.size}"
             )
+        if board.tx_streams == "separate" and board.size > 1 and self.quirks.one_tx_stream:
+            raise InputError(f"{self.label} has one TX stream; remove `tx_streams`")
         if board.serial and board.serial != self.serial:
             raise RadioError(
                 f"{self.label} has the serial number {self.serial!r}, not {board.serial!r}; "

@@ -19,7 +19,6 @@ from testbed.radio.soapy.clock import SampleClock
 from testbed.radio.soapy.device import Device
 from testbed.radio.timed import Count
 
-_LONGEST_BLOCK = 2**19
 _SWITCH_S = 5e-4
 _SETTLING_S = 1e-3
 _usual_switch_s: list[float] = []  # what the switch interval was as each running feeder began
@@ -63,6 +62,7 @@ class BurstFeeder(Feeder):
     ) -> None:
         super().__init__(attenuators, len(device.channels), device.label)
         self._device, self._streams, self._clock, self._unbroken = device, streams, clock, unbroken
+        self._quirks = device.quirks
         self.restarts = self._first = 0
         self.steady_at: int | None = None  # the latest count at which a burst was known to be well
         self._burst: Burst | None = None
@@ -99,6 +99,7 @@ class BurstFeeder(Feeder):
         self._set_attenuators(now - self._slack)
         if burst:
             burst.read_status()
+            burst.check_in_time(now)
             if not burst.ended and now > burst.end:
                 now = self._overtaken(burst, now)
             if burst.broken:
@@ -119,7 +120,8 @@ class BurstFeeder(Feeder):
     def _overtaken(self, burst: Burst, now: int) -> int:
         """Note that the count has passed a burst's last sample, and return the corrected count."""
         if self._clock.timed:
-            burst.broken |= not burst.reports
+            # A device has nothing to report of a burst of which it has taken nothing.
+            burst.broken |= not (burst.reports and burst.begun)
             return now
         # Without timestamps a gap only delays what follows, and starting anew would not help.
         self._clock.hold_back(burst.end)
@@ -159,7 +161,7 @@ class BurstFeeder(Feeder):
             return False
         if until > burst.end:
             block = self._take(now, until - burst.end)
-        elif (following := schedule.next_busy()) - burst.end <= 4 * TAIL:
+        elif (following := schedule.next_busy()) - burst.end <= 4 * TAIL + self._quirks.padding:
             block = self._take(now, following - burst.end)  # too close for a burst of its own
         elif following <= horizon or burst.end - now < clock.notice:
             self._finish(burst)
@@ -177,13 +179,13 @@ class BurstFeeder(Feeder):
 
     def _take(self, now: int, most: int) -> Array:
         """The next (channels, N) complex64 samples, with their attenuators open."""
-        dac = self.schedule.take(min(most, self._clock.depth // 3, _LONGEST_BLOCK))
+        dac = self.schedule.take(min(most, self._clock.depth // 3, self._quirks.longest_block))
         self._set_attenuators(now - self._slack)
         return np.multiply(dac, np.float32(2**-15), dtype=np.float32).view(np.complex64)[..., 0]
 
     def _finish(self, burst: Burst) -> None:
         burst.finish()
-        self.schedule.skip_to(burst.end + TAIL)
+        self.schedule.skip_to(burst.end + TAIL + self._quirks.padding)
 
     def _recover(self, burst: Burst) -> None:
         self.steady_at = None
@@ -207,9 +209,9 @@ class BurstFeeder(Feeder):
 
     def _idle(self) -> None:
         """Wait a moment, reading the device's status where it has anything to say."""
-        began = time.monotonic()
+        began = time.perf_counter()
         (self._burst or Burst(self._device, self._streams[:1], self._clock, 0)).read_status(POLL_US)
-        if time.monotonic() - began < 1e-3:  # a module that never waits must not make this spin
+        if time.perf_counter() - began < 1e-3:  # a module that never waits must not make this spin
             self._stopping.wait(1e-3)
 
     @property

@@ -15,12 +15,13 @@ from testbed.radio.soapy.device import Device
 
 SIDES = {RX: "RX", TX: "TX"}
 LO_TOLERANCE_HZ = 50.0  # synthesisers step by up to some tens of hertz
+_SAME_LO_HZ = 0.01  # a B200's finest step is 0.07 Hz
+_DETOUR_HZ = 1e3
 _RATE_TOLERANCE = 1e-6
 _LOCKING_S = 2.0
 _SWITCHED_PORT = "TX/RX"
 _OWN_SOURCES = ("", "internal", "none")
 _ANY = (0.0, 1e12)  # the limits of a setting for which the device states none
-_B200_CLOCK_HZ = 61.44e6  # shared among the channels in use
 
 
 class Frontend:
@@ -40,9 +41,11 @@ class Frontend:
         """What both directions can do."""
         device, tx, rx = self._device, self.gains(TX), self.gains(RX)
         rates = self._span("getSampleRateRange")
-        if device.driver_key == "b200" and "master_clock_rate" not in device.arguments:
+        if (
+            clock_hz := device.quirks.shared_clock_hz
+        ) and "master_clock_rate" not in device.arguments:
             # It lists the rates of its present master clock, which it will change to suit.
-            rates = rates[0], _B200_CLOCK_HZ / len(device.channels)
+            rates = rates[0], clock_hz / len(device.channels)
         return Ranges(
             carrier_hz=self._span("getFrequencyRange"),
             sample_rate_hz=rates,
@@ -106,10 +109,8 @@ class Frontend:
 
     def deviations(self) -> tuple[str, ...]:
         """How it differs from the mode that calibration needs."""
-        device = self._device
-        los = [device("getFrequency", *each) for each in self._chains()]
         found = {
-            "its TX and RX LOs differ": max(los) - min(los) > 2 * LO_TOLERANCE_HZ,
+            "its TX and RX LOs differ": bool(self._los_apart_hz()),
             "its automatic gain control is on": self._tracks("GainMode"),
             "its DC or quadrature tracking is on": (
                 self._tracks("DCOffsetMode") or self._tracks("IQBalanceMode")
@@ -151,25 +152,26 @@ class Frontend:
         return float(rates[0])
 
     def tune(self, carrier_hz: float, bandwidth_hz: float) -> None:
-        """Select the ports, stop the trackers, and set the LOs and the analogue filters."""
-        device = self._device
+        """Select the ports, stop the trackers, and set the analogue filters and then the LOs."""
+        device, ports = self._device, {side: self.port(side) for side in SIDES}
         for side, channel in self._chains():
-            # A USRP makes up its LO's last hertz with a digital mixer, whose phase restarts with
-            # every burst. So that mixer is held at zero, and the carrier is the LO's own.
-            held = {"BB": "0"} if "BB" in device("listFrequencies", side, channel) else {}
-            device("setFrequency", side, channel, float(carrier_hz), held)
             if offered := device("getBandwidthRange", side, channel):
                 device("setBandwidth", side, channel, _at_least(bandwidth_hz, offered))
-            if port := self.port(side):
-                device("setAntenna", side, channel, port)
-                self._confirm(f"{SIDES[side]} port", port, device("getAntenna", side, channel))
+            if ports[side]:
+                device("setAntenna", side, channel, ports[side])
         for channel in device.channels:
             # A B210 tracks its quadrature although `hasIQBalanceMode` denies it.
             device("setIQBalanceMode", RX, channel, False)
             for mode in ("DCOffsetMode", "GainMode"):
                 if device(f"has{mode}", RX, channel):
                     device(f"set{mode}", RX, channel, False)
+        # The TX LO comes last: UHD borrows it to calibrate the receiver, when the tracker stops and
+        # when the RX LO moves far, and may put it back a step lower.
+        for chain in self._chains():
+            self._set_lo(*chain, float(carrier_hz))
         for side, channel in self._chains():
+            if port := ports[side]:
+                self._confirm(f"{SIDES[side]} port", port, device("getAntenna", side, channel))
             found = device("getFrequency", side, channel)
             self._confirm(f"{SIDES[side]} LO", carrier_hz, found, LO_TOLERANCE_HZ)
             if not _soon(partial(self._lo_locked, side, channel)):
@@ -177,6 +179,11 @@ class Frontend:
                     f"{self._label}: its {SIDES[side]} LO does not lock at {carrier_hz:.10g} Hz; "
                     "check its reference and its power"
                 )
+        if apart_hz := self._los_apart_hz():
+            raise RadioError(
+                f"{self._label}: its TX and RX LOs are {apart_hz:.3g} Hz apart, so no phase would "
+                "hold; use a `carrier_hz` that is a multiple of 20 MHz, or update UHD"
+            )
 
     def set_rx_gains(self, gains_db: Iterable[float]) -> None:
         """Set each receiver's gain, in the device's own decibels."""
@@ -189,6 +196,21 @@ class Frontend:
         scale = self.gains(TX)
         own_db = scale.minimum() if gain_db is None else scale.maximum() + gain_db
         self._set_gain(TX, channel, own_db, scale.step())
+
+    def _set_lo(self, side: int, channel: int, carrier_hz: float) -> None:
+        """Tune by way of another carrier, since UHD ignores a request within 1 Hz of its last."""
+        # A USRP makes up its LO's last hertz with a digital mixer, whose phase restarts with
+        # every burst. So that mixer is held at zero, and the carrier is the LO's own.
+        held = {"BB": "0"} if "BB" in self._device("listFrequencies", side, channel) else {}
+        inwards = sum(self._span("getFrequencyRange")) / 2 - carrier_hz
+        for hertz in (carrier_hz + math.copysign(_DETOUR_HZ, inwards), carrier_hz):
+            self._device("setFrequency", side, channel, hertz, held)
+
+    def _los_apart_hz(self) -> float:
+        """The spread of its LOs as read back, or 0 if they are as near as they can be set."""
+        los = [self._device("getFrequency", *each) for each in self._chains()]
+        most_hz = _SAME_LO_HZ if self._device.quirks.twin_los else 2 * LO_TOLERANCE_HZ
+        return spread_hz if (spread_hz := float(max(los) - min(los))) > most_hz else 0.0
 
     def _set_gain(self, side: int, channel: int, gain_db: float, step_db: float) -> None:
         self._device("setGain", side, channel, float(gain_db))
@@ -251,9 +273,9 @@ def _true(text: str) -> bool:
 
 
 def _soon(condition: Callable[[], bool]) -> bool:
-    deadline = time.monotonic() + _LOCKING_S
+    deadline = time.perf_counter() + _LOCKING_S
     while not condition():
-        if time.monotonic() > deadline:
+        if time.perf_counter() > deadline:
             return False
         time.sleep(0.02)
     return True

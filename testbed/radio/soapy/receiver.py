@@ -13,6 +13,10 @@ from testbed.radio.soapy.device import Device
 from testbed.radio.timed import SamplesLost
 
 _SETTLING = 256  # samples dropped ahead of a timed capture, while its filters and switch settle
+# A B200 only starts its decimator at the time asked for, and stamps the first sample to come out.
+_LONGEST_LAG = 256
+# Its stamps are in ticks, and may lie halfway between two counts. This decides all such ties alike.
+_TIE_NS = 2
 _STALE_S = 0.02  # dropped ahead of an untimed one, for what earlier captures left in buffers
 _ATTEMPTS = 6
 _READ_US, _FLUSH_US = 1_000_000, 20_000
@@ -49,7 +53,7 @@ class Receiver:
                 return y
         raise RadioError(
             f"{lost}, {_ATTEMPTS} times running; lower `sample_rate_hz`, give it a USB 3 "
-            "controller of its own, or on a USRP add `num_recv_frames=128` to its `args`"
+            f"controller of its own, or {self._device.quirks.capture_remedy}"
         )
 
     def record(self, at: int, samples: int) -> Array:
@@ -58,7 +62,8 @@ class Receiver:
         Raises `SamplesLost` if the command was late or the samples have a gap.
         """
         clock = self._clock
-        lead = _SETTLING if clock.timed else min(clock.samples(_STALE_S), clock.notice)
+        stale = min(clock.samples(_STALE_S), clock.notice)
+        lead = _LONGEST_LAG + _SETTLING if clock.timed else stale
         first = at - lead
         y = np.empty((len(self._device.channels), lead + samples), np.complex64)
         if not clock.timed:
@@ -70,17 +75,18 @@ class Receiver:
             kind = Untimed if code == NOT_SUPPORTED else RadioError
             raise kind(f"{self._device.label} cannot start a capture (SoapySDR error {code})")
         try:
-            self._fill(y, first, lead)
+            begin = lead - self._fill(y, first, lead)
         except SamplesLost:
             self._device("deactivateStream", self._stream)
             self._flush(y)
             raise
         self._device("deactivateStream", self._stream)
-        return y[:, lead:]
+        return y[:, begin : begin + samples]
 
-    def _fill(self, y: Array, first: int, lead: int) -> None:
-        clock, done, silent = self._clock, 0, 0
-        origin = first if clock.timed else None  # the count of column 0
+    def _fill(self, y: Array, first: int, lead: int) -> int:
+        """Read until `y` is full. Gives how many samples after count `first` it begins."""
+        clock, done, silent, lag = self._clock, 0, 0, 0
+        origin = None  # the count of column 0
         while done < y.shape[1]:
             result = self._read(y[:, done:], _READ_US)
             if result.ret in (0, TIMEOUT):
@@ -95,12 +101,15 @@ class Receiver:
                     continue
                 raise self._lost(_CAUSES.get(result.ret, f"SoapySDR error {result.ret}"))
             if result.flags & HAS_TIME:
-                stamped = clock.count_at(result.timeNs) - done
+                stamped = clock.count_at(result.timeNs - _TIE_NS) - done
                 if origin is None or stale:
-                    origin = stamped
+                    origin, lag = stamped, stamped - first if clock.timed else 0
+                    if not -1 <= lag <= _LONGEST_LAG:
+                        raise self._lost(f"it began {lag:+} samples from the time asked for")
                 elif abs(stamped - origin) > 1:
                     raise self._lost(f"its timestamps jumped by {stamped - origin} samples")
             done, silent = done + result.ret, 0
+        return max(lag, 0)
 
     def _flush(self, scratch: Array) -> None:
         """Drop the samples and the errors, one for each channel, that a failure leaves queued."""

@@ -107,7 +107,8 @@ class Session:
         self.pps = self.clock.timed and frontend.expects_pps and self.clock.await_edge()
 
     def _stream(self, side: int, channels: tuple[int, ...]) -> Any:
-        handle = self._device("setupStream", side, "CF32", list(channels))
+        arguments = dict(self._device.quirks.stream_arguments)
+        handle = self._device("setupStream", side, "CF32", list(channels), arguments)
         if handle is None:
             raise RadioError(f"{self._device.label} has no streams; check its SoapySDR module")
         self._handles.append(handle)

@@ -20,9 +20,17 @@ from testbed.sim.soapy.tuner import Tuner
 _GONE = "RuntimeError: USBError: LIBUSB_ERROR_NO_DEVICE"
 _EDGE_S = 0.37  # where the pulse per second falls on the clock
 _LONGEST_POLL_S = 0.5
+_LONGEST_LOADING_S = 600
 _QUEUE_FRAMES, _FPGA_FRAMES = 16, 8
 # Only these wait for the air's lock, since a capture that holds it may be waiting for a feeder.
-_RETUNING = ("setFrequency", "setSampleRate", "setBandwidth", "setClockSource", "setupStream")
+_RETUNING = (
+    "setFrequency",
+    "setSampleRate",
+    "setBandwidth",
+    "setClockSource",
+    "setIQBalanceMode",
+    "setupStream",
+)
 
 
 class EmulatedDevice(Hardware):
@@ -35,6 +43,7 @@ class EmulatedDevice(Hardware):
         super().__init__(air, clock, index, model)
         self.calls: Counter[str] = Counter()
         self.holder: object | None = None
+        self._loaded_at_boot: int | None = None
         self._feeder: str | None = ""  # the thread that feeds it; None until that shows itself
         self._streams: dict[str, TxStream | RxStream] = {}
         self._at_next_edge: int | None = None
@@ -44,7 +53,16 @@ class EmulatedDevice(Hardware):
             self._reset({})
 
     def open(self, holder: object, arguments: dict[str, str]) -> None:
-        """Claim and reset the device, as UHD does."""
+        """Claim and reset the device, as UHD does.
+
+        The first opening after a boot takes `loading_s` of the arguments, on the host's clock, as
+        loading the firmware and the FPGA does.
+        """
+        if not 0 <= (loading_s := float(arguments.get("loading_s", 0))) <= _LONGEST_LOADING_S:
+            raise ValueError(f"loading_s must be from 0 to {_LONGEST_LOADING_S} seconds")
+        if self._loaded_at_boot != self.board.boots:
+            time.sleep(loading_s)
+            self._loaded_at_boot = self.board.boots
         with self.air.lock:
             if self.holder or not self.air.reachable(self.board):
                 raise RuntimeError("LookupError: KeyError: No devices found")
@@ -89,13 +107,13 @@ class EmulatedDevice(Hardware):
         clock, thread = self.clock, self._thread.name
         seen_s, polled_s = self._seen.get(thread, (0.0, None))
         if polled_s is not None and seen_s == clock.now():
-            slept_s = min(time.monotonic() - polled_s, _LONGEST_POLL_S)
+            slept_s = min(time.perf_counter() - polled_s, _LONGEST_POLL_S)
             if feeds := thread == self._feeder:  # it cannot wait for itself
                 with clock.changed:
                     self.transmitter.take_turn(slept_s)
             clock.advance_to(seen_s + slept_s, wait=not feeds and self._feeder is not None)
         with clock.changed:
-            self._seen[thread] = clock.now(), time.monotonic()
+            self._seen[thread] = clock.now(), time.perf_counter()
             self._latch()
             return self._last_edge_ns if what == "PPS" else self._ns(self.board.now)
 
@@ -115,7 +133,7 @@ class EmulatedDevice(Hardware):
         if what == "UNKNOWN_PPS":
             clock.advance_to(clock.now() + 1)
 
-    def setupStream(self, side: str, listed: str) -> str:
+    def setupStream(self, side: str, listed: str, arguments: str) -> str:
         """The name of a new stream."""
         channels = [int(channel) for channel in listed.split()]
         if max(channels) >= len(self.board.antennas):
@@ -170,13 +188,18 @@ class EmulatedDevice(Hardware):
         if not isinstance(stream := self._streams[name], RxStream):
             return NOT_SUPPORTED, 0, 0
         code, flags, at, samples = stream.read(int(count), int(timeout_us) / 1e6)
-        return code, flags, self._ns(at), *([] if samples is None else [samples])
+        # A USRP stamps in ticks of its master clock. Halfway between two counts is the worst case.
+        time_ns = self._ns(at + 0.5 * self.model.usrp)
+        return code, flags, time_ns, *([] if samples is None else [samples])
 
     def writeStream(self, name: str, flags: str, time_ns: str, timeout_us: str, x: Array) -> int:
         """How many of (channels, N) samples it took."""
         if not isinstance(stream := self._streams[name], TxStream):
             return NOT_SUPPORTED
         with self.clock.changed:
+            if self.happens("write timeout"):
+                self.transmitter.take_turn()
+                return TIMEOUT
             at, timeout_s = self._count(time_ns), int(timeout_us) / 1e6
             return self.transmitter.write(stream, x, int(flags), at, timeout_s)
 
@@ -199,7 +222,7 @@ class EmulatedDevice(Hardware):
         self._boot, self._unplugged = self.board.boots, False
         self._origin, self._last_edge_ns = self.board.now, 0
         self._at_next_edge = None
-        self._latched_s, self._wall_s = self.clock.now(), time.monotonic()
+        self._latched_s, self._wall_s = self.clock.now(), time.perf_counter()
         self._seen = {}
 
     def _check_present(self) -> None:
@@ -219,7 +242,7 @@ class EmulatedDevice(Hardware):
     def _follow_the_wall(self) -> None:
         """A host that cannot read the device's time goes by its own, so time must too."""
         with self.clock.changed:
-            elapsed_s, self._wall_s = time.monotonic() - self._wall_s, time.monotonic()
+            elapsed_s, self._wall_s = time.perf_counter() - self._wall_s, time.perf_counter()
             if any(stream.active for stream in self.transmitter.streams):
                 self.transmitter.take_turn(elapsed_s)
                 self.clock.advance_to(self.clock.now() + elapsed_s, wait=False)
@@ -244,7 +267,7 @@ class EmulatedDevice(Hardware):
             self._at_next_edge, self._last_edge_ns = None, self._ns(self.count_at(edge_s))
         self._latched_s = now_s
 
-    def _ns(self, count: int) -> int:
+    def _ns(self, count: float) -> int:
         return round((count - self._origin) * 1e9 / self.board.sample_rate_hz)
 
     def _samples(self, time_ns: str) -> int:

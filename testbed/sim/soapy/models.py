@@ -9,7 +9,7 @@ Span = tuple[float, float, float]  # lowest, highest, step
 class Model:
     """What differs between devices. The defaults are a B210's.
 
-    usrp: it has a B210's master clock, digital mixers and rules for streams.
+    usrp: it has a B210's master clock, synthesisers, digital mixers and rules for streams.
     timestamps: it has a clock that always runs, and starts streams at a stated time.
     ports: the names of the TX ports, then of the RX ports. The first of each is chosen on opening.
     wired: the RX ports that reach the antenna. One that is also a TX port does so by a switch.
@@ -66,4 +66,17 @@ BARE = Model(
     | _calls("list", "Antennas Sensors Frequencies")
     | {"getBandwidthRange", "getMasterClockRate", "readSensor", "readStreamStatus"},
 )
-MODELS = {"uhd": B210, "lime": LIME}  # by `driver`; any other is imitated as `BARE`
+# As a bladeRF 2.0. `EmulatedBladeRf` has its streams.
+BLADERF = Model(
+    driver_key="bladeRF",
+    name="bladerf2",
+    usrp=False,
+    tx_gain_db=(-23.75, 66, 1),
+    rx_gain_db=(-15, 60, 1),
+    carrier_hz=(70e6, 6e9, 0),
+    ports=(("TX",), ("RX",)),
+    wired=("RX",),
+    without=_SOURCES | _calls("has get set", "DCOffsetMode IQBalanceMode"),
+)
+# By `driver`. Any other is imitated as `BARE`.
+MODELS = {"uhd": B210, "lime": LIME, "bladerf": BLADERF}

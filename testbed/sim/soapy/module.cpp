@@ -10,6 +10,7 @@
 #include <SoapySDR/Registry.hpp>
 
 #include <arpa/inet.h>
+#include <fcntl.h>
 #include <netinet/tcp.h>
 #include <sys/socket.h>
 #include <unistd.h>
@@ -32,13 +33,19 @@ using SoapySDR::RangeList;
 using SoapySDR::Stream;
 
 constexpr size_t SAMPLE_BYTES = 8;  // CF32
+#ifdef __APPLE__
+constexpr int NO_SIGPIPE = 0;  // there it is an option of the socket
+#else
+constexpr int NO_SIGPIPE = MSG_NOSIGNAL;
+#endif
 
 std::atomic<long> threads;
 thread_local const long thread_number = threads++;
 
 class Connection {
 public:
-    explicit Connection(int port) : fd(socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0)) {
+    explicit Connection(int port) : fd(socket(AF_INET, SOCK_STREAM, 0)) {
+        fcntl(fd, F_SETFD, FD_CLOEXEC);
         sockaddr_in address{};
         address.sin_family = AF_INET;
         address.sin_port = htons(port);
@@ -49,13 +56,16 @@ public:
         }
         const int on = 1;
         setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &on, sizeof on);
+#ifdef __APPLE__
+        setsockopt(fd, SOL_SOCKET, SO_NOSIGPIPE, &on, sizeof on);
+#endif
     }
     Connection(const Connection &) = delete;
     ~Connection() { close(fd); }
 
     void put(const void *data, size_t size) {
         for (auto at = static_cast<const char *>(data); size;) {
-            const size_t done = moved(send(fd, at, size, MSG_NOSIGNAL));
+            const size_t done = moved(send(fd, at, size, NO_SIGPIPE));
             at += done, size -= done;
         }
     }
@@ -193,12 +203,12 @@ public:
     Fields getStreamFormats(const int, const size_t) const override { return {"CF32"}; }
 
     Stream *setupStream(const int d, const std::string &format, const std::vector<size_t> &wanted,
-                        const Kwargs &) override {
+                        const Kwargs &args) override {
         if (format != "CF32") throw std::runtime_error("this module streams CF32 only");
         const auto channels = wanted.empty() ? std::vector<size_t>{0} : wanted;
         std::string listed;
         for (const size_t c : channels) listed += std::to_string(c) + " ";
-        const std::string name = text(ask("setupStream", d, listed).value());
+        const std::string name = text(ask("setupStream", d, listed, SoapySDR::KwargsToString(args)).value());
         return reinterpret_cast<Stream *>(new Handle{name, channels.size()});
     }
 

@@ -22,6 +22,7 @@ from testbed.sim.soapy.transmit import MTU, Transmitter
 
 _LONGEST_READ = 24 * MTU
 _AHEAD = 2**18  # samples rendered at a time
+_STALL_S = 0.05  # the most that a read which times out takes on the clock
 _FILLING = 24  # samples that its filters take to fill when a command starts
 
 
@@ -67,6 +68,7 @@ class RxStream:
         elif at <= device.host_count() or device.happens("late capture"):
             self.queue += [Packet(STREAM_ERROR)] * len(self.channels)
             return 0
+        at += device.next_lag()
         self.commands.append(
             Command(at, at, at + count if count else None, bool(flags & END_BURST))
         )
@@ -82,6 +84,9 @@ class RxStream:
     def read(self, count: int, timeout_s: float) -> Packet:
         """At most `count` samples, or an error."""
         device = self.device
+        if device.happens("read timeout"):
+            device.clock.advance_to(device.clock.now() + min(timeout_s, _STALL_S))
+            return Packet(TIMEOUT)
         if not self.queue and self.commands:
             until_s = device.clock.now() + timeout_s
             if device.time_s(self.commands[0].done) > until_s:

@@ -3,6 +3,7 @@
 import shutil
 import socket
 import subprocess
+import sys
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -16,20 +17,37 @@ from testbed.config.boards import device_arguments
 from testbed.sim.air import Air
 from testbed.sim.clocks import SteppedClock
 from testbed.sim.loopback import Server, with_radios
+from testbed.sim.soapy.bladerf import EmulatedBladeRf
 from testbed.sim.soapy.device import EmulatedDevice
-from testbed.sim.soapy.models import BARE, MODELS, Model
+from testbed.sim.soapy.models import BARE, BLADERF, MODELS, Model
 
 SOURCE = Path(__file__).with_name("module.cpp")
 _LONGEST_LINE, _MOST_SAMPLES = 4096, 2**24
+# The remedy for a failed build, and where else the compiler is to look, on each system.
+_BUILDING = {
+    "darwin": (
+        "with Homebrew: xcode-select --install; brew install soapysdr",
+        ["-I/opt/homebrew/include", "-L/opt/homebrew/lib"],
+    ),
+    "win32": None,
+}
+_ON_DEBIAN: tuple[str, list[str]] = "on Debian: sudo apt-get install g++ libsoapysdr-dev", []
+_DEVICES: dict[str, type[EmulatedDevice]] = {BLADERF.driver_key: EmulatedBladeRf}
 
 
 def build_module(folder: Path) -> Path:
     """Compile the module into `folder`, which belongs in `SOAPY_SDR_PLUGIN_PATH`."""
+    if not (building := _BUILDING.get(sys.platform, _ON_DEBIAN)):
+        raise TestbedError(
+            "SoapySDR devices cannot be emulated on Windows, since the test module needs POSIX "
+            "sockets; run this under WSL, or rehearse with boards of kind `sim`"
+        )
+    remedy, folders = building
     built, compiler = folder / "libtestbedSupport.so", shutil.which("g++") or shutil.which("c++")
-    remedy = "on Debian: sudo apt-get install g++ libsoapysdr-dev"
     if not compiler:
         raise TestbedError(f"the SoapySDR test module needs a C++ compiler; {remedy}")
-    command = [compiler, "-std=c++17", "-shared", "-fPIC", SOURCE, "-o", built, "-lSoapySDR"]
+    command = [compiler, "-std=c++17", "-shared", "-fPIC", SOURCE, "-o", built]
+    command += [*folders, "-lSoapySDR"]
     done = subprocess.run(list(map(str, command)), capture_output=True, text=True, check=False)
     if done.returncode:
         raise TestbedError(f"cannot build the SoapySDR test module ({done.stderr[:300]}); {remedy}")
@@ -51,7 +69,7 @@ class SoapyEmulator(Server):
         radios = enumerate((*air.config.board, *air.config.user))
         chosen = {k: MODELS.get(_driver(r), BARE) for k, r in radios if r.kind == "soapy"}
         self.devices = {
-            index: EmulatedDevice(air, air.clock, index, model)
+            index: _DEVICES.get(model.driver_key, EmulatedDevice)(air, air.clock, index, model)
             for index, model in (chosen | dict(models or {})).items()
         }
         super().__init__({min(chosen, default=0): port})

@@ -19,7 +19,6 @@ from testbed.sim.timeline import Span, Spans, complex_samples
 
 MTU = 2044
 WAITING_S = 0.05  # a call with a longer timeout waits for time to pass, and a shorter one polls
-_TURN_S = 0.002  # how much time may pass between two calls of a host that is feeding
 _PATIENCE_S = 20.0  # how long time waits for a host that has stopped feeding a burst
 _HISTORY = 2**22 + 2**20
 _SKEW = 37  # samples between two channels that start without a time
@@ -62,7 +61,7 @@ class Transmitter:
     def hold_s(self) -> float:
         """How far time may go before the host has had its next turn."""
         feeding = [stream for stream in self.streams if stream.active or stream.open]
-        if not feeding or time.monotonic() > self._called_s + _PATIENCE_S:
+        if not feeding or time.perf_counter() > self._called_s + _PATIENCE_S:
             return math.inf
         if self._waiting:
             return self._turn_until_s
@@ -78,8 +77,8 @@ class Transmitter:
                 self._report(stream, stream.end, UNDERFLOW)
         # A call from another thread must not shorten the turn of one that is waiting for time.
         granted_s = self._turn_until_s if self._waiting else 0.0
-        self._turn_until_s = max(self._clock.now() + for_s + _TURN_S, granted_s)
-        self._called_s = time.monotonic()
+        self._turn_until_s = max(self._clock.now() + for_s + self.device.turn_s, granted_s)
+        self._called_s = time.perf_counter()
         self._clock.changed.notify_all()
 
     def write(self, stream: TxStream, x: Array, flags: int, at: int, timeout_s: float) -> int:
@@ -96,7 +95,7 @@ class Transmitter:
             for _ in range(0, count, MTU):  # each late packet is dropped, and reported
                 self._report(stream, self._board.now, TIME_ERROR)
             return count
-        done, deadline = 0, time.monotonic() + timeout_s
+        done, deadline = 0, time.perf_counter() + timeout_s
         until_s = self._clock.now() + timeout_s
         depth = device.queue_samples // len(stream.channels)
         while True:
@@ -119,7 +118,7 @@ class Transmitter:
 
     def status(self, timeout_s: float) -> Event | None:
         """The next event, waiting that long for one. All streams share one queue, as in UHD."""
-        deadline, until_s = time.monotonic() + timeout_s, self._clock.now() + timeout_s
+        deadline, until_s = time.perf_counter() + timeout_s, self._clock.now() + timeout_s
         while True:
             self.take_turn()
             if self.events and self.events[0].at <= self._board.now:
@@ -130,6 +129,15 @@ class Transmitter:
             ):
                 self.take_turn()
                 return None
+
+    def pass_to(self, until_s: float) -> None:
+        """Move the clock to a time, with the host held inside a call."""
+        self.take_turn(until_s - self._clock.now())
+        self._waiting += 1
+        try:
+            self._clock.advance_to(until_s)
+        finally:
+            self._waiting -= 1
 
     def set_gain(self, channel: int, gain_db: float | None) -> None:
         """From now on a channel has this gain on the air's scale; None is its lowest."""
@@ -216,16 +224,12 @@ class Transmitter:
         clock = self._clock
         if until_s <= clock.now():
             return False
-        self.take_turn(until_s - clock.now())
         if timeout_s < WAITING_S:
+            self.take_turn(until_s - clock.now())
             return clock.changed.wait_for(
-                lambda: clock.now() >= until_s, deadline - time.monotonic()
+                lambda: clock.now() >= until_s, deadline - time.perf_counter()
             )
-        self._waiting += 1
-        try:
-            clock.advance_to(until_s)
-        finally:
-            self._waiting -= 1
+        self.pass_to(until_s)
         return True
 
 

@@ -17,7 +17,9 @@ from testbed.sim.soapy.receive import RxStream
 from testbed.sim.soapy.transmit import Transmitter, TxStream
 
 _FASTEST_CLOCK_HZ = 61.44e6  # shared among the channels that stream
-_PLL_STEP_HZ = 80e6 / 8388593
+_PLL_REFERENCE_HZ, _PLL_MODULUS = 80e6, 8388593
+_SAME_REQUEST_HZ = 1.0  # UHD ignores a request that is nearer than this to the one before
+_CALIBRATED_HZ = 100e6  # how far UHD lets the RX LO move before it calibrates again
 _OWN_CRYSTAL_HZ = 900.0  # the most that a board on its own crystal is off at the carrier
 _SOURCES = ("internal", "external", "gpsdo")
 _TIME_SOURCES = ("none", *_SOURCES)
@@ -44,7 +46,7 @@ class Tuner:
         self._modes = {"dc": [True] * channels, "iq": [True] * channels, "agc": [False] * channels}
         self.clock_source = self.time_source = "internal"
         self._bandwidth_hz = self._model.bandwidth_hz[1]
-        self._wanted_hz = {TX: 0.0, RX: 0.0}
+        self._wanted_hz, self._calibrated_hz = {TX: 0.0, RX: 0.0}, 0.0
         self._board.set_bandwidth(self._bandwidth_hz)
         self._board.set_sample_rate(self._clock_hz / 128)
         for side, scale in ((TX, self._model.tx_gain_db), (RX, self._model.rx_gain_db)):
@@ -120,8 +122,20 @@ class Tuner:
         return self._modes[name][int(channel)]
 
     getDCOffsetMode = setDCOffsetMode = partialmethod(_mode, "dc")
-    getIQBalanceMode = setIQBalanceMode = partialmethod(_mode, "iq")
+    getIQBalanceMode = partialmethod(_mode, "iq")
     getGainMode = setGainMode = partialmethod(_mode, "agc")
+
+    def setIQBalanceMode(self, side: Any, channel: Any, on: str) -> None:
+        """A USRP calibrates once in place of the tracker that is turned off."""
+        if not self._mode("iq", side, channel, on) and self._model.usrp:
+            self._calibrate_rx_quadrature()
+
+    def _calibrate_rx_quadrature(self) -> None:
+        """UHD before 4.10 borrows the TX LO, then asks for the frequency that it had.
+
+        That is truncated once more, so the LO may come back a step lower.
+        """
+        self._tune(TX, float(self._board.lo_hz["tx"][0]))
 
     def getGainRange(self, side: Any, channel: Any) -> Span:
         """In the device's own decibels, which rise from the weakest."""
@@ -150,18 +164,24 @@ class Tuner:
     def setFrequency(self, side: Any, channel: Any, hertz: Any, arguments: str) -> None:
         """Retune the LO that both channels share, with a new phase, unless it is there already."""
         side, (low, high, _) = int(side), self._model.carrier_hz
-        lo_hz = wanted_hz = min(max(float(hertz), low), high)
-        if self._model.usrp:
-            # The synthesiser truncates, and a digital mixer makes up the rest unless told not to.
-            divider = 2 ** math.ceil(math.log2(6e9 / wanted_hz + 1e-9))
-            whole, part = divmod(wanted_hz * divider, 80e6)
-            lo_hz = (whole * 80e6 + part // _PLL_STEP_HZ * _PLL_STEP_HZ) / divider
-            told = dict(pair.strip().split("=") for pair in arguments.split(",") if pair)
-            self.mixer_hz[side, int(channel)] = float(told.get("BB", wanted_hz - lo_hz))
-        if wanted_hz != self._wanted_hz[side]:
-            self._wanted_hz[side] = wanted_hz
-            for chip in set(self._board.chips.tolist()):
-                self._board.set_lo(_SIDES[side], chip, lo_hz)
+        wanted_hz = min(max(float(hertz), low), high)
+        if abs(wanted_hz - self._wanted_hz[side]) >= _SAME_REQUEST_HZ:
+            self._tune(side, wanted_hz)
+        if not self._model.usrp:
+            return
+        # A digital mixer makes up what the synthesiser truncates, unless told not to.
+        rest_hz = wanted_hz - self._board.lo_hz[_SIDES[side]][0]
+        self.mixer_hz[side, int(channel)] = float(keywords(arguments).get("BB", rest_hz))
+        if side == RX and abs(wanted_hz - self._calibrated_hz) > _CALIBRATED_HZ:
+            self._calibrated_hz = wanted_hz
+            if not all(self._modes["iq"]):
+                self._calibrate_rx_quadrature()
+
+    def _tune(self, side: int, wanted_hz: float) -> None:
+        self._wanted_hz[side] = wanted_hz
+        lo_hz = _truncated(wanted_hz) if self._model.usrp else wanted_hz
+        for chip in set(self._board.chips.tolist()):
+            self._board.set_lo(_SIDES[side], chip, lo_hz)
 
     def getSampleRateRange(self, side: Any, channel: Any) -> list[float]:
         """A USRP lists only the rates of its present master clock."""
@@ -210,6 +230,18 @@ class Tuner:
     @property
     def _locked(self) -> bool:
         return self.clock_source == "external" and self._device.reference_wired
+
+
+def keywords(arguments: str) -> dict[str, str]:
+    """A call's "key=value, key=value" as a dictionary."""
+    return dict(pair.strip().split("=") for pair in arguments.split(",") if pair)
+
+
+def _truncated(hertz: float) -> float:
+    """The LO that UHD's fractional-N words give. Its rounding errors decide where an LO slips."""
+    divider = 2.0 ** max(math.ceil(math.log2(6e9 / hertz)), 1)
+    whole, part = divmod(hertz * divider / _PLL_REFERENCE_HZ, 1)
+    return _PLL_REFERENCE_HZ * (whole + int(part * _PLL_MODULUS) / _PLL_MODULUS) / divider
 
 
 def _known(name: str, options: tuple[str, ...]) -> str:

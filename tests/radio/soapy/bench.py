@@ -2,9 +2,13 @@
 
 import functools
 import shutil
+import sys
 import tempfile
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
+
+import numpy as np
+import pytest
 
 from testbed.base.errors import RadioError
 from testbed.config import Fault, parse_config
@@ -12,15 +16,34 @@ from testbed.radio.opening import open_radio
 from testbed.radio.soapy import binding
 from testbed.sim.air import Air
 from testbed.sim.soapy import B210, SoapyEmulator, SteppedClock, build_module
-from tests.radio.bench import settings
+from tests.radio.bench import BIN, LENGTH, line, settings
 from tests.tools import need
 
 ENTRY = {"kind": "soapy", "args": "driver=uhd,master_clock_rate=16e6", "clock_source": "external"}
+SLOW = {"sample_rate_hz": 1e6}
+
+
+def purity(y):
+    """The share of a capture's power that is in the tone. A gap or a slip lowers it."""
+    y = y - y.mean()
+    return abs(line(y, BIN * len(y) // LENGTH)) ** 2 / np.mean(np.abs(y) ** 2)
+
+
+def marker(channels, on=0, length=2048):
+    dac = np.zeros((channels, length, 2), np.int16)
+    dac[on] = np.random.default_rng(1).choice([-4096, 4096], (length, 2))
+    return dac
+
+
+def arrival(y, dac):
+    return int(np.abs(np.correlate(y - y.mean(), dac[:, 0] + 1j * dac[:, 1])).argmax())
 
 
 @functools.cache
 def library():
     """The binding with the test module loaded, and the folder that holds the module."""
+    if sys.platform == "win32":
+        pytest.skip("the SoapySDR test module does not build on Windows")
     soapy = None
     with suppress(RadioError):
         soapy = binding.load()

@@ -19,26 +19,8 @@ from testbed.radio.opening import open_radio
 from testbed.radio.soapy import SoapyRadio, binding
 from testbed.radio.timed import SamplesLost
 from testbed.sim.soapy import B210, BARE, LIME
-from tests.radio.bench import BIN, LENGTH, line, settings, tone
-from tests.radio.soapy.bench import ENTRY, library
-
-SLOW = {"sample_rate_hz": 1e6}
-
-
-def purity(y):
-    """The share of a capture's power that is in the tone. A gap or a slip lowers it."""
-    y = y - y.mean()
-    return abs(line(y, BIN * len(y) // LENGTH)) ** 2 / np.mean(np.abs(y) ** 2)
-
-
-def marker(channels, on=0, length=2048):
-    dac = np.zeros((channels, length, 2), np.int16)
-    dac[on] = np.random.default_rng(1).choice([-4096, 4096], (length, 2))
-    return dac
-
-
-def arrival(y, dac):
-    return int(np.abs(np.correlate(y - y.mean(), dac[:, 0] + 1j * dac[:, 1])).argmax())
+from tests.radio.bench import LENGTH, line, settings, tone
+from tests.radio.soapy.bench import ENTRY, SLOW, arrival, library, marker, purity
 
 
 def together(job, *radios):
@@ -162,7 +144,7 @@ def test_a_capture_is_whole_or_refused(bench, trouble):
         radio.capture(8 * LENGTH)
 
 
-@pytest.mark.parametrize("trouble", ["late burst", "underflow", "short write"])
+@pytest.mark.parametrize("trouble", ["late burst", "underflow", "short write", "write timeout"])
 def test_a_waveform_recovers_in_step_on_both_channels(bench, trouble):
     radio, dac = bench.ready(**SLOW), marker(2, slice(None), 1000)
     board, sent = bench.air.boards[0], []
@@ -176,6 +158,26 @@ def test_a_waveform_recovers_in_step_on_both_channels(bench, trouble):
     assert sent[0].all()
     assert np.array_equal(sent[1], sent[0])
     assert np.array_equal(sent[1][0], sent[1][1])
+
+
+@pytest.mark.parametrize("model", [B210, LIME], ids=["b210", "lime"])
+def test_a_read_that_times_out_is_tried_again_and_then_the_capture(build, model):
+    bench = build(model)
+    radio = bench.ready(**SLOW)
+    bench.ready(1, **SLOW).play(tone(1, 0))
+    for timeouts, commands in [(1, 1), (3, 2)]:
+        before = bench.device.calls["activateStream"]
+        bench.device.troubles["read timeout"] = timeouts
+        assert purity(radio.capture(8 * LENGTH)[0]) > 0.98
+        assert bench.device.calls["activateStream"] - before == commands
+
+
+def test_a_device_that_takes_no_samples_is_not_said_to_play(bench):
+    radio = bench.ready(sample_rate_hz=0.25e6)
+    bench.device.troubles["write timeout"] = 10**9
+    with pytest.raises(RadioError, match="cannot be kept supplied"):
+        radio.play(tone(2, 0))
+    assert not bench.air.boards[0].unmuted.any()
 
 
 def test_a_host_that_is_always_late_is_told_so_and_nothing_radiates(bench):
@@ -277,12 +279,22 @@ def test_without_the_emulators_module_the_error_names_the_variable_that_finds_it
     assert "soapysdr-module-uhd" not in child.stderr
 
 
-def test_without_the_binding_the_error_says_how_to_install_it(monkeypatch):
+@pytest.mark.parametrize(
+    ("platform", "remedy"),
+    [
+        ("linux", "apt-get install python3-soapysdr"),
+        ("darwin", "brew install soapysdr"),
+        ("win32", "conda install -c conda-forge soapysdr"),
+    ],
+)
+def test_without_the_binding_the_error_says_how_to_install_it(monkeypatch, platform, remedy):
     monkeypatch.setitem(sys.modules, "SoapySDR", None)
     monkeypatch.setattr(binding, "SYSTEM_FOLDERS", [])
     config = parse_config({"board": [ENTRY | {"args": "driver=testbed", "channels": 2}]})
-    with pytest.raises(RadioError, match="apt-get install python3-soapysdr"):
+    monkeypatch.setattr(sys, "platform", platform)
+    with pytest.raises(RadioError, match=remedy) as caught:
         open_radio(config, 0)
+    assert ("apt-get" in str(caught.value)) == (platform == "linux")
 
 
 def test_a_gap_in_a_waveform_is_told_once_and_gaps_that_go_on_are_an_error(bench):

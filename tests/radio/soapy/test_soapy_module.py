@@ -1,10 +1,14 @@
 """The test module has a B210's traps. Each is shown here with the bare binding."""
 
+import sys
+
 import numpy as np
 import pytest
 
+from testbed.base import errors
 from testbed.radio.soapy import binding
 from testbed.radio.soapy.binding import END_BURST, HAS_TIME, RX, TX
+from testbed.sim.soapy import build_module
 from tests.radio.bench import LENGTH, line, wave
 
 MS = 1_000_000
@@ -22,8 +26,10 @@ def heard(sdr, rx, at_ns, channels=2):
     y = np.zeros((channels, LENGTH), np.complex64)
     sdr.activateStream(rx, HAS_TIME | END_BURST, at_ns, LENGTH)
     result = sdr.readStream(rx, list(y), LENGTH, timeoutUs=10**6)
-    assert (result.ret, result.timeNs) == (LENGTH, at_ns)
-    return line(y)
+    assert result.ret == LENGTH
+    lag = (result.timeNs - at_ns) // 250
+    assert 13 <= lag <= 48
+    return line(np.roll(y, lag, axis=1))
 
 
 def codes(sdr, tx):
@@ -37,6 +43,19 @@ def test_the_bindings_constants_are_the_drivers(bench):
     names = [name for name in dir(binding) if hasattr(bench.soapy, f"SOAPY_SDR_{name}")]
     assert len(names) == 11
     assert all(getattr(binding, n) == getattr(bench.soapy, f"SOAPY_SDR_{n}") for n in names)
+
+
+@pytest.mark.parametrize(
+    ("platform", "words"),
+    [("linux", "apt-get"), ("darwin", "brew install"), ("win32", "cannot be emulated on Windows")],
+)
+def test_a_module_that_cannot_be_built_has_a_remedy_for_the_system(
+    monkeypatch, tmp_path, platform, words
+):
+    monkeypatch.setattr("shutil.which", lambda _: None)
+    monkeypatch.setattr(sys, "platform", platform)
+    with pytest.raises(errors.TestbedError, match=words):
+        build_module(tmp_path)
 
 
 def test_zeros_in_a_shared_burst_deafen_the_sibling_and_rx2_hears_nothing(bench):
