@@ -168,11 +168,20 @@ def mixed() -> list[str]:
     return bench.misses
 
 
-BENCHES: dict[str, Callable[[], list[str]]] = {f.__name__: f for f in (eight, two, one, mixed)}
+def bladerf() -> list[str]:
+    """One bladeRF with two channels"""
+    document = b210s(1) | {"board": [{"kind": "soapy", "args": "driver=bladerf", "channels": 2}]}
+    with serving(document) as bench:
+        bench.judge(bench.run("calibrate"), nmse_db=-45, reciprocity_db=-30)
+    return bench.misses
+
+
+USUAL = (eight, two, one, mixed)
+BENCHES: dict[str, Callable[[], list[str]]] = {f.__name__: f for f in (*USUAL, bladerf)}
 
 
 def main(names: list[str]) -> int:
-    """Run the named benches, or all of them. 0 if every figure was met."""
+    """Run the named benches, or the usual ones. 0 if every figure was met."""
     if unknown := set(names) - set(BENCHES):
         print(f"no bench {unknown.pop()!r}; there are {', '.join(BENCHES)}", file=sys.stderr)
         return 2
@@ -185,7 +194,7 @@ def main(names: list[str]) -> int:
             print(error, file=sys.stderr)
             return 1
         os.environ["SOAPY_SDR_PLUGIN_PATH"] = folder
-        for name in names or BENCHES:
+        for name in names or (f.__name__ for f in USUAL):
             began = time.monotonic()
             print(f"\n{BENCHES[name].__doc__}", flush=True)
             misses += [f"{name}: {what}" for what in BENCHES[name]()]

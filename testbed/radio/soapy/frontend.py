@@ -182,7 +182,7 @@ class Frontend:
         if apart_hz := self._los_apart_hz():
             raise RadioError(
                 f"{self._label}: its TX and RX LOs are {apart_hz:.3g} Hz apart, so no phase would "
-                "hold; use a `carrier_hz` that is a multiple of 20 MHz, or update UHD"
+                "hold; use a `carrier_hz` that is a multiple of 40 MHz, or update UHD"
             )
 
     def set_rx_gains(self, gains_db: Iterable[float]) -> None:

@@ -39,7 +39,7 @@ class EmulatedBladeRf(EmulatedDevice):
         """It has no input for a pulse per second."""
         return what == ""
 
-    def setupStream(self, side: str, listed: str, arguments: str) -> str:
+    def setupStream(self, side: str, listed: str, arguments: str = "") -> str:
         """The name of a new stream."""
         if (channels := listed.split()) not in (["0"], ["0", "1"]):
             raise RuntimeError("setupStream invalid channel selection")

@@ -133,7 +133,7 @@ class EmulatedDevice(Hardware):
         if what == "UNKNOWN_PPS":
             clock.advance_to(clock.now() + 1)
 
-    def setupStream(self, side: str, listed: str, arguments: str) -> str:
+    def setupStream(self, side: str, listed: str, arguments: str = "") -> str:
         """The name of a new stream."""
         channels = [int(channel) for channel in listed.split()]
         if max(channels) >= len(self.board.antennas):
