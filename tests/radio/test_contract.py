@@ -5,12 +5,12 @@ import pytest
 
 from testbed.base.errors import RadioError
 from testbed.driver import MUTED_DB, RadioContract
-from testbed.sim.soapy import B210, BARE, LIME
+from testbed.sim.soapy import B210, BARE, BLADERF, LIME
 from tests.radio.bench import KINDS, LENGTH, Bench, line, settings, tone
 from tests.radio.soapy.bench import SoapyBench
 from tests.sim.rig import overheard
 
-SOAPY = {"b210": B210, "lime": LIME, "bare": BARE}
+SOAPY = {"b210": B210, "lime": LIME, "bare": BARE, "bladerf": BLADERF}
 
 
 class TestOurDrivers(RadioContract):
