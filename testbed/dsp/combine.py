@@ -60,12 +60,19 @@ class Observation:
     @cached_property
     def error(self) -> Array:
         """(N,) distortion and noise: `y` less any filtered `x`, its image, DC and spurs."""
-        error = fft.fft(self.y - self.x * (np.vdot(self.x, self.y) / np.vdot(self.x, self.x)))
-        spectra = self._nuisance_spectra()
-        error -= (spectra.conj() @ error) @ spectra
-        error[over_mean(np.abs(error) ** 2)] = 0
-        error[0] = 0
-        return fft.ifft(error).astype(np.complex64)
+        return self._rest(self.y - self.x * (np.vdot(self.x, self.y) / np.vdot(self.x, self.x)))
+
+    @cached_property
+    def noise(self) -> Array:
+        """(N,) noise as strong as that in `error`: `null`, with the same parts taken out."""
+        return self._rest(self.null)
+
+    def _rest(self, samples: Array) -> Array:
+        rest, spectra = fft.fft(samples).astype(complex), self._nuisance_spectra()
+        rest -= (spectra.conj() @ rest) @ spectra
+        rest[over_mean(np.abs(rest) ** 2)] = 0
+        rest[0] = 0
+        return fft.ifft(rest).astype(np.complex64)
 
     def _nuisance_spectra(self) -> Array:
         band = self.band
@@ -84,17 +91,24 @@ def equalise(band: Band, spectra: Array, shape: Array) -> Array:
 
 
 def observe(
-    band: Band, x: Array, mean: Array, null: Array, shape: Array, distortion: Array
+    band: Band,
+    x: Array,
+    mean: Array,
+    null: Array,
+    shape: Array,
+    distortion: Array,
+    residue: Array | float = 0.0,
 ) -> Observation:
     """Equalise each link, then combine the receivers with rank-one weights.
 
     x: (N,) the pilot. mean, null: (R, N) spectra of it as received, and of noise as strong.
     shape: (R, K) from `link_shapes`.
     distortion: (R,) the relative power of the distortion that each receiver may have added.
+    residue: (R,) that of interference which may be left. It can only add to the error.
     """
     y, noise = equalise(band, np.stack([mean, null]), shape)
     # No receiver counts as better than −60 dB, so that their own flaws average out too.
-    variance = power(noise) + (1e-6 + 10 * distortion) * power(x)
+    variance = power(noise) + (1e-6 + 10 * (distortion + residue)) * power(x)
     basis = gmp.columns(gmp.memoryless((0, 2, 4)), x / np.abs(x).max()).T
     weights = rank_one_weights(y, basis, variance)
     weights /= weights.sum()

@@ -8,18 +8,31 @@ from scipy import fft
 from testbed.base.arrays import Array, db, power
 from testbed.dsp.combine import Observation
 
+_SIGMAS = 3.5  # the margin of a bound, in standard errors
+_NOISE_KNOWN = 0.03  # how far the noise on a pilot's comb may differ from that beside it
+# Another waveform of the same power and PAPR has other peaks, and so up to 1.5 dB more distortion.
+_OTHER_WAVEFORM = 1.4
+
 
 @dataclass(frozen=True)
 class Figure:
-    """A relative error power. At the floor, `value` is only an upper bound."""
+    """A relative error power, and the `bound` that the truth does not exceed.
+
+    At the floor the estimate is too uncertain to give, so `value` is only an upper bound.
+    """
 
     value: float
     at_floor: bool
+    bound: float
 
     @classmethod
-    def resolve(cls, estimate: float, bound: float) -> "Figure":
-        """The estimate, if the bound is within 3 dB of it; otherwise the bound."""
-        return cls(float(estimate), False) if bound < 2 * estimate else cls(float(bound), True)
+    def resolve(cls, estimate: float, most: float, margin: float = 1.0) -> "Figure":
+        """The estimate, if the `most` that it can be is within 3 dB of it; otherwise that.
+
+        The bound is a factor of `margin` higher still.
+        """
+        resolved = bool(most < 2 * estimate)
+        return cls(float(estimate if resolved else most), not resolved, float(most * margin))
 
     @property
     def db(self) -> float:
@@ -31,15 +44,20 @@ class Figure:
 class Linearity:
     """The error that repeats with the pilot, so without noise or phase noise, over the signal.
 
-    distortion: the estimated power of the error. bound: the most that it can be.
+    distortion: the estimated power of the error. most: the most that it can be on this pilot.
     leakage: its power in the worse adjacent channel.
     noise: the power of the noise that was subtracted to give `distortion`.
     """
 
     distortion: float
-    bound: float
+    most: float
     leakage: Figure
     noise: float
+
+    def with_image(self, image: float = 0.0, most: float = 0.0) -> Figure:
+        """The distortion as a figure for any like waveform, plus an image's power and its bound."""
+        margin = (_OTHER_WAVEFORM * self.most + most) / (self.most + most)
+        return Figure.resolve(self.distortion + image, self.most + most, margin)
 
 
 def channel_powers(x: Array, occupancy: float) -> Array:
@@ -48,13 +66,21 @@ def channel_powers(x: Array, occupancy: float) -> Array:
     Each is `occupancy` of the sample rate wide, and they touch. Where an adjacent channel reaches
     past half the rate, the part that fits stands for all of it.
     """
-    spectrum = np.abs(fft.fft(x) / len(x)) ** 2
-    edge = int(len(x) * occupancy / 2)
-    far = min(3 * edge, len(x) // 2 - 1)
-    lower, upper = (
-        2 * edge * part.mean() for part in (spectrum[-far:-edge], spectrum[edge + 1 : far + 1])
-    )
-    return np.array([lower, spectrum[np.r_[-edge : edge + 1]].sum(), upper])
+    return _channels(len(x), occupancy) @ _periodogram(x)
+
+
+def _periodogram(x: Array) -> Array:
+    return np.abs(fft.fft(x) / len(x)).astype(float) ** 2
+
+
+def _channels(length: int, occupancy: float) -> Array:
+    """(3, length) the weight of each FFT bin in the three channels of `channel_powers`."""
+    edge = int(length * occupancy / 2)
+    far = min(3 * edge, length // 2 - 1)
+    weights = np.zeros((3, length))
+    weights[0, -far:-edge] = weights[2, edge + 1 : far + 1] = 2 * edge / (far - edge)
+    weights[1, np.r_[-edge : edge + 1]] = 1
+    return weights
 
 
 def aclr_db(x: Array, occupancy: float = 0.2) -> float:
@@ -66,22 +92,26 @@ def aclr_db(x: Array, occupancy: float = 0.2) -> float:
 def linearity(observation: Observation, occupancy: float, rounding: float = 0.0) -> Linearity:
     """The distortion and the leakage: the measured error, less the noise measured beside it.
 
-    The estimate is taken to be good to half of that noise; this rule is ours. `rounding` is the
-    power of the DAC's rounding over the signal's. It is white and does not repeat, so it is added.
+    Each FFT bin of the error has the power D + S, and each of the noise has S. Periodogram bins
+    are independent, so the difference of their sums has the variance 2 Σ (D + S) S: see Stoica and
+    Moses, "Spectral analysis of signals" (2005). `rounding` is the power of the DAC's rounding
+    over the signal's. It is white and does not repeat, so it is added.
     """
-    error, signal = observation.error, power(observation.x)
-    noise = power(observation.null) / signal
-    distortion = max(power(error) / signal - noise, 0.0) + rounding
-    scale = observation.edges / signal
-    beside = channel_powers(observation.null, occupancy)[::2] * scale
-    leakage = np.maximum(channel_powers(error, occupancy)[::2] * scale - beside, 0)
-    leakage += rounding * occupancy
+    signal = power(observation.x)
+    error, null = (_periodogram(each) / signal for each in (observation.error, observation.noise))
+    # Rows: the lower and the upper adjacent channel, and then the whole sample rate.
+    adjacent = _channels(len(null), occupancy)[::2] * observation.edges[:, None]
+    weights = np.vstack([adjacent, np.ones(len(null))])
+    noise, white = weights @ null, rounding * np.array([occupancy, occupancy, 1])
+    found = np.maximum(weights @ error - noise, 0) + white
+    variance = np.maximum(2 * weights**2 @ (error * null), weights**2 @ null**2)
+    most = found + _SIGMAS * np.sqrt(variance) + _NOISE_KNOWN * noise
     # The adjacent channels are not sounded. Links that are not flat may be as far off again there.
-    tilt = 1 + np.abs(np.log(observation.edges)).max() * 3
-    bound = (leakage + beside / 2).max() * tilt + observation.receiver_distortion / 6
-    worst = Figure.resolve(leakage.max(), bound)
-    most = distortion + noise / 2 + observation.receiver_distortion
-    return Linearity(float(distortion), float(most), worst, float(noise))
+    most[:2] *= 1 + np.abs(np.log(observation.edges)).max() * 3
+    # What a receiver adds has the shape of the amplifier's distortion, so it may hide some of that.
+    most = (np.sqrt(most) + np.sqrt(observation.receiver_distortion / np.array([6, 6, 1]))) ** 2
+    leakage = Figure.resolve(found[:2].max(), most[:2].max(), _OTHER_WAVEFORM)
+    return Linearity(float(found[2]), float(most[2]), leakage, float(noise[2]))
 
 
 def spectrum_db(x: Array, points: int, occupancy: float) -> Array:

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from testbed.dsp.combine import link_shapes, observe
 from testbed.dsp.compression import receiver_compression, third_order
-from testbed.dsp.metrics import Figure, linearity
+from testbed.dsp.metrics import linearity
 from testbed.dsp.paper import fit_cubic
 from testbed.dsp.pilots import band_grid, make_band, make_pilot
 from testbed.dsp.polynomial import fit_curve, invert
@@ -76,7 +76,8 @@ def test_a_figure_is_the_truth_or_a_bound_on_it(beta, resolved):
     true = 1 - abs(np.vdot(X, y)) ** 2 / (np.vdot(X, X) * np.vdot(y, y)).real
     mean, null, shape = spectra(np.outer(np.ones(6), y), np.random.default_rng(3), 0.01)
     found = linearity(observe(BAND, X, mean, null, shape, np.zeros(6)), 0.2)
-    figure = Figure.resolve(found.distortion, found.bound)
+    figure = found.with_image()
+    assert true < figure.bound
     assert figure.at_floor != resolved
     assert figure.value == pytest.approx(true, rel=0.15) if resolved else figure.value > true
 

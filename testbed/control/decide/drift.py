@@ -37,7 +37,7 @@ def held(
     Otherwise only one beyond the limit does.
     """
     limit, live = tolerance(limits), residual.c != 0
-    sigmas = among(thresholds.REAL_SIGMAS, len(roster.usable))
+    sigmas = among(thresholds.REAL_SIGMAS, len(roster.usable), residual.scatter.freedom)
     least = max(limit * min(1, apart_s / limits.hold_s), thresholds.NOTICEABLE) if strict else limit
     log = np.log(np.where(live, residual.c, 1))
     # Two measurements use different links, so their biases differ as well.

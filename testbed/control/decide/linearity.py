@@ -28,9 +28,9 @@ def beyond_limits(row: AntennaReport, limits: Limits, bounds: bool = False) -> s
         ("reciprocity error", row.reciprocity_error, "max_reciprocity_error_db", 1, False),
     ):
         limit = getattr(limits, key)
-        if figure and (bound or not figure.at_floor) and sign * figure.db > sign * limit:
+        if figure and (bound or not figure.at_floor) and sign * (figure.measured_db - limit) > 0:
             floor = " at the measurement floor" if figure.at_floor else ""
-            value = beside(figure.db, limit, digits=3)
+            value = beside(figure.measured_db, limit, digits=3)
             return f"its {name} is {value} dB{floor}, and limits.{key} is {limit:g}"
     return ""
 
@@ -52,19 +52,36 @@ def _vague_image(row: AntennaReport, limits: Limits) -> bool:
 
 def explain(report: Report, roster: Roster, config: Config) -> list[Finding]:
     """What the figures of linearity in a report leave out."""
-    images = explain_images(report, roster.usable, config.limits)
-    return images + explain_single_receiver(roster) + explain_width(config.pilot.occupancy)
+    bounds = explain_bounds(report, roster.usable, config.limits)
+    return bounds + explain_single_receiver(roster) + explain_width(config.pilot.occupancy)
 
 
-def explain_images(report: Report, usable: list[int], limits: Limits) -> list[Finding]:
-    """Antennas that are committed although their NMSE could not be shown to meet the limit."""
-    if not (vague := [m for m in usable if _vague_image(report.antennas[m], limits)]):
-        return []
-    message = (
-        f"The NMSE of {named(vague)} may miss limits.max_nmse_db = {limits.max_nmse_db:g}. Its "
-        "distortion meets it, but too few links separate its TX image from the receivers' images."
-    )
-    return [finding("image", message, vague)]
+def explain_bounds(report: Report, usable: list[int], limits: Limits) -> list[Finding]:
+    """Antennas that are committed although their linearity could not be shown to meet a limit."""
+    found, rows = [], [report.antennas[m] for m in usable]
+    if vague := [row.antenna for row in rows if _vague_image(row, limits)]:
+        message = (
+            f"The NMSE of {named(vague)} may miss limits.max_nmse_db = {limits.max_nmse_db:g}. Its "
+            "distortion meets it, but too few links separate its TX image from the receivers' "
+            "images."
+        )
+        found.append(finding("image", message, vague))
+    for name, key, sign, figures in (
+        ("NMSE", "max_nmse_db", 1, {r.antenna: r.nmse_after for r in rows}),
+        ("ACLR", "min_aclr_db", -1, {r.antenna: r.aclr_after for r in rows}),
+    ):
+        limit = getattr(limits, key)
+        if near := [
+            m
+            for m, each in figures.items()
+            if each and sign * (each.measured_db - limit) <= 0 < sign * (each.db - limit)
+        ]:
+            message = (
+                f"The {name} of {named(near)} met limits.{key} = {limit:g} on the test signal, but "
+                "by so little that another waveform may miss it."
+            )
+            found.append(finding("bound", message, near))
+    return found
 
 
 def repeats_needed(figures: Mapping[int, Quality], repeats: int, limits: Limits) -> int:

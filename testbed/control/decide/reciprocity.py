@@ -8,6 +8,7 @@ from testbed.config import Config
 from testbed.config.procedure import Limits
 from testbed.control import thresholds
 from testbed.control.decide.verdict import Commit, Exclude, Fail, Forgo, Verdict
+from testbed.control.estimate.confidence import most_variance
 from testbed.control.findings import REMEDIES, finding, listing, named
 from testbed.control.report import Finding, Report
 from testbed.control.thresholds import BIAS_SIGMAS, WEAK_COUPLING_DB
@@ -35,6 +36,7 @@ def passes_needed(solved: Coefficients, passes: int, slots: int, limits: Limits)
         return passes
     one_pass = passes * solved.uncertainty.scatter.max() / tolerance(limits) ** 2
     needed, wanted = one_pass * amplitude(np.r_[thresholds.AIM_DB, thresholds.CHEAP_AIM_DB]) ** 2
+    wanted *= most_variance(solved.scatter.freedom)  # a few passes can agree by chance
     needed = max(needed * (needed > 1.15 * passes), min(wanted, thresholds.CHEAP_SLOTS // slots))
     return int(np.clip(np.ceil(needed), passes, min(4 * passes + 6, thresholds.MOST_PASSES)))
 

@@ -85,9 +85,9 @@ def observe_one(reception: Reception, kappa: Array, occupancy: float) -> Round |
         return None
     band, x = make_band(len(reception.x), occupancy), reception.x
     burst = reception.receivers["trouble"] & Trouble.BURST > 0
-    distortion = (0.03 * lost) ** 2 + _SPUR_RESIDUE * burst
+    flaws = (0.03 * lost[good]) ** 2, _SPUR_RESIDUE * burst[good]
     shape = link_shapes(band, x, mean[good])
-    seen = observe(band, x, mean[good], reception.spectra[good, 1], shape, distortion[good])
+    seen = observe(band, x, mean[good], reception.spectra[good, 1], shape, *flaws)
     gains = dict(zip(reception.links["rx"][good].tolist(), shape[:, 0].tolist(), strict=True))
     return Round(reception.sent, seen, gains)
 

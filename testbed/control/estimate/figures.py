@@ -21,9 +21,14 @@ _ROUNDING = 1 / (6 * 2048**2)  # the power of a 12-bit DAC's rounding
 
 
 def level(value: complex, variance: float, reference: float = 1.0, floor: float = 0.0) -> Figure:
-    """The power of a measured amplitude over `reference`. Its bound is raised by `floor`."""
-    bound = (abs(value) + 2 * np.sqrt(variance)) ** 2 / reference + floor
-    return Figure.resolve((abs(value) ** 2 - variance) / reference, bound + 1e-12)
+    """The power of a measured amplitude over `reference`.
+
+    `floor` is the power, on that scale, of other errors that an instrument would take for it.
+    """
+    most = (
+        (abs(value) + BIAS_SIGMAS * np.sqrt(variance)) / np.sqrt(reference) + np.sqrt(floor)
+    ) ** 2
+    return Figure.resolve((abs(value) ** 2 - variance) / reference, most + 1e-12)
 
 
 def quality(
@@ -40,16 +45,15 @@ def quality(
         signal = float(power(seen[0].x) * abs(weights[m]) ** 2)
         shown = linearity(replace(seen[0], y=y, null=null), occupancy, _ROUNDING / signal)
         alpha, variance = left.tx_image[m], left.tx_image_variance[m]
-        image = level(alpha, variance)
-        nmse = Figure.resolve(
-            shown.distortion + max(abs(alpha) ** 2 - variance, 0),
-            shown.bound + (abs(alpha) + 2 * np.sqrt(variance)) ** 2,
-        )
+        pure, band = level(alpha, variance), seen[0].band
+        nmse = shown.with_image(max(abs(alpha) ** 2 - variance, 0), pure.bound)
+        # A user's signal has distortion at 0 Hz and along its image too, as much in each dimension
+        # as on one of the pilot's tones.
+        beneath = shown.distortion / len(band.bins)
+        image = level(alpha, variance, floor=beneath * band.terms / 2)
         # Links were measured from the pilot, so the carrier is on the pilot's scale too.
-        # A user's signal has distortion at 0 Hz as well, as much as on one of the pilot's tones.
-        beneath = max(shown.distortion, 0) / len(seen[0].band.bins)
         carrier = level(left.tx_carrier[m], left.tx_carrier_variance[m], power(seen[0].x), beneath)
-        distortion = Figure.resolve(shown.distortion, shown.bound)
+        distortion = shown.with_image()
         found[m] = Quality(nmse, distortion, shown.leakage, image, carrier, shown.noise)
     return found
 

@@ -106,7 +106,7 @@ def describe(
         for each in (estimate, bound, noise + added)
     )
     aclr, nmse, evm = (
-        Figure(*((own, False) if most < _RESOLVED * own else (most, True)))
+        Figure(own, False, most) if most < _RESOLVED * own else Figure(most, True, most)
         for own, most in zip(estimate, bound, strict=True)
     )
     return {

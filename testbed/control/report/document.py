@@ -1,6 +1,7 @@
 """What a run found. This document is `--json`, the history's rows and the HTTP API's answers."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Literal
 
@@ -19,19 +20,41 @@ def timestamp() -> str:
 
 
 class Measured(BaseModel):
-    """A figure in dB. At the measurement floor it is a bound, and the truth is at least as good."""
+    """A figure in dB. At the measurement floor it is a bound, and the truth is at least as good.
+
+    A figure of the calibrated array is a bound above the floor as well. The value that was
+    measured is then its `estimate_db`.
+    """
 
     db: float
     at_floor: bool
+    estimate_db: float | None = None
 
     @classmethod
     def of(cls, figure: Figure, negate: bool = False) -> "Measured":
         """A figure in dB; `negate` turns a leakage into a ratio such as ACLR."""
         return cls(db=round(-figure.db if negate else figure.db, 2), at_floor=figure.at_floor)
 
+    @classmethod
+    def bounding(cls, figure: Figure, negate: bool = False) -> "Measured":
+        """As `of`, but always with the figure's bound."""
+        estimate_db = None if figure.at_floor else cls.of(figure, negate).db
+        bound = cls.of(replace(figure, value=figure.bound), negate)
+        return bound.model_copy(update={"estimate_db": estimate_db})
+
+    @property
+    def measured_db(self) -> float:
+        """The estimate, or at the floor the bound."""
+        return self.db if self.estimate_db is None else self.estimate_db
+
+    @property
+    def is_bound(self) -> bool:
+        """Whether the truth is at least as good as `db`."""
+        return self.at_floor or self.estimate_db is not None
+
     def __str__(self) -> str:
         bound = "≤" if self.db < 0 else "≥"
-        return f"{bound if self.at_floor else ''}{self.db:.1f}"
+        return f"{bound if self.is_bound else ''}{self.db:.1f}"
 
 
 class Finding(BaseModel):

@@ -61,9 +61,9 @@ def show_after(report: Report, after: Mapping[int, Quality], snr: Array, carrier
     for m, found in after.items():
         row = report.antennas[m]
         row.snr_db = round(float(db(snr[m])), 1)
-        row.nmse_after, row.image_after = Measured.of(found.nmse), Measured.of(found.image)
-        row.aclr_after = Measured.of(found.leakage, negate=True)
-        row.carrier_after = Measured.of(found.carrier) if carrier else None
+        row.nmse_after, row.image_after = map(Measured.bounding, (found.nmse, found.image))
+        row.aclr_after = Measured.bounding(found.leakage, negate=True)
+        row.carrier_after = Measured.bounding(found.carrier) if carrier else None
     report.summarise()
 
 
@@ -86,7 +86,7 @@ def show_residual(report: Report, residual: Coefficients, errors: Mapping[int, F
     """What is left of t / r through the calibration."""
     for m in np.flatnonzero(residual.c).tolist():
         row = report.antennas[m]
-        row.reciprocity_error = Measured.of(errors[m]) if m in errors else None
+        row.reciprocity_error = Measured.bounding(errors[m]) if m in errors else None
         row.drift_db = float(db(abs(residual.c[m]) ** 2))
         if row.phase_deg is not None:
             row.drift_deg = float(np.angle(residual.c[m], deg=True))

@@ -25,6 +25,7 @@ _SUM_CREST = 3.2  # the peak on I or Q of many pilots together, over their rms m
 _ALL_RECEIVE = 32  # antennas; in a larger array only a transmitter's neighbours receive
 _NEIGHBOURS = 8
 _AT_ONCE = 128  # antennas in one slot; a capture grows with their number, and its tones run short
+_LONGEST = 2**19  # samples in a capture, unless its antennas need more
 _LOWEST_SCALE = 1 / 16  # pilots are lowered by no more than this for a receiver that overloads
 _RIPPLE_TONES = 2 * FEWEST_TONES  # of a pilot that is to show a link's response across the band
 
@@ -105,6 +106,12 @@ class Planner:
         observers = count if everyone else 8 if count <= _ALL_RECEIVE else 3
         style = Style(4, 4 * longer * self._capture, observers, 0, papr_db=papr_db)
         return self._pass(stage, levels, self._leaving_receivers(style), True, peaks)
+
+    def longer(self, plan: Plan) -> Plan:
+        """The same pilots for four times as long, or twice in a large array: 6 or 3 dB less noise."""
+        times = 4 if len(self.model.roster.usable) <= _ALL_RECEIVE else 2
+        count = plan.combs.count * max(min(times, _LONGEST // plan.combs.period), 1)
+        return replace(plan, combs=replace(plan.combs, count=count))
 
     def links(
         self,
@@ -336,7 +343,7 @@ class Planner:
         while len(make_band(length, pilot.occupancy).bins) < style.tones:
             length *= 2
         count = max(count, 4 * fft.next_fast_len(max(style.samples // (4 * length), 1), real=True))
-        count = min(count, max(4 * tx_antennas, 2**19 // (4 * length) * 4))
+        count = min(count, max(4 * tx_antennas, _LONGEST // (4 * length) * 4))
         return Combs(length, count, pilot.occupancy, float(amplitude(style.marker_db)))
 
     def _marker(self, combs: Combs, peaks: Mapping[int, float], papr_db: float) -> float:

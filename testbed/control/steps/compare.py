@@ -61,7 +61,9 @@ def compare(
     def wanted(m: int, x: Array) -> Array:
         return abs(weights[m]) * x
 
-    model, after = sound(staged.carrying(plan, usable), model, None)
+    # What a calibration leaves is faint, so that is captured for longer than the uncorrected chain.
+    close = bench.planner(model).longer(plan)
+    model, after = sound(staged.carrying(close, usable), model, None)
     plain = plan.sending(
         lambda m, x: _as_loud(wanted(m, x), calibration.predistorters[m], model.chains.get(m))
     )
@@ -71,7 +73,7 @@ def compare(
         luts = {m: previous.predistorters[m] for m in usable if m not in previous.excluded}
         luts = {m: lut for m, lut in luts.items() if lut.ceiling <= config.pilot.max_peak}
         if luts:
-            again = plan.sending(
+            again = close.sending(
                 lambda m, x: luts.get(m, calibration.predistorters[m])(wanted(m, x))
             )
             model, old = sound(again, model, len(after.soundings))
