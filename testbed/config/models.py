@@ -75,12 +75,14 @@ class Node(Section):
 
 
 class Network(Section):
-    """`[network]`: the controller's key, and how long it and its nodes wait for each other."""
+    """`[network]`: the controller's key, and how long it, nodes and boards are waited for."""
 
     secret_key: File | None = None
     timeout_s: Seconds = Field(20.0, ge=0.2, le=3600)
     lease_s: Seconds = Field(3.0, ge=0.3, le=60)
     board_timeout_s: Seconds = Field(2.0, ge=0.05, le=600)
+    retry_s: Seconds = Field(6.0, ge=0, le=60)
+    open_timeout_s: Seconds = Field(90.0, ge=0, le=3600)
 
 
 class Stream(Section):
@@ -108,6 +110,7 @@ class Timing(Section):
     trigger_board: int | None = Field(None, ge=0)
     align_streams: bool = False  # whether the daemon aligns users' ZMQ streams across boards
     check_s: Seconds = Field(2.0, ge=0.1, le=3600)  # between checks from the air
+    settling_samples: int = Field(1024, ge=0, le=2**16)  # left out at the start of each capture
 
     def check_fits(self, boards: int) -> None:
         """Raise `ValueError` unless the section suits an array of this many boards."""

@@ -19,13 +19,15 @@ from testbed.node import pilots
 from testbed.node.boards import Boards, OpenRadio, describe
 from testbed.node.lease import Lease
 from testbed.node.pump import Pump
+from testbed.node.steady import SteadyRadio
 from testbed.node.timed_messages import Flow, Outcome, Timed
 from testbed.node.timekeeper import Timekeeper
-from testbed.radio.protocol import Radio, Restorable, Status
+from testbed.radio.protocol import Status
 
 log = logging.getLogger(__name__)
 Answer = tuple[dict[str, Any], bytes]  # a reply's fields and its frame
 _RETRY_S = 2.0
+_PAUSE_S = 1.0
 
 
 class Agent:
@@ -33,13 +35,21 @@ class Agent:
 
     So it corrects users' samples only after the present controller has sent it a calibration
     and named that calibration's checksum, and it cannot fall behind a commit.
+
+    working: as for `Boards`.
     """
 
     def __init__(
-        self, config: Config, name: str | None, open_radio: OpenRadio, context: zmq.Context
+        self,
+        config: Config,
+        name: str | None,
+        open_radio: OpenRadio,
+        context: zmq.Context,
+        working: Callable[[], None],
     ) -> None:
         self._config, self._name = config, name
         self._boards = Boards(config, name, open_radio)
+        self._boards.working, self._reported = working, dict(self._boards.retried)
         self._timekeeper = Timekeeper(config, self._boards)
         self._context = context
         self._pump: Pump | None = None
@@ -47,7 +57,7 @@ class Agent:
         self._supervised_s = self._ordered_s = self._visited_s = time.monotonic()
         self._polled_s = self._supervised_s
         self._last: tuple[int, list[bytes]] = (-1, [])
-        self._piloting = self._closed = False
+        self._piloting = self._expired = self._closed = False
         self._staged: dict[str, Calibration] = {}
         self._active = ""
 
@@ -86,14 +96,18 @@ class Agent:
         """
         now_s = time.monotonic()
         elapsed_s, self._supervised_s = now_s - self._supervised_s, now_s
+        if elapsed_s > _PAUSE_S:  # the node was not running, and nor was a controller beside it
+            self._ordered_s = min(self._ordered_s + elapsed_s, now_s)
         if self._lease and self._lease.lapses(elapsed_s, connected):
             log.warning("%s fell silent; muting", self._lease.holder)
             self._release()
         elif self._piloting and now_s - self._ordered_s > self._config.network.timeout_s:
             self._quieten()
+            self._expired = True
         elif self._lease and now_s - self._visited_s > _RETRY_S:
             self._visited_s = now_s
-            self._boards.look_after()
+            unwatched = not (self._piloting or self._config.simulated)
+            self._boards.look_after(self._boards.playing if unwatched else ())
         elif not self._lease and self._boards.live and now_s - self._ordered_s > _RETRY_S:
             with suppress(TestbedError):  # a board was lost before it could be muted
                 self._boards.claim()
@@ -124,6 +138,8 @@ class Agent:
             fields, data = self._dispatch(request, frame, holds) or ({}, b"")
             fields["radio_s"], fields["aligning_s"] = np.subtract(self._spent(), before)
             fields["serving_s"] = time.perf_counter() - began
+            if holds or not self._lease or self._lease.session == request.session:
+                fields["retried"] = self._newly_retried()
             if holds:
                 fields["lost"] = {b: m.Failure.of(e) for b, e in list(self._boards.lost.items())}
                 fields["live"] = list(self._boards.live)
@@ -152,6 +168,8 @@ class Agent:
                 self._sound(body, frame)
             case m.Measure():
                 self._own([receiver.antenna for receiver in body.rx_antennas])
+                self._check_pilot()
+                self._boards.period = body.combs.period
                 heard = pilots.measure(self._boards, body, frame)
                 return {"sizes": heard.sizes}, heard.frame
             case m.Stage():
@@ -254,7 +272,9 @@ class Agent:
         m.check_size(8 * body.samples * len(antennas))
         boards = sorted({self._boards.board_of[antenna] for antenna in antennas})
         rows = dict.fromkeys(antennas, np.zeros(body.samples, np.complex64))
-        for board, y in self._boards.each(lambda _, r: r.capture(body.samples), boards).items():
+        self._boards.period = body.period
+        taken = self._boards.capture(lambda _, r: r.capture(body.samples), boards, gapless=False)
+        for board, y in taken.items():
             rows.update(zip(self._boards.antennas_of(board), y, strict=True))
         return {}, m.to_frame(np.array([rows[antenna] for antenna in antennas]))
 
@@ -275,6 +295,10 @@ class Agent:
                 self._polled_s = time.monotonic()
                 self._boards.look_after(set(self._boards.indices) - self._boards.live, simulated)
             return {"traffic": self._pump.traffic if self._pump else None}, b""
+        if body.op == "confirm":
+            self._check_pilot()
+            self._boards.ping()
+            return None
         if body.op == "release":
             try:
                 self._pause()
@@ -288,12 +312,14 @@ class Agent:
             self._discard()
         elif body.op in ("off", "restore"):
             self._boards.lost.clear()
-            self._boards.each(lambda _, radio: _shut_down(radio, body.op), self._boards.indices)
+            shut_down = SteadyRadio.power_down if body.op == "off" else SteadyRadio.restore
+            self._boards.each(lambda _, radio: shut_down(radio), self._boards.indices)
             self._boards.live.update(self._boards.lost)  # nothing shows that they are off
         return None
 
     def _pause(self, finish: bool = True) -> None:
-        self._piloting = False
+        self._piloting = self._expired = False
+        self._boards.period = 0
         if self._pump:
             self._pump.pause(finish)
 
@@ -332,6 +358,17 @@ class Agent:
         if not antennas or not set(antennas) <= set(self._boards.antennas):
             raise NodeError("those antennas are not on this node")
 
+    def _check_pilot(self) -> None:
+        if self._expired:
+            raise NodeError(
+                f"it muted its pilot after {self._config.network.timeout_s:g} s without an order "
+                "(network.timeout_s)"
+            )
+
+    def _newly_retried(self) -> dict[int, int]:
+        before, self._reported = self._reported, dict(self._boards.retried)
+        return {b: count - before[b] for b, count in self._reported.items() if count > before[b]}
+
     def _spent(self) -> tuple[float, float]:
         return sum(self._boards.radio_s.values()), sum(self._boards.aligning_s.values())
 
@@ -349,9 +386,3 @@ def _limited(calibration: Calibration, max_peak: float) -> Calibration:
     )
     luts = (replace(lut, ceiling=min(lut.ceiling, max_peak)) for lut in calibration.predistorters)
     return replace(calibration, predistorters=tuple(luts))
-
-
-def _shut_down(radio: Radio, op: str) -> None:
-    if op == "off":
-        return radio.power_down()
-    radio.restore() if isinstance(radio, Restorable) else radio.mute()

@@ -1,10 +1,15 @@
 """A node's boards, each with its own worker so that they capture in parallel."""
 
+import logging
+import math
 import socket
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import wait as wait_for
 from contextlib import suppress
+from functools import partial
 from typing import TypeGuard, TypeVar, cast
 
 import numpy as np
@@ -15,12 +20,18 @@ from testbed.calibration.txpath import TxPath, to_int16
 from testbed.config import Config
 from testbed.dsp.predistorter import limit_magnitude
 from testbed.node.claim import claim
+from testbed.node.retry import retry
+from testbed.node.steady import SteadyRadio
+from testbed.radio.link import LinkLost
 from testbed.radio.protocol import FedRadio, Radio
 from testbed.radio.timed import SamplesLost
 
+log = logging.getLogger(__name__)
 Result = TypeVar("Result")
 OpenRadio = Callable[[int], Radio]
 _FEW = 4  # simulated boards that always keep a worker each, as real ones do
+RETAKES = 3  # of one capture, because a board was away meanwhile
+_WORKING_S = 0.1  # between calls of `Boards.working`
 
 
 def describe(config: Config, node: str | None) -> dict[int, str]:
@@ -33,7 +44,12 @@ def describe(config: Config, node: str | None) -> dict[int, str]:
 class Boards:
     """A radio is opened on first use and after a failure, so a board that returns is found.
 
-    A board that fails is `lost`, and `each` passes over it until it is configured again.
+    A board whose link fails is tried again for `network.retry_s`. If it stays away, or fails in
+    another way, it is `lost`, and `each` passes over it until it is configured again.
+
+    retried: by board, how often it has been away and has answered again.
+    period: the length of the waveform that the array repeats, or 0.
+    working: is called again and again by whoever waits for boards that are still in good time.
     """
 
     def __init__(self, config: Config, node: str | None, open_radio: OpenRadio) -> None:
@@ -48,7 +64,12 @@ class Boards:
         self.clock_offsets: dict[tuple[int, int], tuple[float, float]] = {}
         self.radio_s = dict.fromkeys(self.indices, 0.0)
         self.aligning_s = dict.fromkeys(self.indices, 0.0)
-        self._radios: dict[int, Radio] = {}
+        self.retried = dict.fromkeys(self.indices, 0)
+        self.period = 0
+        self.working: Callable[[], None] = lambda: None
+        self._radios: dict[int, SteadyRadio] = {}
+        self._answered: dict[int, bool] = {}  # whether each board did, when it was last asked
+        self._due_s = dict.fromkeys(self.indices, -math.inf)  # until when each is in good time
         self._workers = {b: ThreadPoolExecutor(1, f"board-{b}") for b in self.indices}
         self._locks: list[socket.socket] = []
         self._errands: dict[int, Future[None]] = {}
@@ -75,7 +96,7 @@ class Boards:
         self.radio_s[board] -= seconds
 
     def attempt(
-        self, job: Callable[[int, Radio], Result], boards: Iterable[int], prompt: bool = False
+        self, job: Callable[[int, SteadyRadio], Result], boards: Iterable[int], prompt: bool = False
     ) -> dict[int, Result | TestbedError]:
         """Run a job on several boards at once, and wait for all of them.
 
@@ -85,10 +106,13 @@ class Boards:
         here = prompt and self._config.simulated and len(self.indices) > _FEW
         here = here and all(errand.done() for errand in self._errands.values())
         futures = {board: self._submit(board, job, here) for board in boards}
+        while not here and wait_for(futures.values(), _WORKING_S).not_done:
+            if any(time.monotonic() < self._due_s[board] for board in futures):
+                self.working()
         return {board: future.result() for board, future in futures.items()}
 
     def each(
-        self, job: Callable[[int, Radio], Result], boards: Iterable[int], prompt: bool = False
+        self, job: Callable[[int, SteadyRadio], Result], boards: Iterable[int], prompt: bool = False
     ) -> dict[int, Result]:
         """Run a job on the boards that are not lost. Any error but a board's failure is raised."""
         results = self.attempt(job, [b for b in boards if b not in self.lost], prompt)
@@ -98,13 +122,37 @@ class Boards:
                 raise error
         return {b: each for b, each in results.items() if not isinstance(each, TestbedError)}
 
-    def capture(self, job: Callable[[int, Radio], Result], boards: list[int]) -> dict[int, Result]:
-        """Run a job that captures, as `each` does, and again if a waveform broke off meanwhile."""
+    def capture(
+        self, job: Callable[[int, SteadyRadio], Result], boards: list[int], gapless: bool = True
+    ) -> dict[int, Result]:
+        """Run a job that captures, as `each` does, and again if a board was away meanwhile.
+
+        With `gapless`, so too if a host fell behind a waveform that it feeds.
+        """
+        retakes: Counter[int] = Counter()
         while True:
+            before = dict(self.retried)
             results = self.each(job, boards, prompt=True)
-            fed = [b for b in list(self.live) if hasattr(self._radios.get(b), "had_gap")]
-            if not any(self.each(lambda _, r: cast(FedRadio, r).had_gap(), fed).values()):
+            self.ping()
+            away = [b for b in self.indices if self.retried[b] > before[b]]
+            retakes.update(away)
+            for board in away:
+                if retakes[board] > RETAKES:
+                    self.attempt(self._mute, [board])
+                    self.lost[board] = unsteady(self._config.label(board))
+            fed = self._live_where(lambda radio: gapless and hasattr(radio.driver, "had_gap"))
+            gaps = self.each(lambda _, radio: cast(FedRadio, radio.driver).had_gap(), fed)
+            if not (away or any(gaps.values())):
                 return results
+
+    def ping(self) -> None:
+        """See that every board still plays its waveform. One that was away has it put back."""
+        self.each(lambda _, radio: radio.ping(), self.playing, prompt=True)
+
+    @property
+    def playing(self) -> list[int]:
+        """The boards whose waveform would end unseen with their connection."""
+        return self._live_where(lambda radio: radio.playing)
 
     def mute(self) -> None:
         """Mute every board that may be transmitting. `look_after` goes on with those that fail."""
@@ -147,11 +195,13 @@ class Boards:
         The boards' workers do so in their own time, unless told to `wait`.
         """
 
-        def visit(board: int, radio: Radio) -> None:
+        def visit(board: int, radio: SteadyRadio) -> None:
             if board in self.lost:
                 return self._mute(board, radio) if board in self.live else None
             try:
-                if (epoch := radio.status().epoch) != self.epochs.get(board, epoch):
+                if radio.playing:
+                    radio.ping()
+                elif (epoch := radio.status().epoch) != self.epochs.get(board, epoch):
                     raise RadioError(f"{self._config.label(board)} has rebooted or been retuned")
             except RadioError as error:
                 self.lost[board] = error
@@ -187,6 +237,26 @@ class Boards:
         for worker in self._workers.values():
             worker.shutdown()
 
+    def _live_where(self, wanted: Callable[[SteadyRadio], bool]) -> list[int]:
+        return [b for b in list(self.live) if (radio := self._radios.get(b)) and wanted(radio)]
+
+    def _connect(self, board: int) -> SteadyRadio:
+        """A board that has been given up gets one try, as does one that refuses from the first."""
+        network, label = self._config.network, self._config.label(board)
+
+        def recovered() -> None:
+            self.retried[board] += 1
+            log.info("%s was away for a moment, and has answered again", label)
+
+        try:
+            radio = self._open(board)
+        except LinkLost as loss:
+            if not self._answered.get(board, not loss.at_once):
+                raise
+            radio = retry(partial(self._open, board), loss, network.retry_s)
+            recovered()
+        return SteadyRadio(radio, self._config, label, recovered, lambda: self.period)
+
     def _mute(self, board: int, radio: Radio) -> None:
         try:
             radio.mute()
@@ -197,19 +267,25 @@ class Boards:
         self.live.discard(board)
 
     def _submit(
-        self, board: int, job: Callable[[int, Radio], Result], here: bool = False
+        self, board: int, job: Callable[[int, SteadyRadio], Result], here: bool = False
     ) -> "Future[Result | TestbedError]":
         def work() -> Result | TestbedError:
             began = time.thread_time()
+            self._due_s[board] = time.monotonic() + self._config.network.open_timeout_s
             try:
                 if board not in self._radios:
-                    self._radios[board] = self._open(board)
-                return job(board, self._radios[board])
+                    self._radios[board] = self._connect(board)
+                radio, self._answered[board] = self._radios[board], True
+                if not getattr(radio.driver, "has_timeouts", False):
+                    self._due_s[board] = -math.inf
+                return job(board, radio)
             except TestbedError as error:
+                self._answered[board] = not _is_lost(error)
                 if _is_lost(error) and board in self._radios:
                     self._radios.pop(board).close()
                 return error
             finally:
+                self._due_s[board] = -math.inf
                 self.radio_s[board] += time.thread_time() - began
 
         if not here:
@@ -218,6 +294,11 @@ class Boards:
         done: Future[Result | TestbedError] = Future()
         done.set_result(work())
         return done
+
+
+def unsteady(label: str) -> RadioError:
+    """The failure of a board that is away during every one of a capture's `RETAKES`."""
+    return RadioError(f"{label} loses its connection again and again; check its cable and its hub")
 
 
 def _is_lost(result: object) -> TypeGuard[RadioError]:

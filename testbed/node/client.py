@@ -19,6 +19,7 @@ _REFUSALS = (_DENIED, zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL, zmq.EVENT_HANDSHAKE_F
 _EVENTS = sum(_REFUSALS) | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
 _POLL_MS = 20  # how soon a change in the connection is noticed
 _GRACE_S = 1.0  # to read what arrived in time, for a process that was held up past the deadline
+_PAUSE_S = 1.0  # a thread that wakes this late was not running
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,11 @@ class Endpoint:
 
 
 class Client:
-    """One request at a time: `send` it, then `receive` its reply before the deadline."""
+    """One request at a time: `send` it, then `receive` its reply before the deadline.
+
+    The deadline is `network.timeout_s` after the request, or after the node last said that it
+    waits for its boards. Time in which this process was paused does not count.
+    """
 
     def __init__(self, endpoint: Endpoint, network: Network, session: str) -> None:
         self.endpoint, self._network, self._session = endpoint, network, session
@@ -54,6 +59,8 @@ class Client:
         self._id = 0
         self._request: list[bytes] = []
         self._deadline = 0.0
+        self._awake_s = time.monotonic()
+        self._pause = 0.0, -math.inf  # how long this process was last paused, and until when
         self._connected = self._monitor is None
         self._dropped = False
         self._refusal = 0  # the event with which the latest handshake failed
@@ -74,22 +81,27 @@ class Client:
             self._connect()
         self._id += 1
         self._request = m.pack(m.Request(session=self._session, id=self._id, body=body), frame)
+        self._wake(idle=True)
         self._deadline = time.monotonic() + self._network.timeout_s
         self._transmit()
 
     def receive(self) -> tuple[m.Reply, bytes]:
         """The reply to the last request, and its binary frame. Raises a failure or a silence."""
+        self._wake(idle=True)
         patience = time.monotonic() + (0 if self._absent else self._network.lease_s)
         cutoff = math.inf
         while True:
-            now = time.monotonic()  # before the poll, so that a stall after it is not a silence
+            now = self._wake()  # before the poll, so that a stall after it is not a silence
             if ready := self._socket.poll(_POLL_MS):
                 reply, frame = self._read()
                 ours = (reply.session, reply.id) == (self._session, self._id)
                 if reply.failure and (ours or not reply.session):
-                    raise reply.failure.error(self.endpoint.where)
+                    error = reply.failure.error(self.endpoint.where)
+                    raise type(error)(f"{error}{self._own_pause()}")
                 if ours:
                     return reply, frame
+                if reply.working:
+                    self._deadline, cutoff = now + self._network.timeout_s, math.inf
             if self._follow_connection():
                 patience = time.monotonic() + self._network.lease_s
             if now >= self._deadline:
@@ -97,7 +109,7 @@ class Client:
             until = self._deadline if self._connected else min(self._deadline, patience)
             if self._refusal == _DENIED or now >= (cutoff if ready else until):
                 self._absent = not self._connected
-                raise NodeError(self.endpoint.where + self._silence())
+                raise NodeError(self.endpoint.where + self._silence() + self._own_pause())
 
     def close(self) -> None:
         """Stop pinging, and disconnect."""
@@ -105,6 +117,31 @@ class Client:
         if self._pinger.ident:
             self._pinger.join()
         self._disconnect()
+
+    def _wake(self, idle: bool = False) -> float:
+        """The time. If no thread has asked for too long, the process was paused meanwhile.
+
+        While the client is `idle` only its pings ask, if there are any.
+        """
+        last_s = self._awake_s
+        now_s = self._awake_s = time.monotonic()
+        pinging_s = ping_interval_s(self._network.lease_s) if self._pinger.ident else math.inf
+        if now_s - last_s > _PAUSE_S + (pinging_s if idle else 0):
+            self._pause = now_s - last_s, now_s
+            self._deadline += now_s - last_s
+        return now_s
+
+    def _own_pause(self) -> str:
+        """What to add to a failure that follows a pause."""
+        now_s, (paused_s, ended_s) = self._wake(), self._pause
+        if paused_s < min(self._network.lease_s, self._network.timeout_s):
+            return ""
+        if now_s - ended_s > 2 * self._network.timeout_s + _GRACE_S:
+            return ""
+        return (
+            f". This controller was itself paused for {paused_s:.0f} s just before, as by Ctrl-Z, "
+            "a debugger or a host that swaps; try again"
+        )
 
     def _connect(self) -> None:
         self._socket = self.endpoint.socket(self._network.lease_s)
@@ -169,5 +206,6 @@ class Client:
         with self.endpoint.socket(self._network.lease_s) as socket:
             socket.connect(self.endpoint.address)
             while not self._closing.wait(ping_interval_s(self._network.lease_s)):
+                self._wake(idle=True)
                 with suppress(zmq.Again):
                     socket.send_multipart(ping, zmq.NOBLOCK)

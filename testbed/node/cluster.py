@@ -4,6 +4,7 @@ import os
 import secrets
 import socket
 import time
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import astuple, dataclass
@@ -21,7 +22,7 @@ from testbed.config.models import address_host, is_loopback
 from testbed.dsp.combs import Combs
 from testbed.dsp.separate import RECEIVER
 from testbed.node import messages as m
-from testbed.node.boards import OpenRadio, describe
+from testbed.node.boards import RETAKES, OpenRadio, describe, unsteady
 from testbed.node.client import Client, Endpoint
 from testbed.node.keys import key_pair, public_key
 from testbed.node.pilots import Heard
@@ -31,7 +32,7 @@ from testbed.node.warmup import warm_up_path, warm_up_pilots
 from testbed.radio.protocol import Settings, Status
 
 _TRANSMITTING = ("sound", "transmit", "resume", "timed")
-_HARMLESS = ("inspect", "poll", "receive", "timed")
+_HARMLESS = ("inspect", "poll", "confirm", "receive", "timed")
 Name = str | None
 Requests = dict[Name, tuple[Any, bytes]]
 Replies = dict[Name, tuple[m.Reply, bytes]]
@@ -70,6 +71,7 @@ class Cluster:
     whole: any board's failure is raised. Otherwise a board or a node that fails is noted in
         `lost` and passed over, until `configure` finds it again; only losing all is an error.
     lost: by board, why it is out.
+    retried: by board, how often it was away for a moment, and answered again in time.
     """
 
     def __init__(self, config: Config, open_radio: OpenRadio) -> None:
@@ -78,6 +80,8 @@ class Cluster:
         self.whole = True
         self.interruptions = 0  # requests so far that have ended any time base
         self.lost: dict[int, TestbedError] = {}
+        self.retried: Counter[int] = Counter()
+        self._period = 0  # of the last waveform
         self._node_of = [board.node for board in config.board for _ in range(board.size)]
         self._names = list(dict.fromkeys(self._node_of))
         self._boards = {name: set(config.boards_of(name)) for name in self._names}
@@ -215,7 +219,7 @@ class Cluster:
         for name, rows in self._by_node([receiver.antenna for receiver in rx_antennas]).items():
             own = [rx_antennas[row] for row in rows]
             requests[name] = m.Measure(combs=combs, tx_antennas=tx_antennas, rx_antennas=own), frame
-        replies = self._ask(requests).values()
+        replies = self._capture(requests).values()
         return Heard.join([Heard.read(data, reply.sizes, combs) for reply, data in replies], combs)
 
     def mute(self) -> None:
@@ -271,7 +275,7 @@ class Cluster:
         antennas = self._chosen(antennas)
         if len(x) != len(antennas):
             raise InputError(f"{len(x)} rows of samples were given for {len(antennas)} antennas")
-        requests = self._muting()
+        requests, self._period = self._muting(), x.shape[1]
         for node, rows in self._by_node(antennas).items():
             own = [antennas[row] for row in rows]
             body = m.Use(op="transmit", checksum=name or "", corrected=corrected, antennas=own)
@@ -303,15 +307,33 @@ class Cluster:
         Only those antennas' boards capture. The rows of a lost board are zeros.
         """
         antennas = self._chosen(antennas)
-        places = self._by_node(antennas)
+        places, period = self._by_node(antennas), self._period if self._live else 0
         requests = {
-            name: (m.Receive(samples=samples, antennas=[antennas[row] for row in rows]), b"")
+            name: (
+                m.Receive(samples=samples, antennas=[antennas[k] for k in rows], period=period),
+                b"",
+            )
             for name, rows in places.items()
         }
         y = np.zeros((len(antennas), samples), np.complex64)
-        for name, (_, frame) in self._ask(requests).items():
+        for name, (_, frame) in self._capture(requests).items():
             y[places[name]] = m.from_frame(frame, len(places[name]))
         return y
+
+    def _capture(self, requests: Requests) -> Replies:
+        """Ask for captures, and again if a board was away meanwhile.
+
+        A node sees to that for its own boards, but cannot know when another's captures end.
+        """
+        for _ in range(RETAKES + 1):
+            before = self.retried.copy()
+            replies = self._ask(requests)
+            if len(self._names) == 1:
+                return replies
+            self._ask(dict.fromkeys(self._muting(), (m.Order(op="confirm"), b"")))
+            if not (away := self.retried - before):
+                return replies
+        raise unsteady(self.config.label(min(away)))
 
     def _muting(self) -> Requests:
         """A mute for each node that may be transmitting, which a caller replaces for some."""
@@ -437,6 +459,7 @@ class Cluster:
 
     def _note(self, name: Name, op: str, reply: m.Reply) -> None:
         """Follow which of a node's boards are lost, and which may be transmitting."""
+        self.retried.update(reply.retried)
         if op in ("inspect", "acquire"):
             return
         for board, failure in reply.lost.items():

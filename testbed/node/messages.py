@@ -17,7 +17,7 @@ from testbed.dsp.combs import Combs
 from testbed.node.timed_messages import Message, Outcome, Timed
 from testbed.radio.protocol import MAX_SAMPLES, Settings, Status
 
-VERSION = 3
+VERSION = 4
 MAX_HEADER_BYTES = 2**21
 MAX_FRAME_BYTES = 2**28
 HELD = "is held by"  # in every refusal that another controller causes
@@ -44,10 +44,13 @@ class Order(Message):
     """A request without arguments.
 
     "ping" gets no reply, "poll" waits for no board, and "silence" measures noise and DC. "off"
-    stops the LOs, and "restore" goes back to the settings that the boards boot with.
+    stops the LOs, and "restore" goes back to the settings that the boards boot with. "confirm"
+    sees that the boards still play, and puts back the waveform of one that was away.
     """
 
-    op: Literal["ping", "poll", "release", "mute", "silence", "discard", "off", "restore"]
+    op: Literal[
+        "ping", "poll", "confirm", "release", "mute", "silence", "discard", "off", "restore"
+    ]
 
 
 class Configure(Message):
@@ -120,6 +123,7 @@ class Receive(Message):
     op: Literal["receive"] = "receive"
     samples: int = Field(ge=1, le=MAX_SAMPLES)
     antennas: list[int] | None = None  # None is all of the node's
+    period: int = Field(0, ge=0, le=MAX_SAMPLES)  # of the waveform that the array repeats, if any
 
 
 Body = Inspect | Acquire | Order | Configure | Sound | Measure | Stage | Use | Receive | Timed
@@ -180,6 +184,8 @@ class Reply(Message):
     sizes: tuple[int, int, int] = (0, 0, 0)  # of the arrays in the frame
     lost: dict[int, Failure] = Field({})  # boards that have failed since they were configured
     live: list[int] = Field([])  # boards that may be transmitting
+    retried: dict[int, int] = Field({})  # how often boards were away, since the last reply
+    working: bool = False  # no answer yet: the node waits for boards that are in good time
     serving_s: float = 0.0  # for how long the node worked on this request
     radio_s: float = 0.0  # processor time that this request took
     aligning_s: float = 0.0

@@ -112,7 +112,7 @@ class Scheduled:
         pairs = zip(calibration.equalisers, advancing_filters(advances), strict=True)
         shifted = replace(calibration, equalisers=np.array([np.convolve(*pair) for pair in pairs]))
         self.path = shifted.path.select(boards.antennas)
-        self._radios = boards.each(lambda _, radio: cast(TimedRadio, radio), used)
+        self._radios = boards.each(lambda _, radio: cast(TimedRadio, radio.driver), used)
         self._end = step.index  # the first item that has not been sent
 
     def patience_ms(self) -> int:

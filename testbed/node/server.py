@@ -17,6 +17,7 @@ from testbed.node.sockets import bindable, tune
 
 OWN_ADDRESS = "inproc://node"
 _PROBE = m.pack(m.Reply())  # answers no request, so a controller drops it
+_WORKING = m.pack(m.Reply(working=True))
 
 
 class NodeServer:
@@ -37,6 +38,7 @@ class NodeServer:
         if address != OWN_ADDRESS:
             address = bindable(address, secured=bool(keys))
         self._holder = b""  # the route to the controller that holds the lease
+        self._asking = b""  # the route to the one whose request is in hand
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._serve, name="node", daemon=True)
         with ExitStack() as stack:
@@ -60,7 +62,7 @@ class NodeServer:
                 raise NodeError(
                     f"cannot listen at {address}: {zmq.strerror(error.errno or 0)}"
                 ) from None
-            self._agent = Agent(config, name, open_radio, self.context)
+            self._agent = Agent(config, name, open_radio, self.context, self._working)
             stack.callback(self._agent.close)
             if mute_first:
                 self._agent.silence_boards()
@@ -91,12 +93,20 @@ class NodeServer:
             self._agent.close()
 
     def _answer(self, sender: bytes, *frames: bytes) -> None:
+        self._asking = sender
         reply, from_holder = self._agent.handle(frames)
+        self._asking = b""
         if reply:
             if from_holder:
                 self._holder = sender
             with suppress(zmq.ZMQError):  # it has gone, or reads nothing; its deadline tells it
                 self._socket.send_multipart([sender, *reply], zmq.NOBLOCK, copy=False)
+
+    def _working(self) -> None:
+        """Put off the deadline of the request in hand. A stream's thread waits for boards too."""
+        if self._asking and threading.current_thread() is self._thread:
+            with suppress(zmq.ZMQError):
+                self._socket.send_multipart([self._asking, *_WORKING], zmq.NOBLOCK)
 
     def _holder_connected(self) -> bool:
         """ZMQ forgets the route to a peer that has closed, or that has missed its heartbeats."""

@@ -18,6 +18,7 @@ from testbed.dsp.signature import Signature
 from testbed.node import timed_messages as t
 from testbed.node.boards import Boards
 from testbed.node.messages import check_size, from_frame, to_frame
+from testbed.node.steady import SteadyRadio
 from testbed.radio.protocol import MAX_SAMPLES
 from testbed.radio.timed import SamplesLost, TimedRadio
 
@@ -108,9 +109,9 @@ class Timekeeper:
         self._each(play if step.frame else send, boards)
 
     def _hear(self, step: t.Hear, boards: list[int]) -> Answer:
-        def capture(board: int, radio: TimedRadio) -> Array:
+        def capture(board: int, radio: SteadyRadio) -> Array:
             if step.at is None:
-                return radio.capture(step.samples)
+                return radio.capture_frame(step.samples)
             return radio.record(step.at[board], step.samples)
 
         # Every capture is in before any is searched, so that none starts late for want of a core.

@@ -12,6 +12,7 @@ from testbed.radio import configure, epoch
 from testbed.radio.buffer_feeder import block_length
 from testbed.radio.hardware import Hardware
 from testbed.radio.link import LinkLost
+from testbed.radio.pace import Pace
 from testbed.radio.protocol import MAX_SAMPLES, Settings, Status, check_capture, check_dac
 from testbed.radio.receiver import Receiver
 from testbed.radio.status import read_status
@@ -32,17 +33,25 @@ class Ad9361Radio:
     """One board: a `Radio`, a `TimedRadio` and, with a TDD engine, a `TriggeredRadio`.
 
     A lost connection is made again by the next call. With `own_trigger`, the TDD engine is left
-    as its owner has set it up; otherwise the board is made to run free.
+    as its owner has set it up; otherwise the board is made to run free. With `retries`, a call
+    that finds its connection reset is repeated once; a node repeats calls by itself.
     """
 
+    has_timeouts = True  # every wait for the board ends by itself, however slow the link
+
     def __init__(
-        self, board: Board, label: str, timeout_s: float = 2.0, own_trigger: bool = False
+        self,
+        board: Board,
+        label: str,
+        timeout_s: float = 2.0,
+        own_trigger: bool = False,
+        retries: bool = True,
     ) -> None:
         if board.kind == "sim":  # it has no URI, and libiio must never be left to search for one
             raise InputError(f"{label} is simulated; `testbed emulate` gives it a URI")
         self.channels = board.size
         self._board, self._label, self._timeout_s = board, label, timeout_s
-        self._own_trigger = own_trigger
+        self._own_trigger, self._retries, self._pace = own_trigger, retries, Pace()
         self._settings: Settings | None = None
         self._epoch = ""
         self._marked = True  # whether the board keeps the epoch; if not, only this object does
@@ -63,7 +72,16 @@ class Ad9361Radio:
         check_dac(dac, self.channels)
         if self._engine.frame not in (0, dac.shape[1]):
             raise InputError(f"{self._label} is armed for {self._engine.frame} samples a frame")
-        self._sending(lambda _: self._tx.play(dac, self._frame_s()), retry=not self._engine.frame)
+
+        def action(_: float) -> None:
+            with self._hardware.link.carrying(dac.nbytes, self._pace):
+                self._tx.play(dac, self._frame_s())
+
+        self._sending(action, retry=not self._engine.frame)
+
+    def ping(self) -> None:
+        """Raise unless the connection, and so the waveform, has lasted. It takes one round trip."""
+        self._run(self._check_same_boot, retry=False)
 
     def write(self, dac: Array) -> bool:
         """Queue one block of a stream, waiting for room. True if the DAC ran dry before it."""
@@ -109,6 +127,7 @@ class Ad9361Radio:
             self._mute(thorough=True)
             self._hardware.restore_queues()
 
+        self._retries = True
         try:
             if self._must_mute:
                 with suppress(RadioError):
@@ -196,7 +215,7 @@ class Ad9361Radio:
             return action()
         except LinkLost as error:
             self._disconnect()
-            if not (retry and error.at_once):
+            if not (retry and self._retries and error.at_once):
                 raise
         return self._run(action)
 
@@ -239,6 +258,11 @@ class Ad9361Radio:
         return self._engine.frame / self._configured().sample_rate_hz
 
     def _configured(self) -> Settings:
+        if self._settings is None and not self._marked:
+            raise RadioError(
+                f"{self._label} has no place for testbed's marker, so nothing shows that it kept "
+                "its settings and its phase while it was away; calibrate again"
+            )
         if self._settings is None:
             raise RadioError(f"{self._label} has not been configured")
         return self._settings
@@ -270,9 +294,10 @@ class Ad9361Radio:
 
     def _capture(self, samples: int) -> Array:
         rate_hz = self._configured().sample_rate_hz
-        if self._rx.samples != samples:  # unless it was queued for the trigger
-            self._rx.open(samples, rate_hz, self._frame_s())
-        rows = self._rx.read()
+        with self._hardware.link.carrying(4 * self.channels * samples, self._pace):
+            if self._rx.samples != samples:  # unless it was queued for the trigger
+                self._rx.open(samples, rate_hz, self._frame_s())
+            rows = self._rx.read()
         self._check_same_boot()
         return rows
 

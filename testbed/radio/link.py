@@ -1,36 +1,46 @@
 """One libiio context: its attributes, its buffers' lifetime, and its errors in plain words."""
 
+import ctypes
 import errno
 import math
 import os
 import queue
 import re
 import socket
+import sys
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from testbed.base.clock import Clock, WallClock
 from testbed.base.errors import RadioError
 from testbed.radio import libiio
 from testbed.radio.chatter import diverted
+from testbed.radio.pace import Pace
 
+# A board runs Linux, and libiio passes its error numbers on unchanged. On Windows, Python's number
+# is that of the sockets, and libiio's own is that of the C runtime.
+_TIMED_OUT = {110, errno.ETIMEDOUT, *([138] if sys.platform == "win32" else [])}
 # Over a network, libiio reports silence as EPIPE, and passes on ETIMEDOUT from a live board.
 _LOST = {
     errno.EPIPE, errno.ECONNRESET, errno.ECONNREFUSED, errno.ECONNABORTED, errno.ENOTCONN,
     errno.EHOSTUNREACH, errno.ENETUNREACH, errno.ENETDOWN, errno.EBADF, 0,
 }  # fmt: skip
-_LOST_ON_USB = _LOST | {errno.ETIMEDOUT, errno.ENODEV}
+_LOST_ON_USB = _LOST | _TIMED_OUT | {errno.ENODEV}
 _REMEDIES = {
     errno.EBUSY: "another program is using it; stop that program",
-    errno.ETIMEDOUT: "it timed out; check its reference clock, and any trigger that it waits for",
+    **dict.fromkeys(
+        _TIMED_OUT, "it timed out; check its reference clock, and any trigger that it waits for"
+    ),
     errno.ENOMEM: "it has too little memory for the buffer; use a shorter one",
     errno.EINVAL: "it rejected the value",
 }
-_PERMISSIONS = {
-    "local": 'permission was denied; a "local:" board needs root, or use "ip:127.0.0.1"',
-    "usb": "permission was denied; install the udev rules that come with libiio",
+_LOCAL_PERMISSION = 'a "local:" board needs root, or use "ip:127.0.0.1"'
+_USB_PERMISSIONS = {
+    "linux": "install the udev rules that come with libiio",
+    "win32": "install Analog Devices' USB drivers, and stop any other program that has it open",
 }
 _ADVICE = {
     "usb": 'check its power and its cable; a "usb:" `uri` changes with a reboot, so prefer "ip:"',
@@ -45,11 +55,16 @@ _silent: set[str] = set()  # the URIs that have last cost a whole timeout
 
 
 class LinkLost(RadioError):
-    """The connection is dead. `at_once` tells a reset, as after a reboot, from a silence."""
+    """The connection is dead. `at_once` tells a reset, as after a reboot, from a silence.
 
-    def __init__(self, message: str, at_once: bool = False) -> None:
+    waited_s: for how long the board had been silent. clock: the time in which the board lives.
+    """
+
+    def __init__(
+        self, message: str, at_once: bool = False, waited_s: float = 0.0, clock: Clock | None = None
+    ) -> None:
         super().__init__(message)
-        self.at_once = at_once
+        self.at_once, self.waited_s, self.clock = at_once, waited_s, clock or WallClock()
 
 
 class Refused(RadioError):
@@ -64,16 +79,22 @@ class Link:
     """After one failure of the connection, every call fails at once.
 
     That bounds the wait on a dead link, and keeps a late reply from answering a later request.
+
+    An answer may take `timeout_s`, and twice what the samples and the link account for.
     """
 
     def __init__(self, uri: str, label: str, timeout_s: float) -> None:
         self.label, self._timeout_s, self._uri = label, timeout_s, uri
         self._lost_codes = _LOST if uri.startswith("ip:") else _LOST_ON_USB
-        self._loss: tuple[str, bool] | None = None
-        self._allowed_s = -1.0
+        self._loss: tuple[str, bool, float] | None = None
+        self._allowed_s = self._carrying_s = self._round_trip_s = 0.0
+        self._extra_s = -1
         self.context = _connect(uri, label, 2 * timeout_s)
         try:
-            self.allow(0)
+            began = time.monotonic()
+            self._set_timeout()
+            self._round_trip_s = time.monotonic() - began
+            self._set_timeout()
         except BaseException:
             self.close()
             raise
@@ -88,13 +109,14 @@ class Link:
             with diverted:
                 yield
         except OSError as error:
-            code = error.errno or 0
+            code, waited_s = _code(error), time.monotonic() - began
             if code not in self._lost_codes:
                 reason = _reason(self._uri, code)
                 raise Refused(f"{self.label} could not {what}: {reason}", code) from None
             self._loss = (
                 f"{self.label} does not answer; check its power and its cable",
-                time.monotonic() - began < self._timeout_s / 2,
+                waited_s < self._timeout_s / 2,
+                waited_s,
             )
             if not self._loss[1]:
                 _silent.add(self._uri)
@@ -102,9 +124,28 @@ class Link:
 
     def allow(self, seconds: float) -> None:
         """Let buffers opened from now on take this long. The board gets half of the timeout."""
-        seconds = math.ceil(seconds) if seconds > self._timeout_s / 8 else 0
-        if seconds > self._allowed_s:
-            self._allowed_s = seconds
+        self._allowed_s = max(self._allowed_s, seconds)
+        self._set_timeout()
+
+    @contextmanager
+    def carrying(self, size: int, pace: Pace) -> Iterator[None]:
+        """Wrap the opening and the transfer of a buffer of `size` bytes: allow for it, time it."""
+        self._carrying_s = pace.expected_s(size)
+        self._set_timeout()
+        began = time.monotonic()
+        try:
+            yield
+        except LinkLost as loss:
+            if not loss.at_once:
+                pace.note(size, loss.waited_s, finished=False)
+            raise
+        pace.note(size, time.monotonic() - began)
+
+    def _set_timeout(self) -> None:
+        needed_s = self._allowed_s + self._carrying_s + 4 * self._round_trip_s
+        seconds = math.ceil(needed_s) if needed_s > self._timeout_s / 8 else 0
+        if seconds != self._extra_s:
+            self._extra_s = seconds
             # If it is refused, libiio's own 5 s still holds.
             with suppress(Refused), self.doing("set its timeout"):
                 self.context.set_timeout(math.ceil(1000 * (self._timeout_s + 2 * seconds)))
@@ -127,7 +168,7 @@ class Link:
 
     def close(self) -> None:
         """Destroy the context. Release its buffers first."""
-        self._loss = (f"{self.label} is disconnected", False)
+        self._loss = (f"{self.label} is disconnected", False, 0.0)
         with diverted:
             self.context.__del__()
         self.context._context = None
@@ -230,9 +271,16 @@ def numbers(text: str) -> list[float]:
     return [float(found) for found in re.findall(r"-?\d+(?:\.\d+)?", text)]
 
 
+def _code(error: OSError) -> int:
+    """On Windows, pylibiio reports `GetLastError` for a null result, but libiio sets `errno`."""
+    return error.errno or (ctypes.get_errno() if sys.platform == "win32" else 0)
+
+
 def _reason(uri: str, code: int) -> str:
     if code in (errno.EACCES, errno.EPERM):
-        return _PERMISSIONS.get(uri.partition(":")[0], "permission was denied")
+        usb = _USB_PERMISSIONS.get(sys.platform, "stop any other program that has it open")
+        remedy = {"local": _LOCAL_PERMISSION, "usb": usb}.get(uri.partition(":")[0])
+        return "permission was denied" + (f"; {remedy}" if remedy else "")
     return _REMEDIES.get(code, os.strerror(code).lower())
 
 
@@ -259,8 +307,8 @@ def _connect(uri: str, label: str, deadline_s: float) -> Any:
         except (socket.gaierror, UnicodeError):
             outcome.put("its host name is unknown")
         except OSError as error:
-            silent = (error.errno or 0) in (0, errno.EPIPE, errno.ETIMEDOUT)
-            outcome.put("no reply" if silent else _reason(uri, error.errno or 0))
+            code = _code(error)
+            outcome.put("no reply" if code in {0, errno.EPIPE, *_TIMED_OUT} else _reason(uri, code))
 
     began_s = time.monotonic()
     threading.Thread(target=attempt, name="iio-connect", daemon=True).start()
@@ -271,12 +319,13 @@ def _connect(uri: str, label: str, deadline_s: float) -> Any:
     if not isinstance(result, str):
         _silent.discard(uri)
         return result
-    if time.monotonic() - began_s > min(_PROBE_S, deadline_s / 2):
+    waited_s = time.monotonic() - began_s
+    if silent := waited_s > min(_PROBE_S, deadline_s / 2):
         _silent.add(uri)
     if result.startswith("permission"):
-        raise LinkLost(f"{label} cannot be opened: {result}")
+        raise LinkLost(f"{label} cannot be opened: {result}", at_once=True)
     advice = _ADVICE.get(uri.partition(":")[0], _ADVICE["ip"])
-    raise LinkLost(f"{label} does not answer ({result}); {advice}")
+    raise LinkLost(f"{label} does not answer ({result}); {advice}", not silent, waited_s)
 
 
 def _probe(host: str, port: int) -> None:

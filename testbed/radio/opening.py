@@ -37,7 +37,8 @@ def board_settings(
 
 def _open_ad9361(config: Config, index: int) -> Radio:
     own_trigger = config.calibration.common_trigger and config.timing.trigger_board is None
-    return Ad9361Radio(config.board[index], config.label(index), own_trigger=own_trigger)
+    board, timeout_s = config.board[index], config.network.board_timeout_s
+    return Ad9361Radio(board, config.label(index), timeout_s, own_trigger, retries=False)
 
 
 def _open_soapy(config: Config, index: int) -> Radio:

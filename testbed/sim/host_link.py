@@ -16,7 +16,7 @@ ROUND_TRIPS = {
     "play": (7, 3.25),
     "write": (3, 0),
     "capture": (6, 0),
-    "had_gap": (1, 0),
+    "ping": (1, 0),
     "mute": (2, 1.25),
     "power_down": (6, 6.5),
 }

@@ -128,6 +128,12 @@ class SimRadio:
         if not self._board.link.slow:
             self._air.clock.sleep(self._air.arming_s(self._board))
 
+    def ping(self) -> None:
+        """Raise unless the connection, and so the waveform, has lasted."""
+        with self._call("ping"), self._reach(configured=True):
+            if self._board.source is None:
+                raise self._loss()
+
     def write(self, dac: Array) -> bool:
         """See `Radio.write`. A capture receives the latest block, repeated."""
         self._loop(dac, "write")
@@ -278,9 +284,9 @@ class SimRadio:
     def _await_answer(self) -> None:
         """Sit out a stall, for no longer than the driver would. Raises what the driver would."""
         air, board = self._air, self._board
+        timeout_s = air.config.network.board_timeout_s
         air.update()
         if stalls := air.faults.on("stall", board.index):
-            timeout_s = air.config.network.board_timeout_s
             air.wait_until(min(air.time_s + timeout_s, *(f.end_s or 0 for f in stalls)) + 1e-9)
         with air.lock:
             away = not air.reachable(board) or air.faults.on("dropped_connection", board.index)
@@ -290,8 +296,11 @@ class SimRadio:
                 board.play(None)  # only now does the board notice, and close the buffers
             self._hung_up = silent
         if away or dropped or silent:
-            message = f"{self._label} does not answer; check its power and its cable"
-            raise LinkLost(message, at_once=not silent)
+            raise self._loss(timeout_s * silent)
+
+    def _loss(self, waited_s: float = 0.0) -> LinkLost:
+        message = f"{self._label} does not answer; check its power and its cable"
+        return LinkLost(message, not waited_s, waited_s, self._air.clock)
 
     @contextmanager
     def _reach(self, configured: bool = False) -> Iterator[None]:

@@ -126,7 +126,7 @@ class Take:
                 )
             heard = resample(spectra, step, end - first)
             if heard.shape[1] > length and step == 1:  # the transmitters' noise must not repeat
-                again, width = heard[:, length:], sim.phase_noise_width_hz / window.rate_hz
+                again, width = heard[:, :-length], sim.phase_noise_width_hz / window.rate_hz
                 add_phase_noise(again, 0 * rx, 2**0.5 * sim.phase_noise_deg, width, rng)
             if offset_hz.any():
                 heard *= tone(1, offset_hz / window.rate_hz, end - first)

@@ -307,9 +307,9 @@ def test_a_poll_finds_a_reboot_and_lost_boards_are_asked_if_they_are_back():
         cluster = bench.cluster()
         cluster.whole = False
         bench.air.inject(Fault(kind="reboot", board=0))
-        bench.air.inject(Fault(kind="lost_board", board=2, end_s=5))
+        bench.air.inject(Fault(kind="lost_board", board=2, end_s=15))
         cluster.traffic()
         assert "rebooted" in str(cluster.lost[0])
         assert cluster.answering() == [0]
-        bench.air.clock.sleep(6)
+        bench.air.clock.sleep(16)
         assert cluster.answering() == sorted(cluster.lost) == [0, 2]

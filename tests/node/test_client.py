@@ -1,8 +1,10 @@
 """The controller's end, against a node that is played by hand."""
 
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
+from types import SimpleNamespace
 
 import pytest
 import zmq
@@ -96,6 +98,29 @@ def test_a_reply_that_came_in_time_counts_though_it_is_read_late():
         pair.reply(number, b"mine")
         threading.Event().wait(0.5)
         assert pair.client.receive()[1] == b"mine"
+
+
+@pytest.mark.parametrize("answers", [True, False])
+def test_a_pause_of_the_controller_puts_off_the_deadline_and_is_named(monkeypatch, answers):
+    """The clock jumps by 40 s during the first poll, and a node beside it answers only later."""
+    with Pair(timeout_s=0.5) as pair:
+        pair.client.send(POLL)
+        number, polls = pair.request().id, []
+
+        def follow():
+            polls.append(40)
+            if answers and len(polls) == 3:
+                pair.reply(number, b"in time")
+
+        jumping = SimpleNamespace(monotonic=lambda: time.monotonic() + sum(polls[:1]))
+        monkeypatch.setattr("testbed.node.client.time", jumping)
+        monkeypatch.setattr(pair.client, "_follow_connection", follow)
+        pair.client._connected = True
+        if answers:
+            assert pair.client.receive()[1] == b"in time"
+        else:
+            with pytest.raises(NodeError, match=r"controller was itself paused for 4\d s"):
+                pair.client.receive()
 
 
 def test_an_absent_node_is_reported_without_waiting_for_the_timeout():

@@ -16,7 +16,7 @@ def header(**changes):
 
 
 def test_a_request_is_the_documented_json_and_a_frame():
-    body = {"op": "receive", "samples": 64, "antennas": None}
+    body = {"op": "receive", "samples": 64, "antennas": None, "period": 0}
     request, frame = m.unpack(m.Request, [header(body=body), b"pilot"])
     assert (request.body, frame) == (m.Receive(samples=64), b"pilot")
     assert json.loads(m.pack(request)[0]) == json.loads(header(body=body))
@@ -35,7 +35,7 @@ def test_samples_are_little_endian_complex64_row_after_row():
         ([header()], "one binary frame"),
         ([header(), b"", b""], "one binary frame"),
         ([header() + b" " * m.MAX_HEADER_BYTES, b""], "at most 2 MiB"),
-        ([header(version=1), b""], "version 1 met version 3; install the same testbed"),
+        ([header(version=1), b""], "version 1 met version 4; install the same testbed"),
         ([b"{}", b""], "not a versioned JSON object"),
         ([b"[1]", b""], "not a versioned JSON object"),
         ([b"\x80\x04\x95", b""], "not a versioned JSON object"),
