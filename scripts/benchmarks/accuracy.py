@@ -8,7 +8,6 @@ $PARTS chooses among "ordinary rough small quiet wide".
 
 import os
 import tempfile
-from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from scripts.benchmarks.rig import Row, rig
+from testbed.base.arrays import Array
 from testbed.config import Fault, parse_config
 from testbed.control.report import Report
 from testbed.service.opening import open_session, radios
@@ -52,35 +52,43 @@ class Outcome:
     stepped: Judgement | None = None
 
 
-def emulated(*kinds: str, step: bool = False, **sim: Any) -> Outcome:
-    """Calibrate through pyadi-iio with default settings; with `step`, then a 0.1 rad step too."""
+def emulated(
+    *kinds: str, step: bool = False, faults: dict[str, Fault] | None = None, **sim: Any
+) -> Outcome:
+    """Calibrate through pyadi-iio with default settings; with `step`, then a 0.1 rad step too.
+
+    `faults` begin with the stages that they are listed under.
+    """
     boards = [{"kind": k, "uri": f"ip:127.0.0.1:{n + 1}"} for n, k in enumerate(kinds)]
     with Emulator(parse_config({"board": boards, "sim": sim})) as emulator:
         config = parse_config(
             {"board": [{"kind": b.kind, "uri": b.uri} for b in emulator.config.board]}
         )
-        truth, counts, opening = Truth(emulator.air), Counter(), radios(config, emulator.air.clock)
+        truth = Truth(emulator.air)
 
-        def counting(index: int) -> Any:
-            radio = opening(index)
-            capture = radio.capture
-            radio.capture = lambda samples: counts.update([index]) or capture(samples)
-            return radio
+        def captures() -> Array:
+            return np.array([board.captures for board in emulator.air.boards])
 
         with (
             tempfile.TemporaryDirectory() as folder,
-            open_session(config, Path(folder), open_radio=counting) as session,
+            open_session(
+                config, Path(folder), open_radio=radios(config, emulator.air.clock)
+            ) as session,
         ):
+            waiting = dict(faults or {})
+            session.progress = lambda stage, *_: (
+                stage in waiting and emulator.air.inject(waiting.pop(stage))
+            )
             report = session.calibrate()
             if session.error:
                 raise session.error
             same, own = (truth.judge(session.active, independent=each) for each in (False, True))
-            found = Outcome(report, same, own, [], max(counts.values()))
+            found = Outcome(report, same, own, [], int(captures().max()))
             if step:
                 emulator.air.inject(Fault(kind="phase_jump", board=1, degrees=np.degrees(0.1)))
-                counts.clear()
+                before = captures()
                 checked = session.check()[1]
-                found.check_captures = max(counts.values())
+                found.check_captures = int((captures() - before).max())
                 session.update(checked.residual)
                 found.stepped = truth.judge(session.active)
         found.unmuted = truth.unmuted()
@@ -94,7 +102,7 @@ def simulated(*channels: int, pilot: dict[str, Any] | None = None, **sim: Any) -
         return bench.judge()
 
 
-def _at_most(what: str, value: float, target: float | None, unit: str = "dB") -> Row:
+def at_most(what: str, value: float, target: float | None, unit: str = "dB") -> Row:
     met = None if target is None else bool(value <= target)
     return what, f"{value:.1f} {unit}", f"≤ {target} {unit}", met
 
@@ -112,17 +120,17 @@ def _rows(
     rows = [
         (f"{name}: status, excluded, unmuted", str(seen), str((status, list(excluded), [])),
          seen == (status, list(excluded), [])),
-        _at_most("  NMSE, with one signal on all antennas", truth.worst_nmse_db, targets[0]),
-        _at_most("  NMSE, with a different signal on each", found.independent.worst_nmse_db, None),
-        _at_most("  carrier", truth.worst_carrier_dbc, targets[1], "dBc"),
+        at_most("  NMSE, with one signal on all antennas", truth.worst_nmse_db, targets[0]),
+        at_most("  NMSE, with a different signal on each", found.independent.worst_nmse_db, None),
+        at_most("  carrier", truth.worst_carrier_dbc, targets[1], "dBc"),
     ]  # fmt: skip
     if figures := [
         (row.antenna, row.reciprocity_error.db) for row in report.antennas if row.reciprocity_error
     ]:
         flattery = max(truth.reciprocity_delay_error_db[m] - claimed for m, claimed in figures)
         what = f"  reciprocity error, reported as {report.worst_reciprocity_error}"
-        rows.append(_at_most(what, truth.worst_reciprocity_delay_error_db, targets[2]))
-        rows.append(_at_most("  truth over the reported figure", flattery, 4))
+        rows.append(at_most(what, truth.worst_reciprocity_delay_error_db, targets[2]))
+        rows.append(at_most("  truth over the reported figure", flattery, 0))
     return rows
 
 
@@ -134,9 +142,9 @@ def ordinary() -> list[Row]:
     groups = [[0], [1], [2, 3], [4, 6, 7]]
     return [
         *_rows("Ordinary bench", found, 0, (-50, -55, -37)),
-        _at_most("  strongest peak below saturation", np.nanmin(found.truth.backoff_db), 3),
-        _at_most("  NMSE counting the carrier", found.truth.worst_nmse_with_carrier_db, None),
-        _at_most("  NMSE counting phase noise", np.nanmax(found.truth.evm_db), None),
+        at_most("  strongest peak below saturation", np.nanmin(found.truth.backoff_db), 3),
+        at_most("  NMSE counting the carrier", found.truth.worst_nmse_with_carrier_db, None),
+        at_most("  NMSE counting phase noise", np.nanmax(found.truth.evm_db), None),
         ("  ACLR; slots", f"{found.truth.worst_aclr_db:.1f} dB; {found.report.slots}", "", None),
         *_rows("Dead chain, free-running", free, 3, (-45, None, None), (5,)),
         (
@@ -186,9 +194,9 @@ def quiet() -> list[Row]:
     boards = emulated(*MIXED, step=True)
     assert boards.stepped
     rows = [
-        _at_most("8 antennas on quiet boards: captures on a board", boards.captures, 50, ""),
-        _at_most("  in a check", boards.check_captures, 4, ""),
-        _at_most(
+        at_most("8 antennas on quiet boards: captures on a board", boards.captures, 50, ""),
+        at_most("  in a check", boards.check_captures, 4, ""),
+        at_most(
             "  reciprocity after a 0.1 rad step", boards.stepped.worst_reciprocity_error_db, -45
         ),
     ]
@@ -206,17 +214,15 @@ def quiet() -> list[Row]:
         ),
         ("1 dB and 10° of ripple", simulated(2, 2, 2, 2, **RIPPLE), None, -53.9),
     ):
-        rows.append(_at_most(f"{name}: NMSE", truth.worst_nmse_db, nmse_db))
+        rows.append(at_most(f"{name}: NMSE", truth.worst_nmse_db, nmse_db))
         rows.append(
-            _at_most(
-                "  reciprocity error, delays aside", truth.worst_reciprocity_error_db, error_db
-            )
+            at_most("  reciprocity error, delays aside", truth.worst_reciprocity_error_db, error_db)
         )
     free = simulated(2, 2, 2, 2, shared_reference=False)
     return [
         *rows,
-        _at_most("Free-running boards: NMSE", free.worst_nmse_db, -51.8),
-        _at_most("  magnitude error", free.worst_magnitude_error_db, -67.1),
+        at_most("Free-running boards: NMSE", free.worst_nmse_db, -51.8),
+        at_most("  magnitude error", free.worst_magnitude_error_db, -67.1),
         *memory("GaN with memory, peak 0.6: ACLR at equal output power", 59.8),
         *memory("  through that ripple", 60.0, **RIPPLE),
     ]
@@ -228,14 +234,14 @@ def wide() -> list[Row]:
     for occupancy in (0.6, 0.8):
         truth = simulated(1, 1, 2, 4, pilot={"occupancy": occupancy}, **ORDINARY)
         rows += [
-            _at_most(
+            at_most(
                 f"{occupancy} of the rate: reciprocity error",
                 truth.worst_reciprocity_delay_error_db,
                 -35,
             ),
-            _at_most("  NMSE", truth.worst_nmse_db, None),
-            _at_most("  image", truth.worst_image_dbc, None, "dBc"),
-            _at_most("  carrier", truth.worst_carrier_dbc, None, "dBc"),
+            at_most("  NMSE", truth.worst_nmse_db, None),
+            at_most("  image", truth.worst_image_dbc, None, "dBc"),
+            at_most("  carrier", truth.worst_carrier_dbc, None, "dBc"),
         ]
     return rows
 

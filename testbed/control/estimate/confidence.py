@@ -12,7 +12,7 @@ _FEW = 4  # tests; the thresholds are stated for a desk's worth of antennas
 
 
 def among(sigmas: float, tests: int, freedom: float = 1e9) -> float:
-    """The threshold that any of `tests` variables passes as seldom as a few normal ones do `sigmas`.
+    """The threshold that any of `tests` passes as seldom as any of a few passes `sigmas`.
 
     `freedom` is the number of repeats from which their standard errors were estimated.
     """

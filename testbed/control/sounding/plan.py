@@ -108,7 +108,7 @@ class Planner:
         return self._pass(stage, levels, self._leaving_receivers(style), True, peaks)
 
     def longer(self, plan: Plan) -> Plan:
-        """The same pilots for four times as long, or twice in a large array: 6 or 3 dB less noise."""
+        """The same pilots for four times as long, or twice as long in a large array."""
         times = 4 if len(self.model.roster.usable) <= _ALL_RECEIVE else 2
         count = plan.combs.count * max(min(times, _LONGEST // plan.combs.period), 1)
         return replace(plan, combs=replace(plan.combs, count=count))
