@@ -4,6 +4,7 @@ scikit-rf parses the data. It is given text and never a path, which `skrf.Networ
 """
 
 import io
+import logging
 import re
 import warnings
 from contextlib import suppress
@@ -18,11 +19,18 @@ from testbed.base.errors import InputError
 from testbed.base.numbers import beside
 from testbed.base.text import read_text
 
+log = logging.getLogger(__name__)
+
 MAX_BYTES = 256 * 2**20
 MAX_ENTRIES = 2**25  # frequencies × ports²
 MAX_ASYMMETRY_DB = -20.0  # a network analyser's own errors stay well below this
 MAX_MAGNITUDE = 1.2  # passive, with a margin for a poorly calibrated analyser
 _SYSTEM_OHMS = 50.0
+_PLACEHOLDER = 1.001e-5  # −100 dB: a constant up to this stands for what was not measured
+_NEAR = 4  # the points on each side of the carrier that show a link's delay
+_SLOW = np.radians(30)  # up to this step of phase, even a straight line loses only 0.3 dB
+_SURE = np.radians(60)  # a larger step is reported, since it may hide whole turns and echoes
+_STRONG = 1e-3  # of the strongest link's power: a weaker one may be the analyser's noise
 _OPTIONS = {
     **dict.fromkeys(("hz", "khz", "mhz", "ghz"), "unit"),
     **dict.fromkeys("syzgh", "parameter"),
@@ -46,6 +54,9 @@ class Scattering:
 
     Antennas are reciprocal, so a small difference between S_ij and S_ji is measurement error,
     and the two are averaged. A file with a large difference is refused.
+
+    Each entry's delay is taken out before the cubic spline and put back after it, so that a phase
+    that turns between points does not shrink the magnitude. Coarse points are logged as a warning.
     """
 
     def __init__(self, path: Path, antennas: int, carrier_hz: float) -> None:
@@ -60,11 +71,74 @@ class Scattering:
             )
         _require_antennas(path, s[np.abs(self.frequencies_hz - carrier_hz).argmin()])
         s = (s + s.mT) / 2
+        above = int(np.searchsorted(self.frequencies_hz, carrier_hz))
+        near = np.s_[max(above - _NEAR, 0) : above + _NEAR]
+        self._carrier_hz = carrier_hz
+        self._delays_s = _delays_s(self.frequencies_hz[near], s[near])
+        _warn_if_coarse(path, self.frequencies_hz[near], s[near])
+        for matrix, hertz in zip(s, self.frequencies_hz, strict=True):
+            matrix /= self._turn(hertz)
         self._spline = make_interp_spline(self.frequencies_hz, s, k=min(len(s) - 1, 3))
 
     def at(self, frequency_hz: float) -> Array:
         """(M, M) at one frequency."""
-        return self._spline(np.clip(frequency_hz, *self.frequencies_hz[[0, -1]]))
+        hertz = np.clip(frequency_hz, *self.frequencies_hz[[0, -1]])
+        return self._spline(hertz) * self._turn(hertz)
+
+    def _turn(self, frequency_hz: float) -> Array:
+        return np.exp(-2j * np.pi * (frequency_hz - self._carrier_hz) * self._delays_s)
+
+
+def _steps(s: Array) -> tuple[Array, Array]:
+    """Each point of s, (F, M, M), times the conjugate of the last, and their mean phase, (M, M).
+
+    A delay makes the phase fall, so that mean is given from −270° to 90°, in radians.
+    """
+    products = s[1:] * s[:-1].conj()
+    return products, np.angle(1j * products.sum(axis=0)) - np.pi / 2
+
+
+def _delays_s(frequencies_hz: Array, s: Array) -> Array:
+    """(M, M): each entry's group delay; 0 where its phase turns slowly, or at random."""
+    products, mean = _steps(s)
+    weights, about_mean = np.abs(products), products * np.exp(-1j * mean)
+    radians = np.sum(weights * (mean + np.angle(about_mean)), axis=0)
+    hertz = np.tensordot(np.diff(frequencies_hz), weights, 1)
+    steady = about_mean.real.sum(axis=0) > 0.5 * weights.sum(axis=0)
+    fast = steady & (np.abs(mean) > _SLOW)
+    return np.divide(-radians, 2 * np.pi * hertz, out=np.zeros(mean.shape), where=fast)
+
+
+def _warn_if_coarse(path: Path, frequencies_hz: Array, s: Array) -> None:
+    """Name the strongest link whose phase falls fast from point to point, rises, or scatters."""
+    products, mean = _steps(s)
+    level = np.tril(np.abs(products).sum(axis=0), -1)
+    coarse = (products.real.sum(axis=0) < np.cos(_SURE) * level) | (mean > _SLOW)
+    if (coarse := coarse & (level > _STRONG * level.max())).any():
+        i, j = np.unravel_index(np.argmax(level * coarse), level.shape)
+        log.warning(
+            "%s has coarse points: the phase of S(%d,%d) moves by about %.0f° in %g MHz. It was "
+            "interpolated as one delay, so echoes and whole turns between points are missed; "
+            "export closer frequencies",
+            path,
+            i + 1,
+            j + 1,
+            np.abs(np.angle(products[:, i, j], deg=True)).mean(),
+            np.median(np.diff(frequencies_hz)) / 1e6,
+        )
+
+
+def _both_ways(s: Array) -> Array:
+    """Fill in the directions of s, (F, M, M), that were not measured, and return which, (M, M).
+
+    An analyser that measures one way writes one value for the rest at every frequency: next to
+    nothing, or the 1 that zeros mean in a DB file.
+    """
+    blank = (s == s[0]).all(axis=0) & ((np.abs(s[0]) <= _PLACEHOLDER) | (s[0] == 1))
+    if (missing := blank & ~blank.T & (np.abs(s).max(axis=0).T > _PLACEHOLDER)).any():
+        s[:, blank] = 0
+        s[:, missing] = s.mT[:, missing]
+    return missing
 
 
 def _require_antennas(path: Path, s: Array) -> None:
@@ -86,7 +160,10 @@ def _require_antennas(path: Path, s: Array) -> None:
 
 
 def read_touchstone(path: Path, ports: int) -> tuple[Array, Array]:
-    """Rising frequencies in Hz, (F,), and the S-parameters at 50 Ω, (F, ports, ports)."""
+    """Rising frequencies in Hz, (F,), and the S-parameters at 50 Ω, (F, ports, ports).
+
+    A link that was measured in one direction is used for both, which is logged as a warning.
+    """
     text = read_text(path, MAX_BYTES).lower().replace("−", "-").replace("\ufeff", "")
     keywords, rows = _sections(text)
     # Version 2 states the number of ports. Version 1 has it only in the file's name.
@@ -97,9 +174,15 @@ def read_touchstone(path: Path, ports: int) -> tuple[Array, Array]:
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
-            frequencies_hz, s = _network(text, keywords, rows, ports)
+            frequencies_hz, s, missing = _network(text, keywords, rows, ports)
     except ValueError as error:
         raise InputError(f"{path} is not a readable Touchstone file: {error}") from None
+    if missing.any():
+        (i, j), others = np.argwhere(missing)[0] + 1, int(missing.sum()) - 1
+        log.warning(
+            "%s was measured one way: S(%d,%d) is blank, so S(%d,%d) is used for both directions%s",
+            *(path, i, j, j, i, f", and likewise for {others} more" if others else ""),
+        )
     rising, first = np.unique(frequencies_hz, return_index=True)
     return rising, s[first]
 
@@ -121,8 +204,10 @@ def _sections(text: str) -> tuple[Fields, list[str]]:
     return keywords, list(dropwhile(lambda row: row.startswith("!"), rows))
 
 
-def _network(text: str, keywords: Fields, rows: list[str], ports: int) -> tuple[Array, Array]:
-    """The file's frequencies in Hz, and its matrices as S-parameters at 50 Ω."""
+def _network(
+    text: str, keywords: Fields, rows: list[str], ports: int
+) -> tuple[Array, Array, Array]:
+    """The frequencies in Hz, the matrices as S-parameters at 50 Ω, and the entries filled in."""
     from skrf.network import renormalize_s, y2s, z2s
 
     options = _options(text)
@@ -153,6 +238,7 @@ def _network(text: str, keywords: Fields, rows: list[str], ports: int) -> tuple[
     if not (np.isfinite(ohms) & (ohms.real > 0)).all():
         raise ValueError("a reference impedance is not a positive resistance; export it at 50 ohms")
 
+    missing = _both_ways(s) if kind == "s" else np.zeros((ports, ports), bool)
     if kind != "s":
         # Version 1 normalises Z and Y to the reference, which scikit-rf undoes wrongly for Y.
         scale = np.sqrt(ohms[:, :, None] * ohms[:, None]) if version_1 else 1
@@ -163,7 +249,7 @@ def _network(text: str, keywords: Fields, rows: list[str], ports: int) -> tuple[
         s = renormalize_s(s, ohms.copy(), _SYSTEM_OHMS, "power", waves)
     if not (np.isfinite(s).all() and np.isfinite(file.f).all() and file.f.min() >= 0):
         raise ValueError("some values are infinite or not numbers, or a frequency is negative")
-    return file.f, s
+    return file.f, s, missing
 
 
 def _options(text: str) -> Fields:

@@ -227,6 +227,62 @@ def test_measurement_error_between_directions_is_averaged(read):
     np.testing.assert_allclose(read("# RI\n" + data(S + error)).at(2.4e9), S[1], atol=1e-10)
 
 
+def cable(hertz, delay_s):
+    """Three antennas, whose links have that delay, 0.7 times it, and none."""
+    delays_s = delay_s * np.array([[0.2, 1, 0.7], [1, 0, 0], [0.7, 0, 0]])
+    return S[0] * np.exp(-2j * np.pi * np.asarray(hertz)[..., None, None] * delays_s)
+
+
+@pytest.mark.parametrize(
+    ("step_deg", "points", "warned"),
+    [(45, 8, False), (144, 40, True), (144, 2, True), (180, 4, True), (250, 8, True)],
+)
+def test_a_phase_that_turns_between_points_is_followed(read, caplog, step_deg, points, warned):
+    grid, delay_s = 2.4e9 + 20e6 * (np.arange(points) - (points - 1) / 2), step_deg / 360 / 20e6
+    found = read("# GHz S RI\n" + data(cable(grid, delay_s), frequencies_hz=grid))
+    for hertz in 2.4e9, 2.403e9, grid[0]:
+        np.testing.assert_allclose(found.at(hertz), cable(hertz, delay_s), atol=2e-3)
+    assert ("array.s3p has coarse points" in caplog.text) == warned
+
+
+def test_a_sweep_with_uneven_points_is_followed(read):
+    grid = 2.3e9 + 1e6 * np.cumsum([0, 20, 20, 20, 20, 14, 14, 14, 10, 10])
+    found = read("# GHz S RI\n" + data(cable(grid, 2e-8), frequencies_hz=grid))
+    np.testing.assert_allclose(found.at(2.4e9), cable(2.4e9, 2e-8), atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    "link",
+    [lambda f: cable(f, 42e-9), lambda f: cable(f, 2e-9) + cable(f, 27e-9)],
+    ids=["most of a turn", "an echo"],
+)
+def test_what_coarse_points_cannot_show_is_warned_of(read, caplog, link):
+    grid = 2.31e9 + 20e6 * np.arange(10)
+    read("# GHz S RI\n" + data(link(grid), frequencies_hz=grid))
+    assert "in 20 MHz" in caplog.text
+
+
+def test_a_link_in_the_analysers_noise_gets_no_warning(read, caplog):
+    grid = 2.39e9 + 2e6 * np.arange(10)
+    s = cable(grid, 2e-9)
+    s[:, 0, 2] = s[:, 2, 0] = np.random.default_rng(0).normal(0, 1e-5, (10, 2)) @ [1, 1j]
+    read("# GHz S RI\n" + data(s, frequencies_hz=grid))
+    assert not caplog.text
+
+
+@pytest.mark.parametrize(("form", "blank"), [("ri", 0), ("ma", 0), ("db", 1e-10), ("db", 1)])
+@pytest.mark.parametrize("ports", [2, 3])
+def test_a_link_measured_one_way_is_used_for_both(read, caplog, form, blank, ports):
+    s, measured = matrices(ports), np.tri(ports, dtype=bool)
+    measured[-1, -1] = False
+    one_way = np.where(measured, s, blank)
+    rows = data(one_way.mT if ports == 2 else one_way, form)  # a two-port's rows are columns
+    found = read(f"# {form}\n{rows}", f"a.s{ports}p", ports).at(2.4e9)
+    s[:, -1, -1] = 0
+    np.testing.assert_allclose(found, s[1], atol=1e-10)
+    assert "S(1,2) is blank, so S(2,1) is used for both" in caplog.text
+
+
 LINES = GOOD.splitlines(keepends=True)
 BAD = [
     ("", "holds no network data"),
@@ -248,7 +304,7 @@ BAD = [
     ("# MHz RI\n" + data(S), "covers 2.3 to 2.5 MHz, but the carrier is 2400 MHz"),
     ("# MA\n" + data(S, "db"), "antennas are passive"),
     ("# RI\n" + data(S * np.eye(3)), "no coupling"),
-    ("# RI\n" + data(S * [[1, 1, 0], [1, 1, 1], [1, 1, 1]]), "not reciprocal: S(1,3) and S(3,1)"),
+    ("# RI\n" + data(S * [[1, 1, 0.1], [1, 1, 1], [1, 1, 1]]), "not reciprocal: S(1,3) and S(3,1)"),
 ]
 
 
