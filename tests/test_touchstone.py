@@ -229,7 +229,7 @@ def test_measurement_error_between_directions_is_averaged(read):
 
 def cable(hertz, delay_s):
     """Three antennas, whose links have that delay, 0.7 times it, and none."""
-    delays_s = delay_s * np.array([[0.2, 1, 0.7], [1, 0, 0], [0.7, 0, 0]])
+    delays_s = delay_s * np.array([[0.4, 1, 0.7], [1, 0, 0], [0.7, 0, 0]])
     return S[0] * np.exp(-2j * np.pi * np.asarray(hertz)[..., None, None] * delays_s)
 
 

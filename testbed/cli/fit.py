@@ -30,6 +30,13 @@ def fit(
     output_file: Annotated[
         Path | None, typer.Argument(metavar="OUTPUT", help="What came out; it need not be aligned.")
     ] = None,
+    more_files: Annotated[
+        list[Path] | None,
+        typer.Argument(
+            metavar="MORE",
+            help="With I and Q in separate files, give all: in_i.csv in_q.csv out_i.csv out_q.csv.",
+        ),
+    ] = None,
     model: Annotated[str, _option("NAME", "gmp, polynomial or cubic.")] = "gmp",
     sample_rate: Annotated[
         str | None, _option("RATE", 'Of both captures, such as "200 MHz".')
@@ -41,7 +48,10 @@ def fit(
         str | None, _option("RATE", "Of OUTPUT alone, whatever its file says.")
     ] = None,
     input_format: Annotated[
-        str | None, _option("TYPE", "Read INPUT as bare cf32, cs16, cs16-be, cf32-planar…")
+        str | None,
+        _option(
+            "TYPE", "Read INPUT as bare cf32, cs16-be, cs16-2ch…, or as twos12, offset12 or plain."
+        ),
     ] = None,
     output_format: Annotated[str | None, _option("TYPE", "Likewise for OUTPUT.")] = None,
     input_signal: Annotated[
@@ -59,22 +69,25 @@ def fit(
     """Model an amplifier from captures of its input and output, and predistort it."""
     from testbed.fit.fitting import model_named
     from testbed.fit.job import run
+    from testbed.fit.readers.halves import grouped
     from testbed.fit.selection import Side
     from testbed.report.fit import measured_rows, predicted_rows
 
-    model, output_file = model_named(model), output_file or input_file
-    sent = Side("input", input_file, input_format, input_signal, _hz("--input-rate", input_rate))
+    model, paths = model_named(model), [input_file, output_file or input_file, *(more_files or ())]
+    (x, x_q), (y, y_q), remarks = grouped(paths)
+    sent = Side("input", x, input_format, input_signal, _hz("--input-rate", input_rate), x_q)
     received = Side(
-        "output", output_file, output_format, output_signal, _hz("--output-rate", output_rate)
+        "output", y, output_format, output_signal, _hz("--output-rate", output_rate), y_q
     )
     rate_hz, bandwidth_hz = _hz("--sample-rate", sample_rate), _hz("--bandwidth", bandwidth)
     check_folder(out)
 
     result = run(sent, received, model, rate_hz, bandwidth_hz)
-    title = " → ".join(dict.fromkeys(each.resolve().name for each in (input_file, output_file)))
+    result.notes[:0] = remarks
+    title = " → ".join(dict.fromkeys(each.resolve().name for each in (x, y)))
     files = _files(result, title)
     for name in files:
-        if (out / name).resolve() in (input_file.resolve(), output_file.resolve()):
+        if (out / name).resolve() in (each.resolve() for each in paths):
             raise InputError(
                 f"{out / name} is a capture, and would be replaced; give another --out"
             )

@@ -12,11 +12,11 @@ from testbed.base.arrays import Array, db, power
 from testbed.base.errors import InputError
 from testbed.dsp.spectrum import Channel, occupied_band
 from testbed.fit import checks
-from testbed.fit.alignment.pairing import at_output_rate
+from testbed.fit.alignment.pairing import at_output_rate, rate_ratio
 from testbed.fit.fitting import Fit, fit_captures
 from testbed.fit.predistortion import Prediction, Predistortion, predistort
 from testbed.fit.readers.opendpd import read_data_set
-from testbed.fit.selection import Capture, Side, loaded, rate_ratio, select
+from testbed.fit.selection import Capture, Side, loaded, select
 
 _CROWDED = 1 / 3  # of the sample rate: a wider signal leaves no band for its regrowth
 _POOR_DB = -15.0  # a model with a worse NMSE predicts nothing worth having
@@ -53,6 +53,7 @@ class Result:
             "as_captured": _figures(found.captured),
             "backed_off": _figures(found.backed_off),
             "predistorted": _figures(found.predistorted),
+            "least_aclr_db": found.least_aclr_db,
         }
         return {
             "version": 1,

@@ -19,6 +19,7 @@ from testbed.dsp.predistorter import Predistorter
 from testbed.dsp.resample import advance, continued
 from testbed.dsp.search import find_any_delay
 from testbed.dsp.spectrum import Channel
+from testbed.fit import aclr_bound
 from testbed.fit.fitting import Fit
 
 Model = Callable[[Array], Array]  # the output for one period of a cyclic input
@@ -60,7 +61,8 @@ class Predistortion:
     scale: brings the peaks to what the amplifier can give; it is under 1 if that compresses.
     captured: the prediction for x as it was. backed_off: for x scaled to the output power that
     `predistorted` has, which is the fair comparison. input_aclr_db: that of x itself, which no
-    predistorter betters.
+    predistorter betters. least_aclr_db: an estimated lower bound on the real amplifier's ACLR for
+    `waveform`, which counts the model's error.
     """
 
     predistorter: Predistorter
@@ -71,6 +73,7 @@ class Predistortion:
     captured: Prediction
     backed_off: Prediction
     predistorted: Prediction
+    least_aclr_db: float | None
 
 
 def predistort(fit: Fit, x: Array, channel: Channel) -> Predistortion:
@@ -107,8 +110,15 @@ def predistort(fit: Fit, x: Array, channel: Channel) -> Predistortion:
     for _ in range(3):
         drive *= np.sqrt(power(after) / power(plain))
         plain = through(drive * wanted)
-    predictions = [_prediction(wanted, y, channel, power(before)) for y in (before, plain, after)]
-    return Predistortion(predistorter, peak, scale, waveform, channel.aclr_db(wanted), *predictions)
+    captured, backed_off, predistorted = (
+        _prediction(wanted, y, channel, power(before)) for y in (before, plain, after)
+    )
+    spare = _MARGIN - aclr_bound.REACH
+    least_db = aclr_bound.least_aclr_db(fit, channel, _padded(sent)[spare:-spare], after)
+    own_db = channel.aclr_db(wanted)
+    return Predistortion(
+        predistorter, peak, scale, waveform, own_db, captured, backed_off, predistorted, least_db
+    )
 
 
 def _padded(x: Array) -> Array:

@@ -3,40 +3,39 @@
 An option decides first, then the names, then the other capture. Nothing is guessed silently.
 """
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
-from itertools import product
 from pathlib import Path
 
-import numpy as np
-
-from testbed.base.arrays import Array, db
+from testbed.base.arrays import Array
 from testbed.base.errors import InputError
-from testbed.dsp.spectrum import density
-from testbed.fit.alignment.acquisition import acquire, misfit
-from testbed.fit.alignment.pairing import at_output_rate
-from testbed.fit.checks import MAX_SAMPLES, MIN_SAMPLES
+from testbed.fit import trials
+from testbed.fit.checks import MAX_SAMPLES
 from testbed.fit.readers.binary import FORMATS_HELP
-from testbed.fit.readers.captures import read_signals
+from testbed.fit.readers.captures import bare_type, read_signals
 from testbed.fit.readers.columns import Role, role_of
 from testbed.fit.readers.signals import Signal, key
+from testbed.fit.readers.variables import IN_TURN, REAL
 
-MAX_RATE_RATIO = 16
-_SAME_RATE = 2e-4  # closer rates are one rate, rounded or with a clock offset
-_MAX_TRIALS = 24
-_CLEARLY_BETTER = 2.0  # the right reading has at most half the misfit of any other
+_GOOD = 0.03  # a misfit below this leaves no reason to look for channels in a file
+_POOR = 0.15  # two channels that follow each other worse than this are not an amplifier's
+_CODINGS = "plain, or a word such as twos12 or offset12"
+_SHOWN = "as the other capture shows"
 
 
 @dataclass(frozen=True)
 class Side:
-    """One of the two files, with what its options say of it."""
+    """One of the two files, with what its options say of it.
+
+    q_path: the file of Q, if `path` holds only I.
+    """
 
     role: Role
     path: Path
     sample_format: str | None = None
     signal: str | None = None
     rate_hz: float | None = None
+    q_path: Path | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,42 +61,61 @@ def loaded(side: Side, signal: Signal, *notes: str) -> Capture:
     return Capture(side, signal, samples[:MAX_SAMPLES], list(notes))
 
 
-def rate_ratio(input_hz: float | None, output_hz: float | None) -> float:
-    """The output's sample rate over the input's; 1 if they are the same, or one is unknown."""
-    if not input_hz or not output_hz or math.isclose(input_hz, output_hz, rel_tol=_SAME_RATE):
-        return 1.0
-    if not 1 / MAX_RATE_RATIO <= output_hz / input_hz <= MAX_RATE_RATIO:
-        raise InputError(
-            f"the sample rates, {input_hz / 1e6:.9g} and {output_hz / 1e6:.9g} MHz, differ by more "
-            f"than {MAX_RATE_RATIO} times; correct them with --input-rate and --output-rate"
-        )
-    return output_hz / input_hz
-
-
 def select(sent: Side, received: Side) -> tuple[Capture, Capture]:
     """The captures of the amplifier's input and of its output."""
-    read = cache(read_signals)
-    offered = read(sent.path, sent.sample_format), read(received.path, received.sample_format)
-    xs, ys = _wanted(sent, offered[0]), _wanted(received, offered[1])
-    why = "as the other capture shows"
-    if sent.path.resolve() == received.path.resolve():
+    sides, read = (sent, received), cache(read_signals)
+    if one_file := sent.path.resolve() == received.path.resolve():
+        shared = bare_type(sent.sample_format) or bare_type(received.sample_format)
+        sent, received = (replace(s, sample_format=s.sample_format or shared) for s in sides)
+        sides = sent, received
+    offered = [read(side.path, side.sample_format, side.q_path) for side in sides]
+    if one_file and len(_names(offered[0])) == 1:
+        offered = [trials.channels_of(each) or each for each in offered]
+    for k, side in enumerate(sides):
+        if side.signal not in (None, "1") and _names(offered[k]) == [""]:
+            offered[k] = trials.channels_of(offered[k]) or offered[k]
+
+    xs, ys = map(_wanted, sides, offered)
+    why = _SHOWN
+    if one_file:
         xs, ys, why = _from_one_file(sent.path, offered[0], xs, ys)
-    x, y = (xs[0], ys[0]) if len(xs) == len(ys) == 1 else _settled(sent, xs, received, ys)
+    xs, ys = trials.readings(xs, str(sent.path)), trials.readings(ys, str(received.path))
+    x, y = _settled(sent, xs, received, ys)
+    x_notes, y_notes = (
+        _notes(sent, x, offered[0], xs, why),
+        _notes(received, y, offered[1], ys, why),
+    )
+    y_notes = [note for note in y_notes if note not in x_notes]
+    return loaded(sent, x, *x_notes), loaded(received, y, *y_notes)
 
-    def capture(side: Side, signal: Signal, others: list[Signal], open_: bool) -> Capture:
-        notes = []
-        if len({each.name for each in others}) > 1 and not side.signal:
-            reason = "by its name" if role_of(signal.name) == side.role and not open_ else why
-            notes.append(f"the {side.role} is {signal.name!r} of {side.path}, {reason}")
-        if signal.guess:
-            notes.append(f"{side.path} was read as {signal.guess}, as the other capture shows")
-        return loaded(side, signal, *notes)
 
-    return capture(sent, x, offered[0], len(xs) > 1), capture(received, y, offered[1], len(ys) > 1)
+def _notes(
+    side: Side, signal: Signal, offered: list[Signal], tried: list[Signal], why: str
+) -> list[str]:
+    """How the signal was chosen among those that the file offers, and how it was read."""
+    notes = []
+    if len({signal.name, *_names(offered)}) > 1 and not side.signal:
+        named = role_of(signal.name) == side.role and len(_names(tried)) == 1
+        reason = "by its name" if named else why
+        notes.append(f"the {side.role} is {signal.name!r} of {side.path}, {reason}")
+    if signal.guess:
+        notes.append(f"{side.path} was read as {signal.guess}, {_SHOWN}")
+    if signal.coding:
+        rivals = [each for each in tried if (each.name, each.guess) == (signal.name, signal.guess)]
+        reason = _SHOWN if len(rivals) > 1 else "as its numbers show"
+        notes.append(
+            f"the {side.role} in {side.path} was read as {signal.coding}, {reason}; "
+            f"to take its numbers as they stand, give --{side.role}-format plain"
+        )
+    return notes
+
+
+def _names(signals: list[Signal]) -> list[str]:
+    return list(dict.fromkeys(each.name for each in signals))
 
 
 def _listed(signals: list[Signal]) -> str:
-    names = list(dict.fromkeys(each.name for each in signals))
+    names = _names(signals)
     return ", ".join(repr(name[:40]) for name in names[:8]) + ", …" * (len(names) > 8)
 
 
@@ -106,7 +124,7 @@ def _wanted(side: Side, signals: list[Signal]) -> list[Signal]:
     if side.signal is None:
         mine = [each for each in signals if role_of(each.name) == side.role]
         return mine or [each for each in signals if not role_of(each.name)] or signals
-    names = list(dict.fromkeys(each.name for each in signals))
+    names = _names(signals)
     by_number = {str(k): name for k, name in enumerate(names, 1)}
     alike = [name for name in names if key(name) == key(side.signal)]
     name = side.signal if side.signal in names else by_number.get(side.signal, (*alike, None)[0])
@@ -121,11 +139,9 @@ def _wanted(side: Side, signals: list[Signal]) -> list[Signal]:
 def _from_one_file(
     path: Path, offered: list[Signal], xs: list[Signal], ys: list[Signal]
 ) -> tuple[list[Signal], list[Signal], str]:
-    names = list(dict.fromkeys(each.name for each in offered))
+    names = _names(offered)
     if len(names) < 2:
-        raise InputError(
-            f"{path} is both INPUT and OUTPUT, but holds only one signal; give the other file too"
-        )
+        raise _one_signal(path, bare=bool(offered[0].channels()))
     x_names, y_names = ({each.name for each in signals} for signals in (xs, ys))
     why = "the only other signal"
     if len(names) == 2 and len(x_names) == len(y_names) == 2:
@@ -142,65 +158,70 @@ def _from_one_file(
     return [s for s in xs if s.name in x_names], [s for s in ys if s.name in y_names], why
 
 
+def _one_signal(path: Path, bare: bool) -> InputError:
+    return InputError(
+        f"{path} is both INPUT and OUTPUT, but holds only one signal; give the other file too"
+        + ", or if two take turns in it, a type such as --input-format cs16-2ch" * bare
+    )
+
+
+def _channels(side: Side, signals: list[Signal], others: list[Signal]) -> list[Signal]:
+    """The wanted channels, if the signals turn out to be two that take turns."""
+    channels = trials.channels_of(signals, others)
+    return trials.readings(_wanted(side, channels), str(side.path)) if channels else []
+
+
 def _settled(
     sent: Side, xs: list[Signal], received: Side, ys: list[Signal]
 ) -> tuple[Signal, Signal]:
     """The one pair in which the output follows from the input."""
-    inputs, outputs = _plausible(xs), _plausible(ys)
-    matches = []
-    if len(inputs) * len(outputs) <= _MAX_TRIALS:
-        for (x, a), (y, b) in product(inputs, outputs):
-            rates = sent.rate_hz or x.sample_rate_hz, received.rate_hz or y.sample_rate_hz
-            a = at_output_rate(a, rate_ratio(*rates))
-            if len(a) >= MIN_SAMPLES and (match := acquire(a, b)):
-                matches.append((misfit(a, b, match, slope=True) + 1e-9, x, y))
-    matches.sort(key=lambda each: each[0])
-    # Two variables that both follow the input are two measurements, however well each fits.
-    for error, x, y in matches[:1]:
-        rivals = [
-            (other_x, other_y)
-            for other, other_x, other_y in matches[1:]
-            if other < _CLEARLY_BETTER * error or (other_x.name, other_y.name) != (x.name, y.name)
+    rates_hz = sent.rate_hz, received.rate_hz
+    x_channels, y_channels = _channels(sent, xs, ys), _channels(received, ys, xs)
+    only_pair, assumed = len(xs) == len(ys) == 1, bool(xs[0].guess or ys[0].guess)
+    if only_pair and not (assumed or x_channels or y_channels):
+        return xs[0], ys[0]
+
+    found = trials.tried(xs, ys, rates_hz)
+    if sent.path.resolve() == received.path.resolve() and xs[0].guess.endswith("-2ch"):
+        found = [each for each in found if each.misfit < _POOR]
+        if not found:
+            raise _one_signal(sent.path, bare=True)
+    if (least := found[0].misfit if found else 1.0) > _GOOD:
+        split = trials.tried(x_channels, ys, rates_hz) + trials.tried(xs, y_channels, rates_hz)
+        split = [each for each in split if each.misfit < min(_POOR, least / trials.CLEARLY_BETTER)]
+        found = sorted(trials.without_copy(split), key=lambda each: each.misfit) or found
+
+    for best in found[:1]:
+        # Two variables that both follow the input are two measurements, however well each fits.
+        close = [
+            each
+            for each in found
+            if each.misfit < trials.CLEARLY_BETTER * best.misfit or each.names != best.names
         ]
-        if not rivals:
-            return x, y
-        xs, ys = ([*{best, *(each[k] for each in rivals)}] for k, best in enumerate((x, y)))
-    raise InputError(
-        "; and ".join(
-            _question(side, signals, bool(matches))
-            for side, signals in ((sent, xs), (received, ys))
-            if len(signals) > 1
-        )
-    )
+        if len(close) == 1:
+            return best.x, best.y
+        xs, ys = [*{each.x for each in close}], [*{each.y for each in close}]
+    questions = [
+        _question(side, signals, bool(found))
+        for side, signals, channels in ((sent, xs, x_channels), (received, ys, y_channels))
+        if len(signals) > 1 or (not found and (channels or (only_pair and signals[0].guess)))
+    ]
+    raise InputError("; and ".join(dict.fromkeys(questions)))
 
 
 def _question(side: Side, signals: list[Signal], matched: bool) -> str:
-    if len({each.name for each in signals}) > 1:
+    if len(_names(signals)) > 1:
         signals = sorted(signals, key=lambda each: each.name)
         return f"{side.path} holds {_listed(signals)}; choose with --{side.role}-signal"
-    guesses = " or ".join(sorted(each.guess for each in signals))
-    problem = f"could be {guesses}" if matched else f"does not match the other capture as {guesses}"
-    if " " in signals[0].guess:  # a real array, whose type is known
-        return f"{side.path} {problem}; save it as complex samples, or as columns of I and Q"
-    return f"{side.path} {problem}; give its type with --{side.role}-format ({FORMATS_HELP})"
-
-
-def _plausible(signals: list[Signal]) -> list[tuple[Signal, Array]]:
-    """The readings worth comparing. Bytes read as the wrong type are wild, or white noise."""
-    found = []
-    for signal in signals:
-        samples = signal.load(MAX_SAMPLES)
-        if len(samples) < MIN_SAMPLES or not np.isfinite(samples).all():
-            continue
-        sizes = np.abs(samples[samples != 0])
-        if (
-            len(sizes)
-            and 1e-30 < sizes.max() < 1e30
-            and np.quantile(sizes, 0.995) > 1e-6 * sizes.max()
-        ):
-            powers = density(samples / sizes.max(), 64)[1]
-            found.append((signal, samples, db(powers).mean() - db(powers.mean())))
-    coloured = any(flatness_db < -3 for *_, flatness_db in found)
-    return [
-        (s, z) for s, z, flatness_db in found if not (s.guess and coloured and flatness_db > -1)
-    ]
+    guesses, codings = {each.guess for each in signals}, {each.coding for each in signals}
+    option = f"--{side.role}-format"
+    if len(guesses) == 1 < len(codings):
+        ways, remedy = {each or "plain numbers" for each in codings}, f"give {option} {_CODINGS}"
+    elif guesses <= {REAL, IN_TURN}:  # a real array, whose type is known
+        ways, remedy = guesses, "save it as complex samples, or as columns of I and Q"
+    else:
+        ways = {each or "one signal or two" for each in guesses}
+        remedy = f"give its type with {option} ({FORMATS_HELP})"
+    listed = " or ".join(sorted(ways))
+    problem = f"could be {listed}" if matched else f"does not match the other capture as {listed}"
+    return f"{side.path} {problem}; {remedy}"

@@ -42,7 +42,10 @@ def predistortion_figure(
     found: Predistortion, channel: Channel, title: str, sample_rate_hz: float | None
 ) -> Figure:
     """The model's output spectrum without the predistorter and with it."""
-    figure = _figure("Predistortion: predicted by the model, not measured", title)
+    heading = "Predistortion: predicted, not measured"
+    if found.least_aclr_db is not None:
+        heading += f"; expect an ACLR of about {found.least_aclr_db:.0f} dB or better"
+    figure = _figure(heading, title)
     axes = figure.axes[0]
     unit = _frequency_axis(axes, sample_rate_hz)
     top, lowest = density(found.captured.output)[1].max(), 0.0

@@ -40,14 +40,16 @@ def predicted_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
     rows = [("Predistorter", f"{kind}; it changes the mean output power by {change:+.2f} dB")]
     if found["predistorted"]["aclr_db"] is not None:
         rows.append(("Predicted ACLR", f"{compared('aclr_db', '{:.1f} dB')}; channels of {width}"))
+        least = f"about {found['least_aclr_db']:.0f} dB or better, counting the model's error"
+        rows.append(("ACLR to expect", f"{least}, if no filter cuts into the adjacent channels"))
     return [
         *rows,
         ("Predicted EVM", compared("evm_percent", "{:.2f}%")),
         ("… when equalised", compared("equalised_evm_percent", "{:.2f}%")),
         (
             "Not counted",
-            f"noise, quantisation, and the model's error: {summary['nmse_db']:.1f} dB on the "
-            "captures, and unknown for input outside their band",
+            "the predicted figures leave out noise, quantisation, and the model's error: "
+            f"{summary['nmse_db']:.1f} dB on the captures, and unknown outside their band",
         ),
     ]
 

@@ -77,7 +77,12 @@ def test_what_the_instruments_added_is_reported(capsys):
     np.save("y.npy", turned + 0.1 * turned.conj() + 0.1 * np.std(Y))
     assert run([*QUICK, "--sample-rate", "4 MHz"]) == 0
     printed = capsys.readouterr().out
-    for row in ("Carrier offset +20 kHz", "image +-20.0 dBc", "DC +-20.0 dBc", "Predicted ACLR"):
+    for row in (
+        "Carrier offset +20 kHz",
+        "image +-20.0 dBc",
+        "DC +-20.0 dBc",
+        r"to expect +about \d\d dB",
+    ):
         assert re.search(row, printed)
 
 
@@ -107,6 +112,20 @@ def test_the_predistorted_waveform_linearises_the_true_amplifier(capsys):
     assert np.abs(sent).max() <= np.abs(x).max() + 1
     tables = json.loads(Path("testbed-fit/predistorter.json").read_text())
     assert np.abs(apply_tables(tables, x) - sent)[64:-64].max() < 1
+
+
+def test_i_and_q_in_four_files_of_unsigned_words(capsys):
+    for name, part in zip("abcd", (X.real, X.imag, Y.real / 100, Y.imag / 100), strict=True):
+        np.savetxt(f"{name}.csv", np.rint(2000 * part) % 4096, "%d")
+    assert run(["fit", "a.csv", "b.csv", "c.csv", "d.csv", "--model", "polynomial", "--json"]) == 0
+    summary = json.loads(capsys.readouterr().out)
+    assert summary["gain_db"] == pytest.approx(
+        20 * np.log10(abs(gan(X / 1e6)[0] / X[0]) * 1e6), abs=0.1
+    )
+    assert summary["nmse_db"] == pytest.approx(-40, abs=1)
+    assert "I was taken to come first" in summary["notes"][0]
+    assert "12-bit two's complement" in summary["notes"][1]
+    assert np.loadtxt("testbed-fit/predistorted_q.csv").min() == 0
 
 
 def test_a_capture_in_the_output_folder_is_never_replaced(capsys):

@@ -8,9 +8,11 @@ import pytest
 
 from testbed import InputError
 from testbed.dsp.metrics import aclr_db
+from testbed.fit.alignment.pairing import rate_ratio
 from testbed.fit.fitting import fit_captures
 from testbed.fit.job import run
-from testbed.fit.selection import Side, rate_ratio, select
+from testbed.fit.selection import Side, select
+from testbed.sim.amplifiers import gan
 from tests.fit import bench
 from tests.fit.bench import RATE_HZ, iq, mat, npy, put, raw, sigmf, tar, text
 
@@ -198,6 +200,50 @@ def test_a_prediction_beyond_the_fitted_drive_is_marked(tmp_path):
     clipped = np.clip(iq(Y), -4.5, 4.5) @ [1, 1j]
     notes = run(*sides(put(tmp_path, SENT | {"b.npy": npy(clipped)})), "cubic", None, None).notes
     assert "above any that could be fitted" in notes[-1]
+
+
+def low_pass(z, corner):
+    return np.fft.ifft(np.fft.fft(z) / (1 + 1j * np.fft.fftfreq(len(z)) / corner))
+
+
+@pytest.mark.parametrize(
+    ("truth", "noise_db", "model"),
+    [
+        (bench.amplify, -50, "gmp"),
+        (bench.amplify, -35, "gmp"),
+        (bench.amplify, -75, "gmp"),
+        (bench.amplify, -50, "polynomial"),
+        (lambda x: bench.amplify(low_pass(x, 0.3)), -60, "gmp"),
+        (lambda x: gan(0.7 * x, "memory"), -60, "gmp"),
+    ],
+    ids=["usual", "noisy", "clean", "no memory in the model", "input filter", "GaN"],
+)
+def test_the_true_aclr_after_predistortion_is_no_worse_than_its_bound(
+    tmp_path, truth, noise_db, model
+):
+    x = bench.multicarrier(4096)
+    files = {"a.npy": npy(x), "b.npy": npy(bench.noisy(truth(x), 2, noise_db))}
+    result = run(*sides(put(tmp_path, files)), model, None, None)
+    stated, true_db = (
+        result.summary()["predistortion"],
+        aclr_db(truth(result.predistortion.waveform)),
+    )
+    assert true_db - 15 < stated["least_aclr_db"] < true_db < stated["predistorted"]["aclr_db"]
+
+
+@pytest.mark.parametrize("count", [128, 1000])
+@pytest.mark.parametrize("stale", ["zeros", "another signal", "an earlier period", "added"])
+def test_stale_first_samples_do_not_reach_the_model(stale, count):
+    x, other = bench.multicarrier(4096), bench.amplify(bench.multicarrier(4096, seed=5))
+    y = bench.noisy(bench.amplify(x))
+    first = {"zeros": 0 * y, "an earlier period": np.roll(y, 700)}.get(stale, other)[:count]
+    fit = fit_captures(x, np.r_[first, y[0 if stale == "added" else count :]], "gmp")
+    assert bench.gain_db(fit.amplifier) == pytest.approx(bench.GAIN_DB, abs=0.1)
+    assert fit.amplifier.nmse_db < -49
+    if stale == "added":
+        assert fit.delay_samples == pytest.approx(count, abs=0.1)
+    else:
+        assert "left out" in fit.amplifier.notes[0]
 
 
 def test_a_long_echo_is_left_to_the_receiver(tmp_path):

@@ -15,6 +15,8 @@ from testbed.fit.alignment.segments import Verdict, runs
 from testbed.fit.alignment.tracking import Tracker
 from testbed.fit.checks import MAX_SAMPLES, MIN_SAMPLES, require_complex
 
+MAX_RATE_RATIO = 16
+_SAME_RATE = 2e-4  # closer rates are one rate, rounded or with a clock offset
 _PHRASES = {
     Verdict.CLIPPED: "are clipped by the receiver, and were left out; lower its gain",
     Verdict.SILENT: "are silent though the input is not, and were left out",
@@ -51,6 +53,18 @@ class Pair:
                 where = "" if verdict == Verdict.CLIPPED else f" ({listed}{more})"
                 notes.append(f"{np.diff(spans).sum()} samples of the output{where} {phrase}")
         return notes
+
+
+def rate_ratio(input_hz: float | None, output_hz: float | None) -> float:
+    """The output's sample rate over the input's; 1 if they are the same, or one is unknown."""
+    if not input_hz or not output_hz or math.isclose(input_hz, output_hz, rel_tol=_SAME_RATE):
+        return 1.0
+    if not 1 / MAX_RATE_RATIO <= output_hz / input_hz <= MAX_RATE_RATIO:
+        raise InputError(
+            f"the sample rates, {input_hz / 1e6:.9g} and {output_hz / 1e6:.9g} MHz, differ by more "
+            f"than {MAX_RATE_RATIO} times; correct them with --input-rate and --output-rate"
+        )
+    return output_hz / input_hz
 
 
 def at_output_rate(x: Array, rate_ratio: float) -> Array:

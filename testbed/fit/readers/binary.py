@@ -30,7 +30,8 @@ _IQW = ("cf32-planar", "cf32")
 _GUESSES = ("cf32", "cs16", "cs16-be", "cf64", "cf32-be", "cs8", "cu8", "cs32")
 _ALIASES = {"complex64": "cf32", "complex128": "cf64", "float": "cf32", "short": "cs16"}
 _NAME = re.compile(r"(?:c([fsiu])|([fsu])c|(float|int|uint))(8|16|32|64)([-_][lb]e)?([-_]planar)?")
-FORMATS_HELP = "cf32, cf64, cs8, cu8, cs16, cu16 or cs32; add -be or -planar as needed"
+_CHANNELS = re.compile(r"(.*)[-_]([1-9]\d?)ch(.*)", re.IGNORECASE)
+FORMATS_HELP = "cf32, cf64, cs8, cu8, cs16, cu16 or cs32; add -be, -planar or -2ch as needed"
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ class Layout:
         frames = len(data) // self.frame_bytes
         numbers = np.frombuffer(data[: frames * self.frame_bytes], self.dtype)
         if self.planar:
-            parts = numbers.reshape(2, frames).T[:count]
+            parts = numbers.reshape(2, frames, self.channels)[:, :count, channel].T
         else:
             width = 1 if self.form == "real" else 2
             parts = numbers.reshape(frames, self.channels, width)[:count, channel]
@@ -81,8 +82,10 @@ class Layout:
             return self.scale * (first + (0j if self.form == "real" else 1j * last))
 
     def encode(self, samples: Array) -> bytes:
-        """One channel of samples, with I and Q even if this layout is real."""
+        """One channel of samples, with I and Q if they are complex, even in a real layout."""
         z = samples / self.scale
+        if np.isrealobj(z):
+            return as_type(z + self._middle, self.dtype).tobytes()
         parts = np.stack([np.abs(z), np.angle(z)] if self.form == "polar" else [z.real, z.imag])
         return as_type((parts if self.planar else parts.T) + self._middle, self.dtype).tobytes()
 
@@ -98,19 +101,24 @@ def as_type(values: Array, dtype: np.dtype) -> Array:
     return values.astype(dtype)
 
 
-def read_bare(source: Source, stated: str | None = None) -> list[Signal]:
+def read_bare(source: Source, stated: str | None = None, real: bool = False) -> list[Signal]:
     """The samples in the `stated` format, or in that of the suffix; otherwise every guess.
 
     Integers stay in counts, unless a Keysight header beside the file gives their scale.
+    A format such as "cs16-2ch" has so many channels that take turns. real: the file has only I,
+    or only Q.
     """
+    counted = _CHANNELS.fullmatch(stated or "")
+    stated, channels = (counted[1] + counted[3], int(counted[2])) if counted else (stated, 1)
     known = stated or SUFFIXES.get(source.suffix)
     names = [known] if known else _IQW if source.suffix == ".iqw" else _GUESSES
     sidecar = source.beside(f"{source.name}.txt")
     header = sidecar.text(2**20) if sidecar else ""
     settings = table.settings_in(header.split("\n"))
 
-    def signal(name: str) -> Signal:
+    def signals(name: str, channels: int) -> list[Signal]:
         layout = replace(Layout.named(name), scale=positive(settings.get("yscale")) or 1.0)
+        layout = replace(layout, form="real", planar=False) if real else layout
         if layout.planar and len(source.data) % layout.frame_bytes and known:
             raise source.error(f"is not a whole number of {name} samples")
 
@@ -120,7 +128,17 @@ def read_bare(source: Source, stated: str | None = None) -> list[Signal]:
                 files[f"{source.suffix}.txt"] = bytes(sidecar.data)
             return files
 
-        load, guess = partial(layout.decode, source.data), "" if known else name
-        return Signal("", load, save, settings.rate_hz(), settings.centre_hz(), guess)
+        load = partial(replace(layout, channels=channels).decode, source.data)
+        guess = "" if known else name
+        whole = Signal("", load, save, settings.rate_hz(), settings.centre_hz(), guess)
+        if channels == 1:
+            return [
+                whole if counted or real else replace(whole, channels=partial(signals, name, 2))
+            ]
+        guess = "" if counted else f"{name}-{channels}ch"
+        return [
+            replace(whole, name=f"channel {k + 1}", load=partial(load, channel=k), guess=guess)
+            for k in range(channels)
+        ]
 
-    return [signal(name) for name in names]
+    return [signal for name in names for signal in signals(name, channels)]

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import product
 from typing import Literal
 
 Role = Literal["input", "output"]
@@ -12,7 +13,16 @@ _JOINED = re.compile(
     r"|(pa|sig|data|x|y|v)(in|out|input|output)|(tx|rx|in|out|input|output)(data|sig|signal)"
 )
 _I = {"i", "re", "real", "inphase"}
-_Q = {"q", "im", "imag", "imaginary", "quad", "quadrature"}
+_Q = {"q", "im", "img", "imag", "imaginary", "quad", "quadrature"}
+# Two names that differ only in these are I and Q, even with no break before or after them.
+_SPELLINGS = {
+    "real": ("imag", "img", "im", "imaginary", "imaginär", "imaginaer", "imagin", "ima", "i"),
+    "re": ("im", "img", "imag", "i"),
+    "inphase": ("quadrature", "quadraturephase", "quadphase", "quad"),
+    "inph": ("quad",),
+    "r": ("i",),
+    "i": ("q",),
+}
 _ROLES: dict[Role, set[str]] = {
     "input": {"in", "input", "tx", "x", "ref", "reference", "sent", "stimulus"},
     "output": {"out", "output", "rx", "y", "fb", "feedback", "received", "response", "meas"},
@@ -42,6 +52,25 @@ def _parts(names: Sequence[str]) -> tuple[list[int], list[int]]:
     return i, q
 
 
+def _respelt(names: Sequence[str]) -> list[str]:
+    """The names, with pairs such as "xreal" and "ximag", or "Xr" and "Xi", as "x I" and "x Q"."""
+    plain = list(names)
+    taken = {k for _, i, q in _pairs(names) if q is not None for k in (i, q)}
+    free = {_squeezed(name): k for k, name in enumerate(names) if k not in taken}
+    for real, spellings in _SPELLINGS.items():
+        for name in list(free):
+            for found, imaginary in product(re.finditer(real, name), spellings):
+                before, after = name[: found.start()], name[found.end() :]
+                if name in free and (partner := before + imaginary + after) in free:
+                    for each, part in ((name, "I"), (partner, "Q")):
+                        plain[free.pop(each)] = f"{before} {part} {after}"
+    return plain
+
+
+def _squeezed(name: str) -> str:
+    return re.sub(r"(?<=[nde])[-_ ]?phase", "phase", name[:80].lower())
+
+
 def role_of(name: str) -> Role | None:
     """The side of the amplifier that a name such as "x", "PA_out" or "txData" stands for."""
     words = _words(name)
@@ -53,12 +82,20 @@ def role_of(name: str) -> Role | None:
 
 def names_both_parts(names: Sequence[str]) -> bool:
     """Whether one of the names stands for I and another for Q."""
-    return all(_parts(names))
+    return all(_parts(_respelt(names)))
+
+
+def names_a_part(name: str) -> bool:
+    """Whether the name stands for I or for Q."""
+    return any(_parts([name]))
 
 
 def iq_pairs(names: Sequence[str]) -> list[tuple[str, int, int | None]]:
     """For each name that stands for I: what it shares with its Q, its index, and that of the Q."""
+    return _pairs(_respelt(names))
 
+
+def _pairs(names: Sequence[str]) -> list[tuple[str, int, int | None]]:
     def stem(k: int) -> str:
         name = re.sub(r"in[-_ ]?phase", "I", names[k], flags=re.IGNORECASE)
         return " ".join([*sorted(_words(name) - _I - _Q), *re.findall(r"\d+", name)])
@@ -82,7 +119,8 @@ def sample_columns(
     names: the header, if any. rows: some rows in file order, with None for a cell of text.
     written_complex: the columns whose cells look like a+bj. Raises ValueError if it is not clear.
     """
-    pairs = iq_pairs(names)
+    names = _respelt(names)
+    pairs = _pairs(names)
     whole = [(name, [i, q]) for name, i, q in pairs if q is not None]
     i, q = _parts(names)
     for k in sorted({*i, *q} - {k for _, columns in whole for k in columns}):
@@ -97,19 +135,33 @@ def sample_columns(
 
     columns = [k for k, value in enumerate(rows[0]) if value is not None]
     if len(columns) > 2:
-        columns = [k for k in columns if not _counts_up([row[k] for row in rows])]
+        columns = [k for k in columns if not counts_up([row[k] for row in rows])]
     elif len(columns) == 2:
         first = columns[0]
         named = first < len(names) and _words(names[first]) <= _COUNTERS | {"s", "us", "ns"}
-        if (named or len(rows) > 16) and _counts_up([row[first] for row in rows]):
+        if (named or len(rows) > 16) and counts_up([row[first] for row in rows]):
             columns = columns[1:]
     if len(columns) < 2:
-        raise ValueError("holds only real samples; a fit needs columns I and Q, or a+bj cells")
+        raise ValueError(
+            "holds only real samples; a fit needs columns I and Q, a+bj cells, or a file for each "
+            "part, as in `testbed fit in_i.csv in_q.csv out_i.csv out_q.csv`"
+        )
     if len(columns) == 4 and not any(map(_words, names)):
         return [("", columns[:2]), ("", columns[2:])]
     if len(columns) > 2 or not {*i} <= {columns[0]} or not {*q} <= {columns[1]}:
         raise ValueError("does not say which columns are I and Q; add a header that names them")
     return [("", columns)]
+
+
+def real_columns(
+    names: Sequence[str], rows: Sequence[Sequence[complex | None]]
+) -> list[tuple[str, list[int]]]:
+    """`sample_columns` for a file of only I or only Q: every column but an index or a time."""
+    if names_both_parts(names):
+        raise ValueError("holds both I and Q, so give it without a second file")
+    columns = [k for k, value in enumerate(rows[0]) if value is not None]
+    columns = [k for k in columns if not counts_up([row[k] for row in rows])] or columns[-1:]
+    return [(names[k] if k < len(names) else "", [k]) for k in columns]
 
 
 def _partner(name: str, is_i: bool) -> str:
@@ -122,7 +174,7 @@ def _partner(name: str, is_i: bool) -> str:
     return f"{'Q' if is_i else 'I'} column to go with it"
 
 
-def _counts_up(column: Sequence[complex | None]) -> bool:
+def counts_up(column: Sequence[complex | None]) -> bool:
     """Whether this is an index or a time, which may have been rounded to repeat."""
     values = [value.real for value in column if value is not None]
     return values == sorted(values) and values[0] < values[-1]

@@ -66,7 +66,8 @@ def read_sigmf(meta: Source) -> list[Signal]:
 
     def save(samples: Array, rate_hz: float | None) -> Files:
         rate = {"core:sample_rate": rate_hz} if rate_hz else {}
-        new = SigMFFile(global_info={"core:datatype": "c" + recording.datatype[1:]} | rate)
+        datatype = ("r" if np.isrealobj(samples) else "c") + recording.datatype[1:]
+        new = SigMFFile(global_info={"core:datatype": datatype} | rate)
         new.add_capture(0, {"core:frequency": centre_hz} if centre_hz else {})
         return {".sigmf-meta": f"{new.dumps()}\n".encode(), ".sigmf-data": layout.encode(samples)}
 

@@ -22,8 +22,12 @@ class Signal:
 
     name: its variable, channel or columns; it may be empty.
     load: gives the first so many complex samples, in the file's units.
-    save: gives other samples, at a sample rate in Hz or None, in the same format.
+    save: gives other samples, at a sample rate in Hz or None, in the same format. An array
+        of real numbers is saved as I or Q alone.
     guess: the layout that was assumed, where the file does not state one; otherwise empty.
+    coding: the words that its numbers were assumed to be, such as "12-bit offset binary".
+    as_written: its numbers are known to be its values, and not a converter's unsigned words.
+    channels: gives the two signals that would take turns in it, if the file leaves that open.
     """
 
     name: str
@@ -32,6 +36,9 @@ class Signal:
     sample_rate_hz: float | None = None
     centre_hz: float | None = None
     guess: str = ""
+    coding: str = ""
+    as_written: bool = False
+    channels: Callable[[], list["Signal"]] = list
 
 
 def key(name: str) -> str:

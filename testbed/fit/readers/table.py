@@ -37,16 +37,19 @@ _NAME_LAST = re.compile(r'^\W*\d[^a-df-z]*[\t,;|]\s*"?(XDelta|Ch1_Samples)\W*$',
 _SECTION = re.compile(r'^"?(Y\d+)"?[\t ,;|]*$', re.MULTILINE | re.IGNORECASE)
 
 
-def read_table(source: Source) -> list[Signal]:
-    """The signals in columns, in rows, or one below another as Keysight's Y1, Y2 and so on."""
+def read_table(source: Source, real: bool = False) -> list[Signal]:
+    """The signals in columns, in rows, or one below another as Keysight's Y1, Y2 and so on.
+
+    real: the file has only I, or only Q, so that each signal is one column or row.
+    """
     text = source.text(MAX_BYTES)
     with _explained(source):
         head = list(islice(numbered_lines(text), _HEAD))
-        if rows := _row_vectors(source, head):
+        if rows := _row_vectors(source, head, real):
             return rows
         marks = list(islice(_SECTION.finditer(text), 64))
         if len(marks) < 2:
-            return _columns(source, text, head)
+            return _columns(source, text, head, real=real)
         signals, header = [], text[: marks[0].start()]
         for mark, stop in zip(marks, [*(m.start() for m in marks[1:]), len(text)], strict=True):
             # Blank lines stand in for the other sections, so that errors name the right line.
@@ -80,7 +83,7 @@ def _explained(source: Source) -> Iterator[None]:
         raise source.error(str(error)) from None
 
 
-def _row_vectors(source: Source, head: list[Line]) -> list[Signal]:
+def _row_vectors(source: Source, head: list[Line], real: bool) -> list[Signal]:
     """Rows as MATLAB writes them: all of a signal's a+bi samples on one line."""
 
     def signal(number: int, cells: list[str], delimiter: str) -> Signal:
@@ -98,13 +101,15 @@ def _row_vectors(source: Source, head: list[Line]) -> list[Signal]:
     for number, line in head if len(head) <= 8 else ():
         delimiter = next((each for each in DELIMITERS if each in line), WHOLE_LINE)
         cells = split(line, delimiter)
-        if len(cells) >= 16 and any(map(written_complex, cells)):
+        if len(cells) >= 16 and (real or any(map(written_complex, cells))):
             signals.append(signal(number, cells, delimiter))
     return signals
 
 
-def _columns(source: Source, text: str, head: list[Line], name: str = "") -> list[Signal]:
-    found = layouts(head)
+def _columns(
+    source: Source, text: str, head: list[Line], name: str = "", real: bool = False
+) -> list[Signal]:
+    found = layouts(head, real)
     settings = settings_in(line for number, line in head if number < found[0].start)
     for number, line in head:
         if number < found[0].start and (name_last := _NAME_LAST.search(line[:200])):
@@ -192,13 +197,13 @@ def _sample_rows(lines: Iterable[Line], layout: TableLayout) -> Iterator[tuple[i
 
 
 def _spelt(samples: Array, examples: list[str]) -> list[list[str]]:
-    """Columns of cells that are spelt like the examples: I and Q, or a+bj."""
+    """Columns of cells that are spelt like the examples: I and Q, a+bj, or real samples."""
     unit = next((cell.rstrip(") ")[-1] for cell in examples if written_complex(cell)), "")
     whole = all(map(WHOLE.fullmatch, examples)) and np.abs(samples).max() > 100
     if unit:
         columns = [[f"{z.real:.9g}{z.imag:+.9g}{unit}" for z in samples.tolist()]]
     else:
-        parts = (samples.real.tolist(), samples.imag.tolist())
+        parts = [samples.real.tolist(), samples.imag.tolist()][: 1 + np.iscomplexobj(samples)]
         columns = [[str(round(v)) if whole else f"{v:.9g}" for v in part] for part in parts]
     if any("," in cell for cell in examples):
         return [[cell.replace(".", ",") for cell in column] for column in columns]

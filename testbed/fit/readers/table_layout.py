@@ -17,12 +17,12 @@ from testbed.fit.readers.cells import (
     split,
     written_complex,
 )
-from testbed.fit.readers.columns import names_both_parts, sample_columns
+from testbed.fit.readers.columns import counts_up, names_both_parts, real_columns, sample_columns
 
 
 @dataclass(frozen=True)
 class TableLayout:
-    """Where one signal stands: in two `columns` of I and Q, or in one of a+bj cells.
+    """Where one signal stands: in two `columns` of I and Q, or in one of a+bj or real cells.
 
     start: the number of the first line of samples. width: the most cells that a line may have.
     in_counts: its numbers are whole, so that 1,234 would be ambiguous.
@@ -36,12 +36,17 @@ class TableLayout:
     in_counts: bool
 
 
-def layouts(head: list[Line]) -> list[TableLayout]:
-    """The layout of each signal in a table that begins with these lines. Raises ValueError."""
+def layouts(head: list[Line], real: bool = False) -> list[TableLayout]:
+    """The layout of each signal in a table that begins with these lines. Raises ValueError.
+
+    real: the table has only I, or only Q.
+    """
     body = [(number, line) for number, line in head if not COMMENT.match(line)]
     if any(len(line) > 4096 for _, line in body):
         raise ValueError("has very long lines; save it with one sample on each line")
     delimiter = _delimiter([line for _, line in body[-200:]])
+    if real and delimiter == "," and _decimal_commas([line for _, line in body[-200:]]):
+        delimiter = WHOLE_LINE
     cells = {number: split(line, delimiter) for number, line in body}
     values = {number: [number_in(cell) for cell in row] for number, row in cells.items()}
     shapes = {n: tuple(k for k, v in enumerate(row) if v is not None) for n, row in values.items()}
@@ -65,7 +70,7 @@ def layouts(head: list[Line]) -> list[TableLayout]:
                 f"has {len(names)} names for {shape[-1] + 1} cells; name every column, "
                 "and separate cells with semicolons if numbers have decimal commas"
             )
-        groups = sample_columns(names, rows, complex_columns)
+        groups = real_columns(names, rows) if real else sample_columns(names, rows, complex_columns)
     except ValueError as error:
         number = header_line or data[0]
         raise ValueError(f"line {number}, {quote(dict(head)[number])}, {error}") from None
@@ -85,6 +90,13 @@ def layouts(head: list[Line]) -> list[TableLayout]:
         return TableLayout(name, delimiter, start, max(width, len(names)), columns, whole)
 
     return [layout(*group) for group in groups]
+
+
+def _decimal_commas(lines: list[str]) -> bool:
+    """Whether each line is one number such as 0,25, and not an index and a count."""
+    rows = [line for line in lines if not LABEL.match(line)] or ["0"]
+    numbers = all(number_in(line) is not None for line in rows)
+    return numbers and not counts_up([number_in(line.partition(",")[0]) or 0 for line in rows])
 
 
 def _numbers_the_columns(rows: list[list[str]]) -> bool:

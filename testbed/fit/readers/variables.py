@@ -12,6 +12,7 @@ from testbed.fit.readers.signals import Files, Saver, Signal
 Writer = Callable[[dict[str, Array], float | None], Files]
 
 _MAX_COLUMNS = 16
+IN_TURN, REAL = "I and Q in turn", "real samples"
 _SHORT = 256  # beside a longer array, a shorter one is a setting or a filter
 
 
@@ -101,9 +102,10 @@ def _from_real_vector(name: str, array: Array, write: Writer) -> list[Signal]:
         return write({name: _like(array, np.column_stack([z.real, z.imag]).ravel())}, rate_hz)
 
     def save_complex(z: Array, rate_hz: float | None) -> Files:
-        return write({name: _like(np.broadcast_to(0j, array.shape), z)}, rate_hz)
+        like = array if np.isrealobj(z) else np.broadcast_to(0j, array.shape)
+        return write({name: _like(like, z)}, rate_hz)
 
     return [
-        _signal(name, values, np.broadcast_to(0, len(values)), save_complex, "real samples"),
-        _signal(name, values[::2], values[1::2], save, "I and Q in turn"),
+        _signal(name, values, np.broadcast_to(0, len(values)), save_complex, REAL),
+        _signal(name, values[::2], values[1::2], save, IN_TURN),
     ]

@@ -37,6 +37,8 @@ FORMS = {
     "Q first, as a comment": table("{q:.18e} {i:.18e}", "# Q I\n"),
     "Q first, above units": table("{q},{i}", "Q,I\nV,V\n"),
     "Q first, units in brackets": table("{q}  {i}", "Q (V)  I (V)\n"),
+    "Q first, as i beside r": table("{q},{i}", "i,r\n"),
+    "an index that begins with i": table("{n},{i},{q}", "ix,I,Q\n"),
     "other names": table("{i},{q}", "ch1,ch2\n"),
     "title": table("{i},{q}", "PA 3, 25 °C\nRate,2e8\n\nI,Q\n"),
     "settings and no header": table("{i},{q}", "XDelta,5e-9\nPoints,24\n"),
@@ -90,6 +92,31 @@ def test_windows_files(tmp_path, encoding):
 )
 def test_one_file_may_hold_both_signals(text):
     sides = {role_of(each.name): each.load(100) for each in signals(text)}
+    assert np.array_equal(sides["input"], SAMPLES)
+    assert np.array_equal(sides["output"], SAMPLES.imag + 1j * SAMPLES.real)
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "X_real,X_img,Y_real,Y_img",
+        "X_real,X_imag,Y_real,Y_img",
+        "xreal,ximag,yreal,yimag",
+        "XRE,XIM,YRE,YIM",
+        "Xr,Xi,Yr,Yi",
+        "in_r,in_i,out_r,out_i",
+        "rein,imin,reout,imout",
+        "Ix,Qx,Iy,Qy",
+        "refi,refq,fbi,fbq",
+        "Re(x),Img(x),Re(y),Img(y)",
+        "Input in-phase,Input quadrature phase,Output in-phase,Output quadrature phase",
+        "Realteil x,Imaginärteil x,Realteil y,Imaginärteil y",
+    ],
+)
+def test_any_usual_spelling_of_the_columns_in_any_order(header):
+    names = ",".join(header.split(",")[k] for k in (3, 1, 0, 2))
+    found = signals(table("{i},{q},{i},{q}", f"{names}\n"))
+    sides = {role_of(each.name): each.load(100) for each in found}
     assert np.array_equal(sides["input"], SAMPLES)
     assert np.array_equal(sides["output"], SAMPLES.imag + 1j * SAMPLES.real)
 
