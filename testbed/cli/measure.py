@@ -139,6 +139,7 @@ def _waveform(
     from testbed.control.flows.measure import LONGEST
     from testbed.fit.readers.captures import read_signals
     from testbed.fit.readers.columns import role_of
+    from testbed.fit.readers.words import readings
 
     signals = read_signals(path, sample_format)
     names = list(dict.fromkeys(each.name for each in signals))
@@ -166,10 +167,18 @@ def _waveform(
         x[m] = np.resize(rows[m % len(rows)], length)
     if not np.isfinite(x).all() or not x.any():
         raise InputError(f"{path} holds {'NaN or infinity' if x.any() else 'only zeros'}")
+    warnings = []
+    if rows[0].real.min() >= 0 and (coding := readings(signals[0], rows[0], str(path))[0].coding):
+        warnings.append(
+            f"{path} is sent as its numbers stand, but looks like {coding}; "
+            "give --input-format plain, or a word such as twos12 or offset12"
+        )
     own, rate = signals[0].sample_rate_hz, config.rf.sample_rate_hz
     if own and not math.isclose(own, rate, rel_tol=1e-3):
-        return x, [f"{path} was made for {own / 1e6:g} MS/s, but is sent at {rate / 1e6:g} MS/s"]
-    return x, []
+        warnings.append(
+            f"{path} was made for {own / 1e6:g} MS/s, but is sent at {rate / 1e6:g} MS/s"
+        )
+    return x, warnings
 
 
 def _show(title: str, seen: "Measurement", chosen: list[int], everything: bool) -> None:
