@@ -22,7 +22,7 @@ def init(
     uris: Annotated[
         list[str],
         typer.Argument(
-            metavar="URI...",
+            metavar="URI",
             help="Each board, in the order of its antennas: a libiio URI such as ip:HOST, or "
             "SoapySDR arguments such as driver=uhd,type=b200,serial=31A2B3C.",
         ),

@@ -17,9 +17,10 @@ Span = tuple[float, float]
 _CARRIERS_HZ = (2.41e9, 2.42e9, 5.8e9, 915e6, 920e6)
 B200_EXACT_HZ = 20e6  # a B200's LO is exact at multiples of this, and up to 2.4 Hz low elsewhere
 _RATES_HZ = (4e6, 2e6, 1e6)
-# An AD9361 board then peaks near −2.5 dBm, and its receiver survives +2.5 dBm. A B210's survives
-# only −15 dBm, and its transmitter gives over +10 dBm at 0 dB.
-_AD9361_TX_GAIN_DB, _SOAPY_TX_GAIN_DB = -10.0, -30.0
+# An AD9361 board then peaks near −2.5 dBm, and its receiver survives +2.5 dBm. A B210 gives over
+# +10 dBm at 0 dB and survives only −15 dBm, so it counts on 10 dB of loss between antennas as well.
+# Any lower, and Wi-Fi leaves little margin to the limits.
+_AD9361_TX_GAIN_DB, _SOAPY_TX_GAIN_DB = -10.0, -20.0
 _ABOVE_MUTED_DB = 2  # a TX gain nearer than this to a device's lowest would read back as muted
 _REFERENCE_STEP_HZ = 20e3  # nominal references are multiples of it, and trims are under half of it
 _B200_FRAMES = {"num_send_frames": "128", "num_recv_frames": "128"}  # 30 ms of USB buffers

@@ -17,7 +17,7 @@ _WIDTH = 98
 
 def checks(choices: Choices) -> list[str]:
     """What no board can tell, and the user must see to before anything transmits."""
-    found, boards = choices.found, len(choices.found)
+    found = choices.found
     soapy = any(each.board.kind == "soapy" for each in found)
     switched = [each.status.abilities.duplex != "full" for each in found]
     antennas = "Antennas: each channel must send and receive through one antenna. "
@@ -29,22 +29,24 @@ def checks(choices: Choices) -> list[str]:
             "a splitter. If they have an antenna each, set `separate_antennas = true`, or a wrong "
             "reciprocity may be committed."
         )
-    survives = "a B210's survives −15 dBm" if soapy else "it survives +2.5 dBm"
+    survives = "an AD9361's receiver survives +2.5 dBm"
+    if soapy:
+        survives = "a B210's receiver survives only −15 dBm, so keep 10 dB of loss between antennas"
     listed = [
         f"Licence: calibration transmits at {quantity(choices.carrier_hz)}. You must be allowed "
         "to, at your power.",
         antennas.strip(),
-        f"Levels: no external amplifier is allowed for. With one, pad each receiver: {survives}. "
-        "With cables for antennas, put 30 dB in each link.",
+        f"Levels: {survives}. The TX gain assumes no external amplifier; with one, pad each "
+        "receiver. With cables for antennas, put 30 dB in each link.",
     ]
-    if boards > 1:
+    if len(found) > 1:
         keys = {key for entry in choices.entries for key in entry}
         shared = [
             f"`{k}`" for k in ("xo_correction_hz", "clock_source", "time_source") if k in keys
         ]
         remedy = f"delete {' and '.join(shared)}; " if shared else ""
         listed.append(
-            f"Reference clock: all {boards} boards are assumed to be locked to one. If each runs "
+            f"Reference clock: the boards are assumed to be locked to one. If each runs "
             f"on its own crystal, {remedy}calibration then gives no phase between boards, and "
             "exits with status 3."
         )
@@ -132,8 +134,9 @@ def _rf(choices: Choices) -> Iterator[str]:
     yield from _key(
         "tx_gain_db",
         choices.tx_gain_db,
-        "Chosen: this far below each board's highest gain, to protect the receivers. To linearise "
-        "an external amplifier, set it so that DAC full scale just saturates that.",
+        "Chosen: this far below each board's highest gain, to protect the receivers. Raise it if "
+        "`testbed doctor` finds the links weak. To linearise an external amplifier, set it so that "
+        "DAC full scale just saturates that.",
     )
     yield from _key(
         "rx_gain_db",
@@ -149,7 +152,7 @@ def _board(index: int, antennas: range, found: Identity, entry: dict[str, Any]) 
         status.model[:200],
         status.firmware and f"firmware {status.firmware[:200]}",
         "" if "serial" in entry else f"serial number {status.serial[:200] or 'not given'}",
-        status.origin and f"{status.origin} and not physical",
+        status.origin and f"not physical but {status.origin}",
     )
     yield from _comment(f"Board {index}, {named(antennas)}. Read: {', '.join(filter(None, told))}.")
     yield from _comment(
