@@ -66,7 +66,7 @@ class Emulator(Server):
         self._served = {board.index: board for board in self.boards}
         super().__init__({index: ports[index] if ports else 0 for index in kinds})
         for index, port in self.ports.items():
-            update = {"kind": kinds[index], "uri": f"ip:{HOST}:{port}"}
+            update = {"kind": kinds[index], "uri": f"ip:{HOST}:{port}", "serial": ""}
             entries[index] = entries[index].model_copy(update=update)
         self.uris = [entry.uri for entry in entries]
         self.config = with_radios(config, entries)

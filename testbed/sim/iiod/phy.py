@@ -122,7 +122,8 @@ class Phy:
             self._lo_hz[side] = hertz = lo_as_tuned(integer(text, low, high))
             # Rounding that all boards share is no offset between them, so the air is spared it.
             carrier_hz = self._air.config.rf.carrier_hz
-            board.set_lo(side, chip, carrier_hz + (hertz - lo_as_tuned(round(carrier_hz))))
+            on_carrier = hertz == lo_as_tuned(round(carrier_hz))
+            board.set_lo(side, chip, carrier_hz if on_carrier else hertz)
             board.rx_gain_db[self.channels] = board.rx_gain_db[self.channels].clip(
                 *self.gain_range_db
             )
