@@ -36,7 +36,8 @@ def calibrate(
     """Linearise and calibrate the array, verify that over the air, and commit it.
 
     Exit status: 0 committed; 1 failed, and the previous calibration stands; 2 bad usage or
-    input; 3 committed in part; 4 committed, but a board may still be transmitting.
+    input; 3 calibrated in part, which replaces no fuller calibration that still holds; 4
+    committed, but a board may still be transmitting.
     """
     from testbed.config import load_config
 
@@ -65,7 +66,13 @@ def calibrate(
         print(summary(report))
         kind = origin(report.boards, report.simulated)
         what = ", for a simulated array" if kind == "simulated" else kind and f", on {kind} boards"
-        print(f"Committed {how}as calibration {report.calibration} in {state}{what}.")
+        done = "Stored" if report.kept else "Committed"
+        print(f"{done} {how}as calibration {report.calibration} in {state}{what}.")
+        if report.kept:
+            print(
+                f"Calibration {report.kept} covers more and still holds, so it stays active. "
+                f"`testbed rollback {report.calibration}` activates the new one."
+            )
     raise typer.Exit(report.exit_status)
 
 

@@ -16,7 +16,7 @@ def rollback(
     state: StateOption = DEFAULT_STATE,
     as_json: JsonOption = False,
 ) -> None:
-    """Make an earlier calibration the active one. No radio is touched."""
+    """Make a stored calibration the active one. No radio is touched."""
     from testbed.control.flows.rollback import roll_back
     from testbed.store.state import State
 

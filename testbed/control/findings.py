@@ -33,6 +33,11 @@ REMEDIES = {
     "no_benefit": "That chain is sent on without predistortion, and needs nothing more.",
     "method": "Fix what the other findings name, or compare your method with the default.",
     "stale": "A run that commits replaces it.",
+    "kept": "Fix what the other findings name and calibrate again, or roll back to the new one.",
+    "margin": (
+        "Raise calibration.headroom_db, or relax [limits]. For a wide signal, raise sample_rate_hz "
+        "and lower pilot.occupancy."
+    ),
     "state": "Check the disk that holds the state folder.",
     "trigger": "Check the trigger's wiring, or set calibration.common_trigger = false.",
     "gain": "To pin it, write this value in the configuration.",

@@ -43,13 +43,17 @@ def default_run(state: State) -> Report:
     """
     with suppress(StoreError):  # the page tells of damage to any run but its own
         ended = (run for run in newest(state.history, _RECENT) if run.outcome != "interrupted")
-        if (latest := next(ended, None)) and latest.outcome in ("failed", "drifted"):
+        if (latest := next(ended, None)) and _went_wrong(latest):
             return parse(state.history.report(latest.run or 0))
     if made := made_by(state.history, state.active_id()):
         return made
     if found := state.history.reports(1):
         return parse(found[0])
     raise InputError(f"{state.folder} has no runs yet; try `testbed calibrate`")
+
+
+def _went_wrong(run: Report) -> bool:
+    return run.outcome in ("failed", "drifted") or run.kept is not None
 
 
 def unfinished(run: Report) -> bool:

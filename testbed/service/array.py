@@ -111,8 +111,11 @@ class AntennaArray:
     def calibrate(self, method: str | Method | None = None) -> Calibration:
         """Calibrate, verify and commit. Raises if that fails, and warns if it holds in part.
 
+        It returns the calibration that is then active. That is the earlier one, if it covers more
+        than the new one and passes a check over the air; `report["kept"]` then gives its number.
+
         method: "default", "paper" or your own `Method`; None is the configuration's. One that you
-            name must meet the limits, but need not beat the active calibration.
+            name must meet the limits, but need not beat the active calibration, nor cover as much.
         """
         with self._session.turn(silencing=True):
             report = self._session.calibrate(method=method)
@@ -225,8 +228,8 @@ class AntennaArray:
             if return_offset and not aligned:
                 raise InputError("only a capture with aligned=True has one offset for all antennas")
             y = session.capture(int(samples), aligned, return_offset)
-            if corrected and session.active and session.valid:
-                y = session.active.correct_rx(y)
+            if corrected and session.active and session.holds:
+                y = session.active.correct_rx(y) * y.any(axis=1, keepdims=True)
             return (y, session.timebase.capture_offset) if return_offset else y
 
     def mute(self) -> None:
@@ -250,7 +253,9 @@ class AntennaArray:
     def _warn_of(self, report: Report) -> None:
         for found in (each for each in report.findings if each.code == "method"):
             self._warn(found.message)
-        if report.outcome == "partial":
+        if report.kept:
+            self._warn(f"the new calibration is stored but not used: {report.reason}")
+        elif report.outcome == "partial":
             self._warn(f"calibrated in part: {report.reason}")
 
     def _committed(self) -> Calibration:

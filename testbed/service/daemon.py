@@ -19,6 +19,7 @@ from testbed.service.policy import (
     Backoff,
     Baseline,
     StreamMonitor,
+    lacks_phase,
     needs_calibration,
     stall_s,
 )
@@ -59,6 +60,7 @@ class Daemon:
         self._errors: list[Finding] = []  # of the last run
         self._baseline: Baseline | None = None
         self._previous: Report | None = None  # the last check
+        self._kept: Report | None = None  # a run whose result covered too little to be used
         self._failure = self._store_trouble = ""
         self._wake, self._asked = threading.Event(), threading.Event()
         self._rollbacks: queue.SimpleQueue[tuple[int | None, Future[int]]] = queue.SimpleQueue()
@@ -185,7 +187,8 @@ class Daemon:
         self._publish(activity=None, steps=None, left_s=None)
         if run:
             self._count(run)
-        if run and run.kind == "calibrate" and run.outcome in ("committed", "partial"):
+        made = run and run.kind == "calibrate" and run.outcome in ("committed", "partial")
+        if run and made and not run.kept:
             self._answering = set(run.excluded)  # the next check must not undo the client's choice
             self._adopt(run)
             self._succeed()
@@ -232,11 +235,14 @@ class Daemon:
         self._previous = report
         self._answering = set(checked.answering)
         self._rejected &= self._answering
-        split = calibration.reciprocal and len(calibration.coherent_groups) > 1
+        waiting = now_s < self._retry_partial.until_s
+        self._kept = self._kept if why else None
         if returned := self._answering - self._rejected:
             why = f"{named(returned)} answered again"
-        elif (self._answering or split) and not why:
-            why = "it holds only in part" if now_s >= self._retry_partial.until_s else ""
+        elif self._kept and waiting:
+            why = ""
+        elif (self._answering or lacks_phase(calibration, self._baseline)) and not why:
+            why = "" if waiting else "it holds only in part"
         if checked.needs_update and (not why or now_s < self._retry.until_s):
             update = session.update(checked.residual)
             self._count(update)
@@ -255,12 +261,17 @@ class Daemon:
             self._fail(f"calibration failed: {self._session.error}")
         else:
             self._succeed()
+            if not self._valid:  # the one that was kept has to go on without a board
+                self._check()
 
     def _adopt(self, report: Report) -> None:
-        """Judge later checks against the calibration that this run has committed."""
-        self._baseline, self._previous = Baseline(report, self._clock.now()), None
-        away = {m for b in self._unreachable() for m in self.config.antennas_of(b)}
-        tried = self._answering.intersection(report.excluded)
+        """Judge later checks against what this run has left active, and plan the next try."""
+        self._kept = report if report.kept else None
+        if not report.kept:
+            self._baseline, self._previous = Baseline(report, self._clock.now()), None
+        away = {m for found in report.findings if found.code == "board" for m in found.antennas}
+        active = self._session.active
+        tried = self._answering.intersection(active.excluded if active else ())
         # A board that drops out of its own return gets one more try, and then must wait.
         self._rejected, self._tried = tried - (away - self._tried), tried
         if report.outcome == "committed":
@@ -275,7 +286,7 @@ class Daemon:
                 continue
             try:
                 target = self._session.rollback(number)
-                self._baseline = None
+                self._baseline = self._kept = None
                 reason = f"Checking calibration {target.id} after a rollback."
                 self._enter("acquiring", reason, "Wait for the check.")
                 future.set_result(target.id or 0)
@@ -328,6 +339,13 @@ class Daemon:
         elif self._failure:
             reason = f"Calibration {active.id} is still in use. {_sentence(self._failure)}"
             self._enter("degraded", reason, _RETRYING)
+        elif self._kept:
+            causes = " ".join(found.message for found in _errors(self._kept)[:4])
+            reason = (
+                f"Calibration {active.id} is still in use, since the new calibration "
+                f"{self._kept.calibration} covers less. {causes}"
+            )
+            self._enter("degraded", reason.strip(), REMEDIES["kept"])
         elif self._streams.error:
             reason = f"A stream has stopped: {self._streams.error}."
             self._enter("degraded", reason, _RETRYING)

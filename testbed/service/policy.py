@@ -84,6 +84,17 @@ def needs_calibration(
     return ""
 
 
+def lacks_phase(calibration: Calibration, baseline: Baseline) -> bool:
+    """Whether phase does not hold across the array, for a cause that may pass.
+
+    Links that are not reciprocal, as with separate TX and RX antennas, are no such cause.
+    """
+    if calibration.reciprocal:
+        return len(calibration.coherent_groups) > 1
+    made = baseline.report
+    return made is not None and all(found.code != "not_reciprocal" for found in made.findings)
+
+
 class Backoff:
     """Waits that double from `first_s` to `most_s`."""
 

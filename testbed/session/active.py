@@ -5,6 +5,7 @@ the nodes after, and nodes transmit only a calibration that the session names. S
 point leaves the old calibration or the new one, whole.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -43,9 +44,14 @@ class Active:
         self.notes: list[str] = []
 
     @property
+    def holds(self) -> bool:
+        """Whether it is `valid` for the boards that answer."""
+        return bool(self.checksum and self.calibration and not self.calibration.stale)
+
+    @property
     def valid(self) -> bool:
         """Whether every node holds the calibration, and nothing is known against it."""
-        return bool(self.checksum and self.calibration and not self.objection)
+        return self.holds and not self.missing()
 
     @property
     def objection(self) -> str:
@@ -61,6 +67,13 @@ class Active:
         if not self.checksum:
             raise CalibrationError(self.calibration.stale)
         return Staged(self.calibration, self.checksum)
+
+    def reachable(self) -> Staged:
+        """As `staged`, less the boards that are away. The nodes correct the rest as before."""
+        staged = self.staged
+        if not self.missing():
+            return staged
+        return replace(staged, calibration=self.without_lost(staged.calibration))
 
     def connect(self) -> None:
         """Take the array, set it up, and bring every node to the calibration if that holds.
@@ -124,29 +137,34 @@ class Active:
         ]
         return replace(calibration.without(self._away()), boards=tuple(boards), id=None)
 
-    def reread(self) -> None:
-        """Read the boards once more, and count any as lost that has gone or rebooted meanwhile."""
+    def reread(self, then: Sequence[BoardRecord]) -> None:
+        """Read the boards once more, and count any as lost that has gone or rebooted since."""
         found, lost = setup.read_boards(self._cluster), self._cluster.lost
         now = setup.records(self._config, found)
         for index, (status, new) in enumerate(zip(found, now, strict=True)):
             if isinstance(status, TestbedError):
                 lost.setdefault(index, status)
-            elif changed := staleness(self.boards[: index + 1], [*self.boards[:index], new]):
+            elif changed := staleness(then[: index + 1], [*then[:index], new]):
                 lost.setdefault(index, CalibrationError(f"{changed}, during the run"))
         if lost and self._cluster.whole:
             raise CalibrationError(f"{self._why_missing()}. Calibrate again.")
+
+    def look_for_change(self) -> str:
+        """Read the boards, and return any change that makes the calibration stale, or ""."""
+        assert self.calibration
+        self.boards = setup.records(self._config, self._cluster.inspect())
+        if changed := staleness(self.calibration.boards, self.boards):
+            self.calibration, self.checksum = replace(self.calibration, stale=changed), ""
+            self._state.observe(self.boards)
+        return changed
 
     def learn(self, journal: Journal, error: TestbedError, updating: bool) -> None:
         """Mark the calibration stale if a run that failed has found something against it."""
         active = self.calibration
         if not active or active.stale:
             return
-        if self._cluster.held and isinstance(error, CalibrationError):
-            self.boards = setup.records(self._config, self._cluster.inspect())
-            if changed := staleness(active.boards, self.boards):
-                self.calibration, self.checksum = replace(active, stale=changed), ""
-                self._state.observe(self.boards)
-                return
+        if self._cluster.held and isinstance(error, CalibrationError) and self.look_for_change():
+            return
         faults = [f for f in journal.findings if f.severity == "error" and f.code not in _NO_FAULT]
         jumped = any(found.code == "phase_jump" for found in journal.findings)
         if broken := sorted({m for found in faults for m in found.antennas} - set(active.excluded)):

@@ -47,6 +47,11 @@ class Holder:
         return self._active.valid
 
     @property
+    def holds(self) -> bool:
+        """Whether it is `valid` for the boards that answer."""
+        return self._active.holds
+
+    @property
     def trusted(self) -> bool:
         """Whether it is `valid`, and this session has also measured that over the air."""
         return self._active.valid and self._active.verified

@@ -1,7 +1,7 @@
 """The part of a session that runs calibrations and checks, commits them, and reports."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from testbed.base.clock import Clock
 from testbed.base.errors import CalibrationError, InputError, StoreError, TestbedError
-from testbed.calibration import Calibration
+from testbed.calibration import BoardRecord, Calibration
 from testbed.calibration.method import Method
 from testbed.calibration.staleness import staleness
 from testbed.control import methods, setup
@@ -27,6 +27,7 @@ from testbed.control.sounding.player import Player, Progress, silent
 from testbed.control.steps.bench import Bench, Journal, Staged
 from testbed.control.values import Roster, Traits
 from testbed.node.cluster import Cluster
+from testbed.session import keeping
 from testbed.session.drift import Drift
 from testbed.session.history import file_report, show_exclusions
 from testbed.session.holder import Holder
@@ -56,6 +57,8 @@ class Runs(Holder):
         """Calibrate the boards that answer, verify and commit. `record` is a new folder.
 
         A `method` that is asked for need not beat the active calibration, as the configured must.
+        So the configured one's result is only stored if it covers less than an active calibration
+        that still holds, and the report's `kept` then names that one.
         """
         with self.turn(silencing=True):
             procedure, active = methods.choose(self.config, method), self._active
@@ -71,12 +74,13 @@ class Runs(Holder):
                     self._range(bench)
                 old = self.active
                 previous = old if old and not old.stale and method is None else None
-                marks = {"ranged": np.ones(1)} if active.ranged else {}
+                marks = keeping.settings_mark(self.config)
+                marks |= {"ranged": np.ones(1)} if active.ranged else {}
                 two_paths = old is not None and TWO_PATHS in old.survey
                 job = Job(procedure, self.boards, previous, marks, two_paths)
                 staged = calibrate(bench, job, self._roster(bench), report)
                 bench.journal.note(health.explain_volatile(setup.volatile(active.found)))
-                self._commit(bench, report, staged)
+                self._commit(bench, report, staged, previous)
         return report
 
     def verify(self, calibration: Calibration, commit: bool = False) -> Report:
@@ -99,7 +103,9 @@ class Runs(Holder):
                 elif report.reason:
                     raise CalibrationError(f"it was not committed, because of {report.reason}")
                 else:
-                    self._commit(bench, report, bench.stage(replace(measured, boards=self.boards)))
+                    survey = {**measured.survey, **keeping.settings_mark(self.config)}
+                    measured = replace(measured, boards=self.boards, survey=survey)
+                    self._commit(bench, report, bench.stage(measured))
         return report
 
     def check(self) -> tuple[Report, Checked | None]:
@@ -199,9 +205,31 @@ class Runs(Holder):
             return made["calibration"] if made else None
         return None
 
-    def _commit(self, bench: Bench, report: Report, staged: Staged) -> None:
-        """Store a verified calibration, less any board that has gone or rebooted meanwhile."""
-        self._active.reread()
+    def _commit(
+        self, bench: Bench, report: Report, staged: Staged, rival: Calibration | None = None
+    ) -> None:
+        """Store a verified calibration, and activate it unless the active `rival` is to be kept."""
+        boards = self.boards
+        staged = self._remaining(bench, report, staged, boards)
+        new = staged.calibration
+        if (
+            rival
+            and keeping.coverage(new) < keeping.coverage(rival)
+            and keeping.same_settings(rival, self.config)
+        ):
+            trial = keeping.try_active(bench, self._active)
+            if trial.holds:
+                return self._set_aside(bench.journal, report, new, trial)
+            bench.journal.note([trial.finding(None)])
+            staged = self._remaining(bench, report, bench.stage(new), boards)
+        self._drift.solved_s = self.clock.now()
+        self._store(report, staged)
+
+    def _remaining(
+        self, bench: Bench, report: Report, staged: Staged, boards: Sequence[BoardRecord]
+    ) -> Staged:
+        """The calibration, less any board that has gone or rebooted since `boards` were read."""
+        self._active.reread(boards)
         calibration = staged.calibration
         if any(calibration.boards[index].reachable for index in self.cluster.lost):
             roster = setup.roster(self.config).without(dict.fromkeys(calibration.excluded, ""))
@@ -209,8 +237,17 @@ class Runs(Holder):
             staged = bench.stage(self._active.without_lost(calibration))
             report.coherent_groups = staged.calibration.coherent_groups
             report.reference = staged.calibration.reference
-        self._drift.solved_s = self.clock.now()
-        self._store(report, staged)
+        return staged
+
+    def _set_aside(
+        self, journal: Journal, report: Report, new: Calibration, trial: keeping.Trial
+    ) -> None:
+        """Store a calibration for a rollback to choose, and leave the active one as it is."""
+        stored = self.state.commit(new, activate=False)
+        report.calibration, report.kept = stored.id, self._active.staged.calibration.id
+        report.reason = f"{partial_reason(stored)}; calibration {report.kept} stays active"
+        report.outcome, report.exit_status = "partial", 3
+        journal.note([trial.finding(stored.id)])
 
     def _store(self, report: Report, staged: Staged) -> None:
         stored = self.state.commit(staged.calibration)

@@ -63,11 +63,13 @@ class Session(Runs):
         """Each amplifier's output for (M, N) samples, which are checked here. It files no run."""
         with self.turn(silencing=True):
             request = Request.checked(self.config, x, corrected, occupancy)
-            through = self.require_calibration(sound=False) if corrected else None
+            if corrected:
+                self.require_calibration(sound=False)
             for message in (*self._saturation(request.x, corrected), *request.remarks()):
                 warn(message)
             with self._measuring() as bench:
-                known = self.active if self.valid else None
+                through = self._active.reachable() if corrected else None
+                known = through.calibration if through else self.active if self.valid else None
                 seen, remarks = measure(
                     bench, self._roster(bench), request, known, through, self.progress
                 )
@@ -128,7 +130,10 @@ class Session(Runs):
             raise RadioError(message)
 
     def require_calibration(self, sound: bool = True) -> Staged:
-        """The active calibration, once the boards and, with `sound`, the air show that it holds."""
+        """The active calibration, once the boards and, with `sound`, the air show that it holds.
+
+        Without `sound` nothing is committed, so it need hold only for the boards that answer.
+        """
         with self.turn(silencing=True):
             self.connect()
             if sound and self.active and not self._active.verified:
@@ -137,7 +142,7 @@ class Session(Runs):
                     raise CalibrationError(
                         f"the stored calibration is stale: {report.reason}. Calibrate again."
                     )
-            if not self.valid:
+            if not (self.valid if sound else self.holds):
                 why = (
                     f"it is stale: {self._active.objection}" if self.active else "there is none yet"
                 )

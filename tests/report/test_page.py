@@ -179,5 +179,5 @@ def test_separate_antennas_read_as_such_everywhere(tmp_path, capsys):
     page = run_page(daemon.state.history, parse(daemon.state.history.report(2)))
     assert main(["status", "--state", str(tmp_path)]) == 0
     for shown in (page, capsys.readouterr().out):
-        assert "TX and RX antennas are separate" in shown
+        assert "There is no reciprocity" in shown
         assert not any(words in shown for words in ("arg c", "Phase holds", "Phase drift"))

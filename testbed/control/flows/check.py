@@ -14,6 +14,7 @@ from testbed.control.estimate import coupling, figures
 from testbed.control.estimate.amplifier import Round, observe_all
 from testbed.control.estimate.assemble import recall, updated
 from testbed.control.estimate.front_end import leftover
+from testbed.control.findings import named
 from testbed.control.report import Report, tables, timestamp
 from testbed.control.steps import passes
 from testbed.control.steps.bench import Bench, Staged
@@ -76,6 +77,27 @@ def check(
     checks = [*earlier, solved] if solved else []
     suspect = reciprocity.drifted(checks, own, above_db, thresholds.SUSPECT_SIGMAS)
     return Checked(residual, sorted(returned + heard), suspect)
+
+
+def confirm(bench: Bench, roster: Roster, report: Report, staged: Staged) -> str:
+    """A check that must show the calibration to hold. Returns why it cannot tell, or "".
+
+    It measures the scatter afresh, since the room may be less calm than when the calibration was
+    made. Raises `CalibrationError` if the calibration does not hold.
+    """
+    calibration = staged.calibration
+    roster = roster.without(dict.fromkeys(calibration.excluded, EARLIER))
+    model, _ = recall(calibration, roster) or (resurvey(bench, roster, calibration), None)
+    residual, _ = _sound(bench, model, report, staged, None, [])
+    if reason := _failure(bench, report, residual, _own_scatter(calibration)):
+        raise CalibrationError(reason)
+    if unmeasured := [m for m in roster.usable if not report.antennas[m].nmse_after]:
+        return f"no receiver could measure {named(unmeasured)}"
+    if solved := residual.solved:
+        seen = np.abs(solved.c - 1) ** 2 * (solved.c != 0)
+        if reason := reciprocity.beyond_limit(seen, bench.config.limits):
+            return f"{reason}, which may be the measurement's scatter"
+    return ""
 
 
 def update(

@@ -101,6 +101,7 @@ class Report(BaseModel):
     exit_status: int = 1
     reason: str = ""
     calibration: int | None = None  # the one that this run committed or checked
+    kept: int | None = None  # one that covers more and stays active; `calibration` is only stored
     luts_from: int | None = None  # of an update: the calibration whose LUTs it keeps
     simulated: bool = False
     method: str = "default"
