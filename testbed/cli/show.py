@@ -21,7 +21,7 @@ MOST_ROWS = 64  # a longer list is cut down to FEW_ROWS, unless the user asks fo
 FEW_ROWS = 16
 _LIKE_FINDINGS = 8  # that share a remedy
 _MORE = "--all lists every one"
-NO_RECIPROCITY = "No reciprocity: each chain is corrected on its own."
+NO_RECIPROCITY = "There is no reciprocity. Each chain is corrected on its own."
 Column = Callable[[AntennaReport], object]
 
 

@@ -340,10 +340,10 @@ class Daemon:
             reason = f"Calibration {active.id} is still in use. {_sentence(self._failure)}"
             self._enter("degraded", reason, _RETRYING)
         elif self._kept:
-            causes = " ".join(found.message for found in _errors(self._kept)[:4])
+            faults = " ".join(found.message for found in _errors(self._kept)[:4])
             reason = (
                 f"Calibration {active.id} is still in use, since the new calibration "
-                f"{self._kept.calibration} covers less. {causes}"
+                f"{self._kept.calibration} covers less. {faults}"
             )
             self._enter("degraded", reason.strip(), REMEDIES["kept"])
         elif self._streams.error:
