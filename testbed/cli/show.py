@@ -120,8 +120,8 @@ def show_antennas(report: Report, everything: bool = False) -> None:
 def _legend(report: Report) -> list[str]:
     corrected = any(row.image_after or row.carrier_after for row in report.antennas)
     lines = [f"NMSE and ACLR are in dB{', the image and the carrier in dBc' * corrected}."]
-    if any(isinstance(f, Measured) and f.at_floor for row in report.antennas for _, f in row):
-        lines.append("≤ and ≥ mark bounds at the measurement floor.")
+    if any(isinstance(f, Measured) and f.is_bound for row in report.antennas for _, f in row):
+        lines.append("≤ and ≥ mark bounds: the truth is at least as good.")
     if report.reciprocal and len(report.coherent_groups) > 1:
         lines.append("c = t/r ± one standard error. Each coherent group has its own zero of phase.")
     elif report.reciprocal:

@@ -58,7 +58,7 @@ REMEDIES = {
         "For reciprocity, join each channel's TX and RX to one antenna, through a circulator, a "
         "directional coupler or the radio's own T/R switch."
     ),
-    "bound": "Raise calibration.headroom_db or the sample rate for more margin, or relax [limits].",
+    "bound": "Lessen the effect that limits it, or raise limits.max_reciprocity_error_db.",
     "unsteady": "Run `testbed doctor`, and check the reference clock and the amplifiers' supplies.",
     "wander": "Check the reference clock's level and cables, or raise limits.time_budget_s.",
     "room": "Keep people and fans away from the array, or raise limits.time_budget_s.",

@@ -14,6 +14,8 @@ BIAS_SIGMAS = 2.5
 MEASURED_BIAS, ASSUMED_BIAS = 2.0, 30.0
 # The share of the antennas that may be excluded for missing a limit. More is the array's fault.
 MOST_EXCLUDED = 0.25
+# Linearity this many dB inside a limit gets a warning: another waveform moves it by about as much.
+THIN_MARGIN_DB = 3.0
 # A link is not reciprocal if its misfit in log c exceeds this, and this many standard errors.
 # Crossed cables give ten times as much, and anything less counts as bias.
 ODD_MISFIT, ODD_SIGMAS = 0.08, 5.0

@@ -85,7 +85,7 @@ def _number(value: float | None, digits: int = 1) -> str:
 def _figure(figure: Measured | None, bound: str = "≤") -> str:
     if figure is None:
         return MISSING
-    return (f"{bound}\u202f" if figure.at_floor else "") + _number(figure.db)
+    return (f"{bound}\u202f" if figure.is_bound else "") + _number(figure.db)
 
 
 def _prose(text: str) -> Markup:

@@ -75,8 +75,9 @@ class Trend:
 
 
 def _sample(run: Report) -> Sample | None:
-    """The run's sample. A failed check gives a gap, and an uncommitted calibration gives None."""
-    if run.kind != "check" and not (run.calibration and run.kind in ("calibrate", "update")):
+    """The run's sample. A failed check gives a gap, and a calibration never used gives None."""
+    activated = run.calibration and not run.kept and run.kind in ("calibrate", "update")
+    if run.kind != "check" and not activated:
         return None
     try:
         time_s = datetime.fromisoformat(run.started).timestamp()

@@ -44,7 +44,7 @@ def linearity_losses_db(check: Report, baseline: Baseline) -> dict[tuple[str, in
     """By figure and antenna: how much worse a check measured it than when the LUTs were made."""
     rows = zip(check.antennas, baseline.report.antennas if baseline.report else [], strict=False)
     return {
-        (name, now.antenna): sign * (new.db - old.db)
+        (name, now.antenna): sign * (new.measured_db - old.measured_db)
         for now, then in rows
         for name, new, old, sign in (
             ("NMSE", now.nmse_after, then.nmse_after, 1),

@@ -38,7 +38,7 @@ class _Index(_Versioned):
     model_config = ConfigDict(extra="forbid", ser_json_inf_nan="constants")
 
     active: int | None
-    kept: tuple[int, ...] = ()  # committed and not pruned, so that a lost file is noticed
+    kept: tuple[int, ...] = ()  # once active and not pruned, so that a lost file is noticed
     issued: int = 0  # the highest id ever given
     boards: tuple[BoardRecord, ...] = ()  # as last seen
     stale: dict[int, str] = {}  # what a check over the air found
@@ -170,8 +170,8 @@ class State:
         )
         return next(filter(None, reasons), "")
 
-    def commit(self, calibration: Calibration) -> Calibration:
-        """Store a calibration and make it the active one."""
+    def commit(self, calibration: Calibration, activate: bool = True) -> Calibration:
+        """Store a calibration and make it the active one, or leave that to a `rollback` to it."""
         index = self._index()
         if not self._index_path.exists():  # a calibration with no index would read as damage
             self._save(index)
@@ -180,18 +180,22 @@ class State:
         write_atomically(self._path(number), encode(calibration), mode=0o444)
         try:
             kept, boards = (*index.kept, number), _last_seen(index.boards, calibration.boards)
-            self._save(index, active=number, issued=number, kept=kept, boards=boards)
+            changes = {"active": number, "kept": kept, "boards": boards} if activate else {}
+            self._save(index, issued=number, **changes)
         except StoreError:
             with suppress(OSError):
                 remove(self._path(number))
             raise
-        self._clear(self._flag())
+        if activate:
+            self._clear(self._flag())
         return replace(calibration, id=number)
 
     def rollback(self, number: int | None = None) -> Calibration:
         """Make an earlier calibration active: by default the one before the active one."""
         calibration = self.load(self.earlier() if number is None else number)
-        self._save(self._index(), active=calibration.id)
+        index = self._index()
+        kept = tuple(sorted({*index.kept, calibration.id or 0}))
+        self._save(index, active=calibration.id, kept=kept)
         return calibration
 
     def earlier(self) -> int:

@@ -52,36 +52,46 @@ def _vague_image(row: AntennaReport, limits: Limits) -> bool:
 
 def explain(report: Report, roster: Roster, config: Config) -> list[Finding]:
     """What the figures of linearity in a report leave out."""
-    bounds = explain_bounds(report, roster.usable, config.limits)
-    return bounds + explain_single_receiver(roster) + explain_width(config.pilot.occupancy)
+    images = explain_images(report, roster.usable, config.limits)
+    thin = explain_margins(report, roster.usable, config.limits)
+    return images + thin + explain_single_receiver(roster) + explain_width(config.pilot.occupancy)
 
 
-def explain_bounds(report: Report, usable: list[int], limits: Limits) -> list[Finding]:
-    """Antennas that are committed although their linearity could not be shown to meet a limit."""
-    found, rows = [], [report.antennas[m] for m in usable]
-    if vague := [row.antenna for row in rows if _vague_image(row, limits)]:
-        message = (
-            f"The NMSE of {named(vague)} may miss limits.max_nmse_db = {limits.max_nmse_db:g}. Its "
-            "distortion meets it, but too few links separate its TX image from the receivers' "
-            "images."
-        )
-        found.append(finding("image", message, vague))
-    for name, key, sign, figures in (
-        ("NMSE", "max_nmse_db", 1, {r.antenna: r.nmse_after for r in rows}),
-        ("ACLR", "min_aclr_db", -1, {r.antenna: r.aclr_after for r in rows}),
+def explain_margins(report: Report, usable: list[int], limits: Limits) -> list[Finding]:
+    """Antennas whose measured NMSE or ACLR meets its limit narrowly, or whose bound does not."""
+    found = []
+    for name, field, key, sign in (
+        ("NMSE", "nmse_after", "max_nmse_db", 1),
+        ("ACLR", "aclr_after", "min_aclr_db", -1),
     ):
         limit = getattr(limits, key)
-        if near := [
-            m
-            for m, each in figures.items()
-            if each and sign * (each.measured_db - limit) <= 0 < sign * (each.db - limit)
-        ]:
+        figures = {m: getattr(report.antennas[m], field) for m in usable}
+        margins = {
+            m: sign * (limit - f.measured_db) for m, f in figures.items() if f and not f.at_floor
+        }
+        near = {
+            m: max(thresholds.THIN_MARGIN_DB, abs(f.db - f.measured_db))
+            for m, f in figures.items()
+            if f
+        }
+        if thin := [m for m in margins if 0 <= margins[m] < near[m]]:
             message = (
-                f"The {name} of {named(near)} met limits.{key} = {limit:g} on the test signal, but "
-                "by so little that another waveform may miss it."
+                f"The {name} of {named(thin)} meets limits.{key} = {limit:g} by as little as "
+                f"{min(margins[m] for m in thin):.1f} dB, so a later check or run may miss it."
             )
-            found.append(finding("bound", message, near))
+            found.append(finding("margin", message, thin))
     return found
+
+
+def explain_images(report: Report, usable: list[int], limits: Limits) -> list[Finding]:
+    """Antennas that are committed although their NMSE could not be shown to meet the limit."""
+    if not (vague := [m for m in usable if _vague_image(report.antennas[m], limits)]):
+        return []
+    message = (
+        f"The NMSE of {named(vague)} may miss limits.max_nmse_db = {limits.max_nmse_db:g}. Its "
+        "distortion meets it, but too few links separate its TX image from the receivers' images."
+    )
+    return [finding("image", message, vague)]
 
 
 def repeats_needed(figures: Mapping[int, Quality], repeats: int, limits: Limits) -> int:

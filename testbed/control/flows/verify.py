@@ -82,6 +82,8 @@ def verify(bench: Bench, roster: Roster, report: Report, calibration: Calibratio
         offsets_hz = passes.offsets_hz(bench, model, final.soundings)
         model = replace(model, coefficients=residual)
         journal.note(reciprocity.explain(config, bench.traits, model, residual, offsets_hz))
+        if not report.reason:
+            journal.note(reciprocity.explain_bounds(report, model, config.limits))
     kept = {**calibration.survey, **stored_survey(model.survey, residual)}
     measured = replace(calibration, reciprocity_error=error, rx_dc=model.front.rx_dc, survey=kept)
     return replace(measured, created=timestamp(), id=None, stale="")

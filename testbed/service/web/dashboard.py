@@ -51,6 +51,8 @@ class Dashboard:
         damaged = [f"run {number} in the history is damaged" for number in self._trend.damaged]
         made_at = {r.calibration: r.started for r in snapshot.runs if r.kind in _COMMITTING}
         others = [number for number in snapshot.stored if number != snapshot.active]
+        unused = {run.calibration for run in snapshot.runs if run.kept}
+        used = set(others) - unused.difference(r.calibration for r in snapshot.runs if not r.kept)
         return render(
             "measurements.html",
             problems=snapshot.problems or damaged[:3],
@@ -63,7 +65,7 @@ class Dashboard:
             drift=drift_charts(samples, limits.max_reciprocity_error_db),
             runs=snapshot.runs,
             targets=[(number, made_at.get(number)) for number in reversed(others)],
-            earlier=max((n for n in others if n < (snapshot.active or 0)), default=None),
+            earlier=max((n for n in used if n < (snapshot.active or 0)), default=None),
         )
 
 
@@ -83,6 +85,6 @@ def _findings(snapshot: Snapshot) -> list[Finding]:
     """Those of the newest run, and those that still apply from when the LUTs were made."""
     newest = snapshot.ended.findings if snapshot.ended else []
     made = snapshot.made.findings if snapshot.made else []
-    lasting = [found for found in made if found.code not in ("stale", "state")]
+    lasting = [found for found in made if found.code not in ("kept", "stale", "state")]
     unique = {found.message: found for found in newest + lasting}
     return sorted(unique.values(), key=lambda f: ("error", "warning", "info").index(f.severity))

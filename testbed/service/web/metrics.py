@@ -141,5 +141,5 @@ def _antennas(run: Report) -> Iterator[Metric]:
         levels = {antenna: figure.db for antenna, figure in figures.items()}
         floors = {antenna: figure.at_floor for antenna, figure in figures.items()}
         yield _gauges(f"antenna_{name}_db", f"{text}.", "antenna", levels)
-        bound = f"1 if testbed_antenna_{name}_db is a bound, and the truth at least as good."
+        bound = f"1 if testbed_antenna_{name}_db is at the measurement floor."
         yield _gauges(f"antenna_{name}_at_floor", bound, "antenna", floors)
