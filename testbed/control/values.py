@@ -48,6 +48,7 @@ class Roster:
     leakage: (M, M) the power gain assumed from a DAC straight into a receiver of its own board.
     excluded: by antenna, why it is left out.
     loop_gain: (M, M) an AD9361's power gain from DAC to ADC as it is set, for a coupling of 1.
+    leakage_factor: by which `leakage` has been raised, since the amplifiers showed more of it.
     """
 
     board: Array
@@ -56,6 +57,7 @@ class Roster:
     leakage: Array
     excluded: Mapping[int, str] = field(default_factory=dict)
     loop_gain: Array | float = 1.0
+    leakage_factor: float = 1.0
 
     @property
     def antennas(self) -> int:
@@ -79,6 +81,11 @@ class Roster:
             self.antennas
         )
         return np.where(np.bincount(self.chip)[self.chip] == 2, other, -1).astype(int)
+
+    def leaking(self, factor: float) -> Self:
+        """The same roster with `factor` times the leakage."""
+        raised = self.leakage_factor * factor
+        return replace(self, leakage=self.leakage * factor, leakage_factor=raised)
 
     def without(self, reasons: Mapping[int, str]) -> Self:
         """The same roster with more antennas excluded. An earlier reason stands."""

@@ -44,6 +44,7 @@ class Observation:
     receiver_distortion: the relative power of the distortion that the receivers may have added.
     edges: (2,) the links' power gain at the lower and upper band edge, over that across the band.
         Equalising divided the adjacent channels by it.
+    shares: (R,) the magnitude of each receiver's weight in `y`.
     """
 
     band: Band
@@ -52,6 +53,7 @@ class Observation:
     null: Array
     receiver_distortion: float
     edges: Array
+    shares: Array
 
     def nuisance(self) -> Array:
         """(N, K) orthonormal columns: the pilot through each non-flat filter, and its image."""
@@ -117,4 +119,4 @@ def observe(
     tilt = np.abs(shape @ band.basis[[0, -1]].T) / np.linalg.norm(shape, axis=1, keepdims=True)
     edges = np.average(tilt, axis=0, weights=np.abs(weights)) ** 2
     combined = (weights @ y).astype(np.complex64), (weights @ noise).astype(np.complex64)
-    return Observation(band, x, *combined, added, edges)
+    return Observation(band, x, *combined, added, edges, np.abs(weights))

@@ -10,8 +10,8 @@ from testbed.dsp.combine import Observation
 
 _SIGMAS = 3.5  # the margin of a bound, in standard errors
 _NOISE_KNOWN = 0.03  # how far the noise on a pilot's comb may differ from that beside it
-# Another waveform of the same power and PAPR has other peaks, and so up to 1.5 dB more distortion.
-_OTHER_WAVEFORM = 1.4
+# Another waveform of the same power and PAPR has other peaks, and so up to 2 dB more distortion.
+_OTHER_WAVEFORM = 1.6
 
 
 @dataclass(frozen=True)

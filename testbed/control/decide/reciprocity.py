@@ -238,11 +238,13 @@ def explain(
         message = (
             f"On {named(biased)}, {name} may leave a reciprocity error of "
             f"{db(uncertainty.bias[worst]):.0f} dB rms, which more passes cannot lessen. "
-        ) + (
-            f"That is assumed from {source}, as the links cannot show it."
-            if assumed
-            else "That was measured from loops of links that do not close."
         )
+        if not assumed:
+            message += "That was measured from loops of links that do not close."
+        elif code == "leakage" and (more_db := db(model.roster.leakage_factor)) > 1:
+            message += f"The amplifiers' distortion showed {more_db:.0f} dB more than {source}."
+        else:
+            message += f"That is assumed from {source}, as the links cannot show it."
         found.append(finding(code, message, biased, "warning"))
     if len(solved.subarrays) > 1:
         message = (

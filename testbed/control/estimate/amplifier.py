@@ -7,7 +7,7 @@ its source. The rules here for when to refine and when to stop are ours.
 """
 
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import TypeVar
@@ -19,7 +19,6 @@ from testbed.base.arrays import Array, power
 from testbed.config.procedure import Procedure
 from testbed.control.thresholds import MOST_COMPRESSION
 from testbed.control.values import Chain, Reception, Sounding
-from testbed.dsp import compression
 from testbed.dsp.combine import Observation, link_shapes, observe
 from testbed.dsp.paper import fit_cubic
 from testbed.dsp.pilots import make_band
@@ -32,8 +31,6 @@ from testbed.dsp.skirts import skirt_response, undo
 LINEAR = 1e-6  # distortion that is no larger than the DAC's own rounding
 ROUNDS = 8
 _SPUR_RESIDUE = 1e-5  # what repairing a burst may leave of a spur, over the signal
-_CROSSTALK_PRODUCTS = 0.002  # as the share of its gain that a receiver would lose at the peak
-_THIRD_ORDER = 0.2  # an amplifier's usual third-order term, which leaks even after a LUT
 _REMEMBERED = 5  # rounds that a refinement learns from
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -59,12 +56,12 @@ class Round:
     gains: Mapping[int, complex]
 
 
-def _intact(reception: Reception) -> Array:
+def intact(reception: Reception) -> Array:
     """(R,) True for the captures that neither clipped nor lost samples."""
     return reception.receivers["trouble"] & (Trouble.CLIPPED | Trouble.SLIPPED) == 0
 
 
-def _usable(reception: Reception, kappa: Array) -> tuple[Array, Array, Array]:
+def usable_spectra(reception: Reception, kappa: Array) -> tuple[Array, Array, Array]:
     """(R,) the usable captures, (R, N) spectra without compression, and (R,) the gain it took.
 
     An antenna's own receiver may pick it up from before the amplifier, so that one is not usable.
@@ -75,12 +72,12 @@ def _usable(reception: Reception, kappa: Array) -> tuple[Array, Array, Array]:
     if factor.any():
         mean = mean + factor[:, None].astype(np.complex64) * reception.spectra[:, 2]
     others = reception.links["rx"] != reception.tx
-    return _intact(reception) & others & (lost <= MOST_COMPRESSION), mean, lost
+    return intact(reception) & others & (lost <= MOST_COMPRESSION), mean, lost
 
 
 def observe_one(reception: Reception, kappa: Array, occupancy: float) -> Round | None:
     """One antenna's output, combined from its observation receivers; None if none is usable."""
-    good, mean, lost = _usable(reception, kappa)
+    good, mean, lost = usable_spectra(reception, kappa)
     if not good.any():
         return None
     band, x = make_band(len(reception.x), occupancy), reception.x
@@ -96,49 +93,6 @@ def observe_all(sounding: Sounding, kappa: Array, occupancy: float) -> dict[int,
     """The output of every antenna that has a usable capture, by antenna."""
     found = {m: observe_one(each, kappa, occupancy) for m, each in sounding.receptions.items()}
     return {m: seen for m, seen in found.items() if seen}
-
-
-def receiver_compression(
-    soundings: Sequence[Sounding], kappa: Array, leakage: Array, occupancy: float
-) -> tuple[Array, Array]:
-    """(M,) what must be added to κ, and which receivers are too deep in compression for that.
-
-    The first sounding compares each amplifier across its observation receivers, and every capture
-    of several transmitting antennas shows their intermodulation products. `leakage` is as in
-    `Roster`. What leaks bypasses the amplifier, and so dilutes its distortion.
-    """
-
-    def terms(reception: Reception) -> tuple[Array, Array]:
-        whole = _intact(reception)
-        mean, band = _usable(reception, kappa)[1][whole], make_band(len(reception.x), occupancy)
-        null, cubed = reception.spectra[whole, 1], reception.spectra[whole, 2]
-        found = compression.third_order(band, reception.x, mean, null, cubed)
-        links = reception.links[whole]
-        third_order = np.maximum(np.abs(found[0]), _THIRD_ORDER) / np.abs(links["gain"])
-        found[2] += third_order**2 * leakage[links["rx"], reception.tx]
-        return links["rx"], found
-
-    table = np.full((3, len(kappa), len(kappa)), np.nan, np.complex64)
-    for tx, reception in soundings[0].receptions.items():
-        rx, found = terms(reception)
-        table[:, rx, tx] = found
-    b, u, variance = table[0].astype(complex), table[1].astype(complex), table[2].real.astype(float)
-    added = compression.receiver_compression(b, u, variance, _products(soundings, kappa))
-    return added, compression.saturated(b, variance).any(axis=1) & (added + kappa == 0)
-
-
-def _products(soundings: Sequence[Sounding], kappa: Array) -> tuple[Array, Array]:
-    """(M,) what the intermodulation products of several pilots add to κ, and its weight."""
-    rows = np.concatenate([each.receivers[each.sound(kappa)] for each in soundings])
-    rows = rows[rows["compression_variance"] > 0]
-    weight, antenna = 1 / rows["compression_variance"].astype(float), rows["antenna"]
-    total, sums = np.bincount(antenna, weight, len(kappa)) + 1e-30, np.zeros(len(kappa), complex)
-    np.add.at(sums, antenna, weight * rows["compression"])
-    peak = np.full(len(kappa), 1e-6)
-    np.maximum.at(peak, antenna, rows["peak"])
-    # Repeats do not lessen the products of crosstalk ahead of the amplifiers, nor a fifth order.
-    bias = (_CROSSTALK_PRODUCTS / peak**2) ** 2 + np.abs(0.05 * sums / total) ** 2
-    return sums / total - kappa, 1 / (1 / total + bias)
 
 
 def rough_curve(observed: Round) -> Curve:
@@ -175,7 +129,7 @@ def paper_chain(
     reception: Reception, kappa: Array, settings: Procedure, coupling: Array | None
 ) -> Chain | None:
     """The paper's cubic, from every receiver's capture; `coupling` is h[rx, tx] if it is known."""
-    good, mean, _ = _usable(reception, kappa)
+    good, mean, _ = usable_spectra(reception, kappa)
     rx = reception.links["rx"]
     good &= reception.links["phased"] > 0
     if coupling is not None:

@@ -69,7 +69,7 @@ def assemble(config: Config, model: ArrayModel, method: str, traits: Traits) -> 
         rx_dc=front.rx_dc,
         rx_compression=front.rx_compression,
         reciprocal=solved is not None,
-        survey=stored_survey(model.survey, solved),
+        survey=stored_survey(model, solved),
     )
 
 
@@ -117,6 +117,11 @@ def front_end(calibration: Calibration) -> FrontEnd:
     return replace(FrontEnd.ideal(calibration.antennas), **terms)
 
 
+def as_it_leaked(calibration: Calibration, roster: Roster) -> Roster:
+    """The roster with the leakage that was found when the calibration was made."""
+    return roster.leaking(float(np.max(calibration.survey.get("leakage_factor", 1), initial=1)))
+
+
 def recall(calibration: Calibration, roster: Roster) -> tuple[ArrayModel, Scatter | None] | None:
     """The model and the scatter that a calibration was made with; None if it keeps no survey."""
     kept, count = calibration.survey, calibration.antennas
@@ -126,15 +131,16 @@ def recall(calibration: Calibration, roster: Roster) -> tuple[ArrayModel, Scatte
     np.put_along_axis(gain, kept["neighbours"].astype(int) % count, kept["outward"], axis=0)
     np.put_along_axis(gain.T, kept["neighbours"].astype(int) % count, kept["inward"], axis=0)
     survey = Survey(gain, kept["clock"], kept["noise"], kept.get("reflection", np.inf))
-    model = ArrayModel(roster, survey, front_end(calibration))
+    model = ArrayModel(as_it_leaked(calibration, roster), survey, front_end(calibration))
     if "per_pass" not in kept:
         return model, None
     wander, multipath, noise, freedom = kept["scatter"].tolist()
     return model, Scatter(wander, multipath, noise, kept["per_pass"], freedom)
 
 
-def stored_survey(survey: Survey, solved: Coefficients | None) -> dict[str, Array]:
+def stored_survey(model: ArrayModel, solved: Coefficients | None) -> dict[str, Array]:
     """What `recall` needs, as the named arrays that a calibration keeps."""
+    survey = model.survey
     order = np.argsort(-np.maximum(survey.gain, survey.gain.T), axis=0)[:_STORED_LINKS]
     return {
         "neighbours": order.astype(np.int16),
@@ -142,6 +148,7 @@ def stored_survey(survey: Survey, solved: Coefficients | None) -> dict[str, Arra
         "inward": np.take_along_axis(survey.gain.T, order, 0).astype(np.float32),
         "clock": survey.clock,
         "noise": survey.noise,
+        "leakage_factor": np.array([model.roster.leakage_factor]),
         **({"reflection": np.asarray(survey.reflection)} if np.ndim(survey.reflection) else {}),
         **(_store_scatter(solved) if solved else {}),
     }

@@ -10,11 +10,12 @@ from dataclasses import replace
 import numpy as np
 
 from testbed.base.arrays import Array, power
+from testbed.calibration import Calibration
 from testbed.control.estimate.amplifier import Round
 from testbed.control.estimate.confidence import bound_sigmas
 from testbed.control.estimate.front_end import Leftover
 from testbed.control.thresholds import BIAS_SIGMAS
-from testbed.control.values import Coefficients, Quality
+from testbed.control.values import Coefficients, Quality, Roster
 from testbed.dsp.metrics import Figure, linearity
 
 _ROUNDING = 1 / (6 * 2048**2)  # the power of a 12-bit DAC's rounding
@@ -32,10 +33,10 @@ def level(value: complex, variance: float, reference: float = 1.0, floor: float 
 
 
 def quality(
-    rounds: Mapping[int, Sequence[Round]], left: Leftover, weights: Array, occupancy: float
+    rounds: Mapping[int, Sequence[Round]], left: Leftover, calibration: Calibration, roster: Roster
 ) -> dict[int, Quality]:
-    """Each antenna's figures from repeats of one pilot. `weights` are (M,) pilot-to-DAC gains."""
-    found = {}
+    """Each antenna's figures from repeats of one pilot, at the level that `calibration` gives it."""
+    found, weights = {}, calibration.weights
     for m, repeats in rounds.items():
         seen = [each.seen for each in repeats]
         precision = np.array([1 / power(each.null) for each in seen])
@@ -43,7 +44,9 @@ def quality(
             precision @ [getattr(s, key) for s in seen] / precision.sum() for key in ("y", "null")
         )
         signal = float(power(seen[0].x) * abs(weights[m]) ** 2)
-        shown = linearity(replace(seen[0], y=y, null=null), occupancy, _ROUNDING / signal)
+        hidden = _leaked(m, repeats[0], calibration, roster) + seen[0].receiver_distortion
+        mean = replace(seen[0], y=y, null=null, receiver_distortion=hidden)
+        shown = linearity(mean, calibration.occupancy, _ROUNDING / signal)
         alpha, variance = left.tx_image[m], left.tx_image_variance[m]
         pure, band = level(alpha, variance), seen[0].band
         nmse = shown.with_image(max(abs(alpha) ** 2 - variance, 0), pure.bound)
@@ -56,6 +59,22 @@ def quality(
         distortion = shown.with_image()
         found[m] = Quality(nmse, distortion, shown.leakage, image, carrier, shown.noise)
     return found
+
+
+def _leaked(antenna: int, heard: Round, calibration: Calibration, roster: Roster) -> float:
+    """The relative power of the predistortion that reaches the observers past the amplifier.
+
+    Learning takes it for distortion and cancels it at the receivers, so it is radiated unseen.
+    """
+    rx, gain = list(heard.gains), np.abs(list(heard.gains.values()))
+    share = heard.seen.shares**2 @ (roster.leakage[rx, antenna] / gain**2)
+    if not share:
+        return 0.0
+    x = heard.seen.x * abs(calibration.weights[antenna])
+    sent = calibration.predistorters[antenna](x)
+    bent = 1 - abs(np.vdot(x, sent)) ** 2 / (np.vdot(x, x) * np.vdot(sent, sent)).real
+    # The links' gains are from the pilot, so they hold the calibration's weight too.
+    return float(share * abs(calibration.weights[antenna]) ** 2 * max(bent, 0))
 
 
 def power_change(after: Round, before: Round) -> float:

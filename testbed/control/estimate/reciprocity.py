@@ -128,8 +128,8 @@ def pool(solved: Coefficients, residual: Coefficients) -> tuple[Coefficients, Co
     """Combine the passes that solved c with those that then measured its `residual`.
 
     Returns the factor by which c should change, and the residual that this leaves, both with the
-    pooled uncertainty. The share is that of inverse-variance weighting. A residual of over two
-    standard errors shows a change rather than scatter, and the earlier passes then count for less.
+    pooled uncertainty. The share is that of inverse-variance weighting, but at most a half. So if
+    the two disagree by more than scatter, the residual covers the error whichever is right.
     """
     live, step, parts = residual.c != 0, 0j, []
     log = np.log(np.where(live, residual.c, 1))
@@ -137,10 +137,11 @@ def pool(solved: Coefficients, residual: Coefficients) -> tuple[Coefficients, Co
         (1, log.real, solved.magnitude, residual.magnitude),
         (1j, log.imag, solved.phase, residual.phase),
     ):
-        share = 1 - new.scatter / np.maximum(old.scatter + new.scatter + 1e-30, seen**2 / 4)
+        share = np.minimum(old.scatter / (old.scatter + new.scatter + 1e-30), 0.5)
         step = step + unit * share * seen
         bias, measured = np.maximum(old.bias, new.bias), np.maximum(old.measured, new.measured)
-        parts.append(Uncertainty(share * new.scatter, bias, measured))
+        scatter = (1 - share) ** 2 * old.scatter + share**2 * new.scatter
+        parts.append(Uncertainty(scatter, bias, measured))
     pooled = replace(residual, magnitude=parts[0], phase=parts[1])
     return replace(pooled, c=np.exp(step) * live), replace(pooled, c=np.exp(log - step) * live)
 

@@ -178,7 +178,7 @@ def _show_linearity(
         seen = observe_all(sounding, kappa, calibration.occupancy)
         rounds |= {m: [heard] for m, heard in seen.items() if model.roster.present[m]}
     left = leftover(soundings, model.roster, kappa, carriers=False)
-    after = figures.quality(rounds, left, calibration.weights, calibration.occupancy)
+    after = figures.quality(rounds, left, calibration, model.roster)
     tables.show_after(report, after, coupling.best_snr(soundings, calibration.antennas), False)
 
 

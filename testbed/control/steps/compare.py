@@ -40,7 +40,6 @@ def compare(
 ) -> tuple[ArrayModel, Comparison]:
     """Sound the staged calibration through the nodes' own TX paths, and then the alternatives."""
     config, usable, calibration = bench.config, model.roster.usable, staged.calibration
-    weights, occupancy = calibration.weights, calibration.occupancy
     levels = dict.fromkeys(usable, calibration.max_amplitude)
     plan = bench.planner(model).amplifiers("compare", levels, 9, peaks=staged.peaks(usable))
 
@@ -55,11 +54,11 @@ def compare(
             and set(model.roster.usable) - set(heard.rounds)
         ):
             model, sounding = bench.sound(plan, model)
-            heard = heard.adding(sounding, model, weights, occupancy)
+            heard = heard.adding(sounding, model, calibration)
         return model, heard
 
     def wanted(m: int, x: Array) -> Array:
-        return abs(weights[m]) * x
+        return abs(calibration.weights[m]) * x
 
     # What a calibration leaves is faint, so that is captured for longer than the uncorrected chain.
     close = bench.planner(model).longer(plan)
@@ -90,15 +89,15 @@ class _Heard:
     figures: dict[int, Quality]
     left: Leftover | None
 
-    def adding(
-        self, new: Sounding, model: ArrayModel, weights: Array, occupancy: float
-    ) -> "_Heard":
+    def adding(self, new: Sounding, model: ArrayModel, calibration: Calibration) -> "_Heard":
         kappa, rounds = model.front.rx_compression, dict(self.rounds)
-        for m, heard in observe_all(new, kappa, occupancy).items():
+        for m, heard in observe_all(new, kappa, calibration.occupancy).items():
             rounds[m] = [*rounds.get(m, []), heard]
         soundings = [*self.soundings, replace(new, receptions={}) if self.soundings else new]
         left = leftover(soundings, model.roster, kappa)
-        return _Heard(rounds, soundings, figures.quality(rounds, left, weights, occupancy), left)
+        return _Heard(
+            rounds, soundings, figures.quality(rounds, left, calibration, model.roster), left
+        )
 
 
 def _as_loud(x: Array, lut: Predistorter, chain: Chain | None) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from testbed.control import thresholds
 from testbed.control.decide import health
 from testbed.control.decide.verdict import Exclude
-from testbed.control.estimate import amplifier
+from testbed.control.estimate import amplifier, third_order
 from testbed.control.sounding.plan import HEADROOM, TRAINING_PAPR_DB
 from testbed.control.sounding.player import Tap
 from testbed.control.steps.bench import Bench
@@ -41,6 +41,9 @@ def full_drive(
         model, changed = with_compression(bench, model, soundings, drives)
         if not changed:
             break
+    kappa, occupancy = model.front.rx_compression, bench.config.pilot.occupancy
+    factor = third_order.leakage_factor(raw, kappa, model.roster.leakage, occupancy)
+    model = replace(model, roster=model.roster.leaking(factor))
     drives = {m: drives[m] for m in model.roster.usable}
     limited = [m for m in limited if m in drives]
     bench.journal.note(health.explain_drives(bench.config, model, drives, limited))
@@ -52,11 +55,14 @@ def with_compression(
 ) -> tuple[ArrayModel, bool]:
     """The model with the receivers' compression that passes show, and whether that is news."""
     kappa, roster = model.front.rx_compression, model.roster
-    added, saturated = amplifier.receiver_compression(
+    added, saturated = third_order.receiver_compression(
         soundings, kappa, roster.leakage, bench.config.pilot.occupancy
     )
     depth = health.compression_depth(model, added, peaks) * roster.present
-    added = added * (depth > thresholds.COMPRESSION_UNDONE)
+    loudest = depth.copy()  # many antennas at once, or its own reflection, are louder than one link
+    for rows in (each.receivers[each.sound(kappa)] for each in soundings):
+        np.maximum.at(loudest, rows["antenna"], np.abs(added[rows["antenna"]]) * rows["peak"] ** 2)
+    added = added * (loudest > thresholds.COMPRESSION_UNDONE) * roster.present
     model = replace(model, front=replace(model.front, rx_compression=kappa + added))
     reason = "compressing_rx", "its receiver compresses too much for that to be undone"
     beyond = [m for m in roster.usable if saturated[m]]

@@ -8,7 +8,7 @@ import numpy as np
 from testbed.calibration import Calibration
 from testbed.control.decide import health
 from testbed.control.estimate import coupling
-from testbed.control.estimate.assemble import front_end
+from testbed.control.estimate.assemble import as_it_leaked, front_end
 from testbed.control.estimate.front_end import leftover
 from testbed.control.sounding.groups import SMALL
 from testbed.control.sounding.plan import HEADROOM
@@ -95,7 +95,7 @@ def with_front_end(model: ArrayModel, soundings: Sequence[Sounding]) -> ArrayMod
 
 def resurvey(bench: Bench, roster: Roster, calibration: Calibration) -> ArrayModel:
     """A fresh survey with a calibration's corrections. Its coherent groups stand for the clocks."""
-    model = survey(bench, roster)[0]
+    model = survey(bench, as_it_leaked(calibration, roster))[0]
     clock = len(roster.board) + roster.board
     for number, group in enumerate(calibration.coherent_groups):
         clock[group] = number

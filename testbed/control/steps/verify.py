@@ -46,7 +46,7 @@ def verify_links(
     )
     # Many more links than the observation receivers' show what is left of images and carriers.
     left = leftover([*shown.soundings, *final.soundings], model.roster, model.front.rx_compression)
-    after = figures.quality(shown.rounds, left, calibration.weights, calibration.occupancy)
+    after = figures.quality(shown.rounds, left, calibration, model.roster)
     tables.show_after(report, after, coupling.best_snr(final.soundings, len(left.tx_image)), True)
     if (
         calibration.reciprocal

@@ -1,0 +1,81 @@
+"""What an amplifier's third-order term shows of the receivers and the boards that it passes.
+
+The term is the amplifier's own, so it is the same on all of its links. It seems larger at a
+receiver that compresses, as in `dsp.compression`. It seems smaller by the share ℓ of a link that
+leaks past the amplifier within a board: b = β (1 − ℓ). Both uses are ours.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from testbed.base.arrays import Array
+from testbed.control.estimate.amplifier import intact, usable_spectra
+from testbed.control.values import Reception, Sounding
+from testbed.dsp import compression
+from testbed.dsp.pilots import make_band
+
+_CROSSTALK_PRODUCTS = 0.002  # as the share of its gain that a receiver would lose at the peak
+_THIRD_ORDER = 0.2  # an amplifier's usual third-order term, which leaks even after a LUT
+
+
+def receiver_compression(
+    soundings: Sequence[Sounding], kappa: Array, leakage: Array, occupancy: float
+) -> tuple[Array, Array]:
+    """(M,) what must be added to κ, and which receivers are too deep in compression for that.
+
+    The first sounding compares each amplifier across its observation receivers, and every capture
+    of several transmitting antennas shows their intermodulation products. `leakage` is as in
+    `Roster`. What leaks bypasses the amplifier, and so dilutes its distortion.
+    """
+    table = np.full((3, len(kappa), len(kappa)), np.nan, np.complex64)
+    for tx, reception in soundings[0].receptions.items():
+        links, found = _terms(reception, kappa, occupancy)
+        third_order = np.maximum(np.abs(found[0]), _THIRD_ORDER) / np.abs(links["gain"])
+        found[2] += third_order**2 * leakage[links["rx"], tx]
+        table[:, links["rx"], tx] = found
+    b, u, variance = table[0].astype(complex), table[1].astype(complex), table[2].real.astype(float)
+    added = compression.receiver_compression(b, u, variance, _products(soundings, kappa))
+    return added, compression.saturated(b, variance).any(axis=1) & (added + kappa == 0)
+
+
+def leakage_factor(raw: Sounding, kappa: Array, leakage: Array, occupancy: float) -> float:
+    """How many times the assumed `leakage` a pass without predistortion shows; at least 1.
+
+    It compares each antenna's own receiver with the others of its board, so it serves the small
+    arrays in which no loop of links shows the leakage. A linear amplifier shows nothing.
+    """
+    excess = expected = 0.0
+    for tx, reception in raw.receptions.items():
+        links, (b, _, variance) = _terms(reception, kappa, occupancy)
+        share = leakage[links["rx"], tx] / np.abs(links["gain"]) ** 2
+        for own in np.flatnonzero(links["rx"] == tx):
+            for other in np.flatnonzero((links["rx"] != tx) & (share > 0)):
+                noise = float((variance[own] + variance[other]).real)
+                unit = abs(b[other]) ** 2 * (share[own] + share[other])
+                weight = unit / (unit + noise) ** 2
+                excess += weight * (abs(b[own] - b[other]) ** 2 - 4 * noise)
+                expected += weight * unit
+    return max(float(excess / expected), 1.0) if expected else 1.0
+
+
+def _terms(reception: Reception, kappa: Array, occupancy: float) -> tuple[Array, Array]:
+    """(R,) the links whose captures are intact, and (3, R) their `compression.third_order`."""
+    whole, band = intact(reception), make_band(len(reception.x), occupancy)
+    mean, (_, null, cubed) = usable_spectra(reception, kappa)[1], reception.spectra.swapaxes(0, 1)
+    found = compression.third_order(band, reception.x, mean[whole], null[whole], cubed[whole])
+    return reception.links[whole], found
+
+
+def _products(soundings: Sequence[Sounding], kappa: Array) -> tuple[Array, Array]:
+    """(M,) what the intermodulation products of several pilots add to κ, and its weight."""
+    rows = np.concatenate([each.receivers[each.sound(kappa)] for each in soundings])
+    rows = rows[rows["compression_variance"] > 0]
+    weight, antenna = 1 / rows["compression_variance"].astype(float), rows["antenna"]
+    total, sums = np.bincount(antenna, weight, len(kappa)) + 1e-30, np.zeros(len(kappa), complex)
+    np.add.at(sums, antenna, weight * rows["compression"])
+    peak = np.full(len(kappa), 1e-6)
+    np.maximum.at(peak, antenna, rows["peak"])
+    # Repeats do not lessen the products of crosstalk ahead of the amplifiers, nor a fifth order.
+    bias = (_CROSSTALK_PRODUCTS / peak**2) ** 2 + np.abs(0.05 * sums / total) ** 2
+    return sums / total - kappa, 1 / (1 / total + bias)
