@@ -193,7 +193,7 @@ class Reception:
     """One transmitting antenna, as its observation receivers heard it.
 
     x, sent: (N,) as in `Slot`. links: (R,) rows of `link_type`. receivers: (R,) of `RECEIVER`.
-    spectra: (R, 3, N), as in `Separated`.
+    spectra: (R, 3, N), as in `Separated`. leakage: (M,) its column of `Roster.leakage`, if known.
     """
 
     tx: int
@@ -202,6 +202,7 @@ class Reception:
     links: Array
     receivers: Array
     spectra: Array
+    leakage: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -106,7 +106,7 @@ def observe(
     x: (N,) the pilot. mean, null: (R, N) spectra of it as received, and of noise as strong.
     shape: (R, K) from `link_shapes`.
     distortion: (R,) the relative power of the distortion that each receiver may have added.
-    residue: (R,) that of interference which may be left. It can only add to the error.
+    residue: (R,) that of other flaws, for which a receiver counts for less as well.
     """
     y, noise = equalise(band, np.stack([mean, null]), shape)
     # No receiver counts as better than −60 dB, so that their own flaws average out too.

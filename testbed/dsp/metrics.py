@@ -10,8 +10,6 @@ from testbed.dsp.combine import Observation
 
 _SIGMAS = 3.5  # the margin of a bound, in standard errors
 _NOISE_KNOWN = 0.03  # how far the noise on a pilot's comb may differ from that beside it
-# Another waveform of the same power and PAPR has other peaks, and so up to 2 dB more distortion.
-_OTHER_WAVEFORM = 1.6
 
 
 @dataclass(frozen=True)
@@ -47,16 +45,18 @@ class Linearity:
     distortion: the estimated power of the error. most: the most that it can be on this pilot.
     leakage: its power in the worse adjacent channel.
     noise: the power of the noise that was subtracted to give `distortion`.
+    margin: how many times more distortion another waveform of the same power and PAPR may have.
     """
 
     distortion: float
     most: float
     leakage: Figure
     noise: float
+    margin: float
 
     def with_image(self, image: float = 0.0, most: float = 0.0) -> Figure:
         """The distortion as a figure for any like waveform, plus an image's power and its bound."""
-        margin = (_OTHER_WAVEFORM * self.most + most) / (self.most + most)
+        margin = (self.margin * self.most + most) / (self.most + most)
         return Figure.resolve(self.distortion + image, self.most + most, margin)
 
 
@@ -110,8 +110,10 @@ def linearity(observation: Observation, occupancy: float, rounding: float = 0.0)
     most[:2] *= 1 + np.abs(np.log(observation.edges)).max() * 3
     # What a receiver adds has the shape of the amplifier's distortion, so it may hide some of that.
     most = (np.sqrt(most) + np.sqrt(observation.receiver_distortion / np.array([6, 6, 1]))) ** 2
-    leakage = Figure.resolve(found[:2].max(), most[:2].max(), _OTHER_WAVEFORM)
-    return Linearity(float(found[2]), float(most[2]), leakage, float(noise[2]))
+    # What is left of a wide signal lies in its few highest peaks, which differ between waveforms.
+    margin = 1.1 + 0.85 * occupancy  # 1 dB at a fifth of the rate, and 2 dB at 0.6
+    leakage = Figure.resolve(found[:2].max(), most[:2].max(), margin)
+    return Linearity(float(found[2]), float(most[2]), leakage, float(noise[2]), margin)
 
 
 def spectrum_db(x: Array, points: int, occupancy: float) -> Array:

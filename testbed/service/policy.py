@@ -50,7 +50,7 @@ def linearity_losses_db(check: Report, baseline: Baseline) -> dict[tuple[str, in
             ("NMSE", now.nmse_after, then.nmse_after, 1),
             ("ACLR", now.aclr_after, then.aclr_after, -1),
         )
-        if new and old and not new.at_floor
+        if new and old and new.resolved
     }
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from scripts.benchmarks.rig import rig
-from testbed.control.decide import linearity, reciprocity
+from testbed.control.decide import drift, linearity
 from testbed.control.decide.verdict import Exclude
 from testbed.control.flows import calibrate as procedure
 from testbed.control.methods.default import Default
@@ -15,7 +15,7 @@ from testbed.sim.truth import Truth, ofdm, true_aclr_db
 
 
 def assert_reported_as_true(report, truth):
-    """A figure is within 2 dB of the truth. A bound is no more than 2 dB better than it."""
+    """No figure is better than the truth, and one above the floor is within 3.5 dB of it."""
     for row in report.antennas:
         for figure, true, sign in (
             (row.nmse_after, truth.nmse_db[row.antenna], 1),
@@ -24,8 +24,8 @@ def assert_reported_as_true(report, truth):
         ):
             if figure:
                 flattery = sign * (true - figure.db)
-                assert flattery < 2, row
-                assert figure.at_floor or flattery > -2.5, row
+                assert flattery <= 0, row
+                assert figure.at_floor or flattery > -3.5, row
 
 
 def test_sixteen_dipoles_meet_the_targets_with_every_impairment_on():
@@ -49,7 +49,7 @@ def test_figures_before_and_after_are_measured_when_there_is_room_below_them():
     for row in report.antennas:
         assert not row.nmse_before.at_floor
         assert row.nmse_before.db == pytest.approx(truth.nmse_db[row.antenna], abs=2)
-        assert row.aclr_after.db == pytest.approx(truth.aclr_db[row.antenna], abs=2)
+        assert row.aclr_after.estimate_db == pytest.approx(truth.aclr_db[row.antenna], abs=2)
 
 
 def test_error_bars_match_the_scatter_of_the_coefficients():
@@ -155,11 +155,12 @@ def test_ripple_is_equalised_across_the_band(trigger):
     assert calibration.delay_samples >= calibration.equalisers.shape[1] // 2 > 0
 
 
-def test_a_trigger_that_is_declared_but_absent_is_refused():
+def test_a_trigger_that_is_declared_but_absent_costs_reciprocity_alone():
     with rig(2, 1, calibration={"common_trigger": True}, pilot={"length": 1024}) as bench:
         report = bench.session.calibrate()
-    assert report.exit_status == 1
-    assert "trigger" in report.reason
+        assert bench.judge().worst_nmse_db <= -50
+    assert (report.exit_status, report.reciprocal) == (3, False)
+    assert "trigger" in [found.code for found in report.findings]
 
 
 def test_limits_refuse_a_calibration_and_the_previous_one_stands(tmp_path):
@@ -208,19 +209,19 @@ def test_wrong_coefficients_are_caught_over_the_air(monkeypatch):
 
     monkeypatch.setattr(procedure, "assemble", conjugate)
     with rig(2, 1, pilot={"length": 1024}) as bench:
-        assert bench.session.calibrate().exit_status == 1
-        assert bench.session.state.ids() == []
+        report = bench.session.calibrate()
+        assert (report.exit_status, bench.session.active.reciprocal) == (3, False)
+        assert "unsteady" in [found.code for found in report.findings]
+        assert bench.judge().worst_nmse_db <= -50
 
 
 def test_attempts_that_were_lost_to_other_causes_do_not_relax_the_drift_test(monkeypatch):
-    held, strict, others = reciprocity.held, [], [Exclude({})] * 3
+    held, strict, others = drift.held, [], [Exclude({})] * 3
     judge = linearity.judge
     monkeypatch.setattr(
         linearity, "judge", lambda *given: others.pop() if others else judge(*given)
     )
-    monkeypatch.setattr(
-        reciprocity, "held", lambda *given: strict.append(given[-1]) or held(*given)
-    )
+    monkeypatch.setattr(drift, "held", lambda *given: strict.append(given[-1]) or held(*given))
     with rig(1, 1, pilot={"length": 1024}) as bench:
         assert bench.session.calibrate().exit_status == 0
     assert strict == [True] * 4

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from testbed import estimate_reciprocity
 from testbed.config import parse_config
 from testbed.control import setup
-from testbed.control.decide import reciprocity
+from testbed.control.decide import drift, reciprocity
 from testbed.control.decide.linearity import explain_width
 from testbed.control.decide.verdict import Commit
 from testbed.control.estimate.coupling import unsteady
@@ -42,6 +42,11 @@ class Links:
         self.leak = leakage * same * np.exp(7j * self.rng.random((count, count)))
         self.alpha, self.beta, self.carrier, self.lag = np.zeros((4, count), complex)
         self.clock = np.zeros(count, int)
+
+    @property
+    def model(self):
+        survey = Survey(np.abs(self.h), self.clock, np.zeros(self.count))
+        return ArrayModel(self.roster, survey, FrontEnd.ideal(self.count))
 
     def normal(self, *shape):
         return (self.rng.normal(size=shape) + 1j * self.rng.normal(size=shape)) / 2**0.5
@@ -142,10 +147,8 @@ def test_crossed_cables_are_told_from_separate_antennas():
     separate.h = 0.2 * np.exp(7j * separate.rng.random((7, 7)))
     found = crossed.solve()
     assert (found.reciprocal, found.miswired) == (True, [2, 3])
-    assert (
-        reciprocity.usable(separate.solve(), separate.roster, configured(2, 2, 2, 1), Traits())
-        is None
-    )
+    verdict = reciprocity.usable(separate.solve(), separate.model, configured(2, 2, 2, 1), Traits())
+    assert verdict.finding.code == "not_reciprocal"
 
 
 def test_a_board_that_turns_is_a_clock_of_its_own_and_wander_is_not():
@@ -176,7 +179,7 @@ def test_a_bias_that_a_board_nearly_shares_excludes_nobody_but_one_antennas_own_
     def verdict(*bias):
         uncertainty = Uncertainty(np.zeros(4), *2 * [limit * np.array(bias)])
         biased = replace(solved, magnitude=uncertainty, phase=Uncertainty(*np.zeros((3, 4))))
-        return reciprocity.usable(biased, links.roster, configured(4), Traits())
+        return reciprocity.usable(biased, links.model, configured(4), Traits())
 
     assert isinstance(verdict(0, 1.2, 1.8, 2.2), Commit)
     assert list(verdict(0, 0.2, 0.3, 2.2).reasons) == [3]
@@ -192,9 +195,9 @@ def test_averaged_checks_show_a_drift_that_one_check_cannot_and_wander_shows_non
         ]
         return [replace(each, c=each.c / links.c) for each in found]
 
-    assert not reciprocity.drifted(checks(0), np.zeros(4), -45, 4.5)
-    assert not reciprocity.drifted(checks(0.03)[:1], np.zeros(4), -45, 4.5)
-    assert reciprocity.drifted(checks(0.03), np.zeros(4), -45, 4.5)
+    assert not drift.drifted(checks(0), np.zeros(4), -45, 4.5)
+    assert not drift.drifted(checks(0.03)[:1], np.zeros(4), -45, 4.5)
+    assert drift.drifted(checks(0.03), np.zeros(4), -45, 4.5)
 
 
 @given(st.integers(0, 99))
@@ -253,16 +256,16 @@ def test_a_check_has_four_slots_in_which_all_transmit_and_none_overloads(
     )
     apart = abs(np.arange(count)[:, None] - np.arange(count))
     gain = coupling * (apart > 0) / np.maximum(apart, 1) ** 1.3
-    survey = Survey(gain, np.zeros(count, int), np.full(count, 2.5e-7))
+    survey = Survey(gain, np.zeros(count, int), np.full(count, 2.5e-7), np.full(count, 0.5))
     planner = Planner(
         config, ArrayModel(roster, survey, FrontEnd.ideal(count)), np.random.default_rng(0)
     )
     levels = dict.fromkeys(range(count), 0.7)
-    plans = planner.check(levels, levels)
+    plans = [plan for kind in planner.check(levels, levels) for plan in kind]
     assert sum(len(plan.slots) for plan in plans) <= 4
     assert sorted(m for slot in plans[-1].slots for m in slot.tx_antennas) == list(range(count))
     for slot in plans[-1].slots:
-        others = [m for m in slot.rx_antennas if m not in slot.tx_antennas]
+        others = [m for m in slot.rx_antennas if planner.at_once or m not in slot.tx_antennas]
         assert (
             np.sqrt(gain[np.ix_(others, slot.tx_antennas)] ** 2 @ np.var(slot.x, axis=1)).max()
             < 0.33

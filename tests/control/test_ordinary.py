@@ -28,7 +28,7 @@ def calibrate(*channels, sim=(), pilot=SHORT, **sections):
     assert truth.worst_nmse_db <= (-50 if pilot is SHORT else -30)
     assert truth.worst_carrier_dbc <= -55
     for row in (row for row in report.antennas if row.reciprocity_error):
-        assert truth.reciprocity_delay_error_db[row.antenna] <= row.reciprocity_error.db + 4
+        assert truth.reciprocity_delay_error_db[row.antenna] <= row.reciprocity_error.db
     return report, truth, calibration
 
 
@@ -42,7 +42,7 @@ def test_boards_on_one_reference_are_calibrated_and_their_images_and_carriers_me
         for image in (row.image_before, row.rx_image):
             assert -42 < image.db < (-30 if image.at_floor else -38)
         assert -36 < row.carrier_before.db < -28
-        assert truth.carrier_dbc[row.antenna] <= row.carrier_after.db + 3
+        assert truth.carrier_dbc[row.antenna] <= row.carrier_after.db
 
 
 @pytest.mark.parametrize(("channels", "words"), [(2, "assumed"), (4, "measured")])
@@ -181,8 +181,11 @@ def test_a_limit_that_cannot_be_met_says_what_was_reached_and_what_limits_it():
     limits = {"max_reciprocity_error_db": -55, "time_budget_s": 0.5}
     with rig(1, 1, sim=ORDINARY, pilot=SHORT, limits=limits) as bench:
         report = bench.session.calibrate()
-    assert report.exit_status == 1
-    assert all(words in report.reason for words in ("uncertain by -", "wander", "time_budget_s"))
+        assert bench.judge().worst_nmse_db <= -50
+    assert (report.exit_status, report.reciprocal) == (3, False)
+    found = next(found for found in report.findings if found.code == "wander")
+    assert "uncertain by -" in found.message
+    assert "time_budget_s" in found.remedy
 
 
 def test_a_pair_on_one_clock_finds_a_compressing_receiver_by_the_products_of_both():

@@ -28,8 +28,8 @@ def beyond_limits(row: AntennaReport, limits: Limits, bounds: bool = False) -> s
         ("reciprocity error", row.reciprocity_error, "max_reciprocity_error_db", 1, False),
     ):
         limit = getattr(limits, key)
-        if figure and (bound or not figure.at_floor) and sign * (figure.measured_db - limit) > 0:
-            floor = " at the measurement floor" if figure.at_floor else ""
+        if figure and (bound or figure.resolved) and sign * (figure.measured_db - limit) > 0:
+            floor = "" if figure.resolved else " at the measurement floor"
             value = beside(figure.measured_db, limit, digits=3)
             return f"its {name} is {value} dB{floor}, and limits.{key} is {limit:g}"
     return ""
@@ -44,7 +44,7 @@ def first_failure(report: Report, usable: list[int], limits: Limits, bounds: boo
 def _vague_image(row: AntennaReport, limits: Limits) -> bool:
     """Whether only an image too uncertain to resolve takes the bound on NMSE beyond the limit."""
     nmse, image = row.nmse_after, row.image_after
-    if not (nmse and image and nmse.at_floor and image.at_floor):
+    if not nmse or not image or nmse.resolved or image.resolved:
         return False
     whole, part, limit = (10 ** (x / 10) for x in (nmse.db, image.db, limits.max_nmse_db))
     return bool(whole - part < limit < whole)
@@ -67,7 +67,7 @@ def explain_margins(report: Report, usable: list[int], limits: Limits) -> list[F
         limit = getattr(limits, key)
         figures = {m: getattr(report.antennas[m], field) for m in usable}
         margins = {
-            m: sign * (limit - f.measured_db) for m, f in figures.items() if f and not f.at_floor
+            m: sign * (limit - f.measured_db) for m, f in figures.items() if f and f.resolved
         }
         near = {
             m: max(thresholds.THIN_MARGIN_DB, abs(f.db - f.measured_db))

@@ -31,6 +31,7 @@ from testbed.dsp.skirts import skirt_response, undo
 LINEAR = 1e-6  # distortion that is no larger than the DAC's own rounding
 ROUNDS = 8
 _SPUR_RESIDUE = 1e-5  # what repairing a burst may leave of a spur, over the signal
+_BYPASSED = 1e-3  # an amplifier's usual distortion, which is missing from what leaks past it
 _REMEMBERED = 5  # rounds that a refinement learns from
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -82,7 +83,10 @@ def observe_one(reception: Reception, kappa: Array, occupancy: float) -> Round |
         return None
     band, x = make_band(len(reception.x), occupancy), reception.x
     burst = reception.receivers["trouble"] & Trouble.BURST > 0
-    flaws = (0.03 * lost[good]) ** 2, _SPUR_RESIDUE * burst[good]
+    residue, links = _SPUR_RESIDUE * burst, reception.links
+    if reception.leakage is not None:
+        residue += _BYPASSED * reception.leakage[links["rx"]] / np.abs(links["gain"]) ** 2
+    flaws = (0.03 * lost[good]) ** 2, residue[good]
     shape = link_shapes(band, x, mean[good])
     seen = observe(band, x, mean[good], reception.spectra[good, 1], shape, *flaws)
     gains = dict(zip(reception.links["rx"][good].tolist(), shape[:, 0].tolist(), strict=True))

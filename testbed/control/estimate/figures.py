@@ -35,7 +35,7 @@ def level(value: complex, variance: float, reference: float = 1.0, floor: float 
 def quality(
     rounds: Mapping[int, Sequence[Round]], left: Leftover, calibration: Calibration, roster: Roster
 ) -> dict[int, Quality]:
-    """Each antenna's figures from repeats of one pilot, at the level that `calibration` gives it."""
+    """Each antenna's figures from repeats of one pilot, at the level of a `calibration`."""
     found, weights = {}, calibration.weights
     for m, repeats in rounds.items():
         seen = [each.seen for each in repeats]

@@ -189,7 +189,7 @@ def _pooled(
     model, repeats = fit.propagate(fit.data.mean_variance), passes - 1
     now = steadied((moves**2).sum(axis=1), model, passes)
     earlier, freedom = prior or (now, 0.0)
-    if not repeats + freedom:
+    if not passes or not repeats + freedom:
         return model
     mean = (repeats * now + freedom * earlier / passes) / (repeats + freedom)
     return np.maximum(model, mean * (1 + 1 / (repeats + freedom))) * (model > 0)

@@ -22,8 +22,8 @@ def timestamp() -> str:
 class Measured(BaseModel):
     """A figure in dB. At the measurement floor it is a bound, and the truth is at least as good.
 
-    A figure of the calibrated array is a bound above the floor as well. The value that was
-    measured is then its `estimate_db`.
+    A figure of the calibrated array is always a bound. It is at the floor unless it lies within
+    2 dB of its `estimate_db`, the value that was measured, which is None if noise hid that.
     """
 
     db: float
@@ -39,12 +39,18 @@ class Measured(BaseModel):
     def bounding(cls, figure: Figure, negate: bool = False) -> "Measured":
         """As `of`, but always with the figure's bound."""
         estimate_db = None if figure.at_floor else cls.of(figure, negate).db
-        bound = cls.of(replace(figure, value=figure.bound), negate)
+        loose = figure.at_floor or figure.bound > 1.6 * figure.value
+        bound = cls.of(replace(figure, value=figure.bound, at_floor=loose), negate)
         return bound.model_copy(update={"estimate_db": estimate_db})
 
     @property
+    def resolved(self) -> bool:
+        """Whether `measured_db` is an estimate."""
+        return not self.at_floor or self.estimate_db is not None
+
+    @property
     def measured_db(self) -> float:
-        """The estimate, or at the floor the bound."""
+        """The estimate, or where there is none the bound."""
         return self.db if self.estimate_db is None else self.estimate_db
 
     @property

@@ -27,6 +27,8 @@ _NEIGHBOURS = 8
 _AT_ONCE = 128  # antennas in one slot; a capture grows with their number, and its tones run short
 _LONGEST = 2**19  # samples in a capture, unless its antennas need more
 _LOWEST_SCALE = 1 / 16  # pilots are lowered by no more than this for a receiver that overloads
+_PHASE_NOISE = 1e-4  # an AD9361's, TX and RX together, over the power received
+_LOUDEST_REFLECTION = 30.0  # times an antenna's best link; its phase noise would drown the links
 _RIPPLE_TONES = 2 * FEWEST_TONES  # of a pilot that is to show a link's response across the band
 
 
@@ -208,8 +210,9 @@ class Planner:
     @cached_property
     def _hears_itself(self) -> Array:
         """(M,) True where an antenna's own reflection is known to leave its receiver usable."""
-        lowest = _LOWEST_SCALE * self.config.pilot.max_peak * self.model.survey.reflection
-        return self._full_duplex & (lowest < self._headroom)
+        reflection, best = self.model.survey.reflection, self.model.survey.gain.max(axis=1)
+        fits = _LOWEST_SCALE * self.config.pilot.max_peak * reflection < self._headroom
+        return self._full_duplex & fits & (reflection <= _LOUDEST_REFLECTION * best)
 
     def _together(self, levels: Mapping[int, float]) -> list[list[int]]:
         """The slots in which all transmit at once. A place in the slot decides the tones."""
@@ -300,7 +303,7 @@ class Planner:
         """An antenna whose observation receivers all overload or transmit gets its own slot."""
         alone = set()
         for group in (group for group in groups if len(group) > 1):
-            load = self._load(group, peaks or levels, style.papr_db)
+            load = self._load(group, peaks or levels, style)
             observers = self._receivers(group, load, style)[1]
             alone |= {m for m, own in zip(group, observers, strict=True) if not set(own) - {m}}
         groups = [[m for m in group if m not in alone] for group in groups]
@@ -318,11 +321,11 @@ class Planner:
     ) -> Plan:
         combs = self._combs(max(map(len, groups)), style, whole)
         if style.protect:
-            combs = replace(combs, marker=self._marker(combs, peaks or levels, style.papr_db))
+            combs = replace(combs, marker=self._marker(combs, groups, peaks or levels, style))
         pilots = np.array(
             [make_pilot(combs.band, self.rng, style.papr_db) for _ in max(groups, key=len)], "c8"
         )
-        loads = [self._load(group, peaks or levels, style.papr_db) for group in groups]
+        loads = [self._load(group, peaks or levels, style) for group in groups]
         receiving = [self._receivers(g, load, style) for g, load in zip(groups, loads, strict=True)]
         scale = 1.0
         for group, load, (rx_antennas, _) in zip(groups, loads, receiving, strict=True):
@@ -346,22 +349,30 @@ class Planner:
         count = min(count, max(4 * tx_antennas, _LONGEST // (4 * length) * 4))
         return Combs(length, count, pilot.occupancy, float(amplitude(style.marker_db)))
 
-    def _marker(self, combs: Combs, peaks: Mapping[int, float], papr_db: float) -> float:
+    def _marker(
+        self, combs: Combs, groups: list[list[int]], peaks: Mapping[int, float], style: Style
+    ) -> float:
         """Markers loud enough for all but the weakest antennas' second-best links."""
         tx_antennas = [m for m in peaks if m not in self.probed]
         heard = (self._gain[:, tx_antennas] * [peaks[m] for m in tx_antennas]) ** 2
-        snr = np.sort(heard / self.model.survey.noise[:, None], axis=0)[-2:]
+        received = np.max([(self._heard(g, peaks, style) ** 2).sum(axis=1) for g in groups], axis=0)
+        in_band = _PHASE_NOISE * received / amplitude(style.papr_db) ** 2 / combs.occupancy
+        snr = np.sort(heard / (self.model.survey.noise + in_band)[:, None], axis=0)[-2:]
         weak = np.quantile(np.where(snr[0] > 0, snr[0], snr[1]), 0.02) * combs.period / MARKERS
-        needed_db = np.ceil(_MARKER_SNR_DB + papr_db - db(weak))
+        needed_db = np.ceil(_MARKER_SNR_DB + style.papr_db - db(weak))
         return float(amplitude(np.clip(needed_db, _MARKER_DB, _LOUD_MARKER_DB - 6)))
 
-    def _load(self, group: list[int], peaks: Mapping[int, float], papr_db: float) -> Array:
-        """(M,) each receiver's peak in this slot, over the peak that it takes."""
+    def _heard(self, group: list[int], peaks: Mapping[int, float], style: Style) -> Array:
+        """(M, S) the peak of each pilot of a slot at each receiver."""
         gain = self._gain[:, group]
-        reflection = np.where(self._hears_itself, self.model.survey.reflection, 0)
+        reflection = np.where(self._hears_itself & style.duplex, self.model.survey.reflection, 0)
         gain[group, np.arange(len(group))] = reflection[group]
-        heard = gain * np.array([peaks[m] for m in group])
-        summed = _SUM_CREST * np.sqrt((heard**2).sum(axis=1)) / amplitude(papr_db)
+        return np.asarray(gain * [peaks[m] for m in group])
+
+    def _load(self, group: list[int], peaks: Mapping[int, float], style: Style) -> Array:
+        """(M,) each receiver's peak in this slot, over the peak that it takes."""
+        heard = self._heard(group, peaks, style)
+        summed = _SUM_CREST * np.sqrt((heard**2).sum(axis=1)) / amplitude(style.papr_db)
         return np.minimum(heard.sum(axis=1), summed) / self._headroom
 
     def _listens(self, antenna: int, style: Style) -> bool:

@@ -59,7 +59,7 @@ class Player:
             heard, take = self._slot(plan, slot, model)
             takes.append(take[heard.receivers["antenna"]])
             tx_slot[slot.tx_antennas], slot_s[number] = number, self._clock.now()
-            for reception in _receptions(slot, heard):
+            for reception in _receptions(slot, heard, model.roster.leakage):
                 for tap in taps:
                     tap(number, reception)
                 receptions[reception.tx] = _strongest(reception)
@@ -145,7 +145,9 @@ class Player:
             if slot.tx_antennas != [antenna]:  # alone, it hears only its own reflection
                 self.captures[antenna] += 1
                 # Lost samples look like a burst too, and a burst may clip: count only the cause.
-                causes = (Trouble.SLIPPED, Trouble.BURST, Trouble.CLIPPED)
+                # A receiver that its own transmitter overloads is no fault of the array.
+                causes = [Trouble.SLIPPED, Trouble.BURST]
+                causes += [Trouble.CLIPPED] * (antenna not in slot.tx_antennas)
                 self.troubles.update([(flag, antenna) for flag in causes if trouble & flag][:1])
         return heard
 
@@ -157,8 +159,9 @@ def _pair(value: complex) -> tuple[float, float]:
 def _over_the_air(links: Array, model: ArrayModel) -> Array:
     """Which links are more than the leakage or crosstalk by which a dead chain is heard."""
     size, board = np.abs(links["gain"]) ** 2, model.roster.board
+    between = size[links["rx"] != links["tx"]]
     leaked = size < _LEAKY * model.roster.leakage[links["rx"], links["tx"]]
-    leaked &= size < max(size.max(initial=0), model.survey.loudest**2) / 100
+    leaked &= size < max(between.max(initial=0), model.survey.loudest**2) / 100
     siblings = np.unique(links["rx"] * len(board) + board[links["tx"]], return_inverse=True)[1]
     loudest = np.zeros(len(links))
     np.maximum.at(loudest, siblings, size)
@@ -189,13 +192,14 @@ def _rows(receivers: Array, links: Array) -> Array:
     return order[np.searchsorted(receivers["antenna"], links["rx"], sorter=order)]
 
 
-def _receptions(slot: Slot, heard: Heard) -> list[Reception]:
+def _receptions(slot: Slot, heard: Heard, leakage: Array) -> list[Reception]:
     links = heard.links[heard.observed]
     receivers, found = heard.receivers[_rows(heard.receivers, links)], []
     for place, tx in enumerate(slot.tx_antennas):
         if (own := links["tx"] == tx).any():
             x, sent = slot.x[place], slot.sent[place]
-            found.append(Reception(tx, x, sent, links[own], receivers[own], heard.spectra[own]))
+            parts = links[own], receivers[own], heard.spectra[own], leakage[:, tx]
+            found.append(Reception(tx, x, sent, *parts))
     return found
 
 
@@ -203,5 +207,5 @@ def _strongest(reception: Reception) -> Reception:
     if len(reception.links) <= _KEPT:
         return reception
     best = np.argsort(-reception.links["snr"])[:_KEPT]
-    parts = reception.links[best], reception.receivers[best], reception.spectra[best]
-    return Reception(reception.tx, reception.x, reception.sent, *parts)
+    parts = {name: getattr(reception, name)[best] for name in ("links", "receivers", "spectra")}
+    return replace(reception, **parts)
