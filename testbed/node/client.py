@@ -59,7 +59,8 @@ class Client:
         self._id = 0
         self._request: list[bytes] = []
         self._deadline = 0.0
-        self._awake_s = time.monotonic()
+        self._awake_s, self._paused_s = time.monotonic(), 0.0
+        self._waking = threading.Lock()
         self._pause = 0.0, -math.inf  # how long this process was last paused, and until when
         self._connected = self._monitor is None
         self._dropped = False
@@ -81,17 +82,15 @@ class Client:
             self._connect()
         self._id += 1
         self._request = m.pack(m.Request(session=self._session, id=self._id, body=body), frame)
-        self._wake(idle=True)
-        self._deadline = time.monotonic() + self._network.timeout_s
+        self._deadline = self._running_s(idle=True) + self._network.timeout_s
         self._transmit()
 
     def receive(self) -> tuple[m.Reply, bytes]:
         """The reply to the last request, and its binary frame. Raises a failure or a silence."""
-        self._wake(idle=True)
-        patience = time.monotonic() + (0 if self._absent else self._network.lease_s)
+        patience = self._running_s(idle=True) + (0 if self._absent else self._network.lease_s)
         cutoff = math.inf
         while True:
-            now = self._wake()  # before the poll, so that a stall after it is not a silence
+            now = self._running_s()  # before the poll, so that a stall after it is not a silence
             if ready := self._socket.poll(_POLL_MS):
                 reply, frame = self._read()
                 ours = (reply.session, reply.id) == (self._session, self._id)
@@ -103,7 +102,7 @@ class Client:
                 if reply.working:
                     self._deadline, cutoff = now + self._network.timeout_s, math.inf
             if self._follow_connection():
-                patience = time.monotonic() + self._network.lease_s
+                patience = self._running_s() + self._network.lease_s
             if now >= self._deadline:
                 cutoff = min(cutoff, now + _GRACE_S)
             until = self._deadline if self._connected else min(self._deadline, patience)
@@ -118,22 +117,22 @@ class Client:
             self._pinger.join()
         self._disconnect()
 
-    def _wake(self, idle: bool = False) -> float:
-        """The time. If no thread has asked for too long, the process was paused meanwhile.
+    def _running_s(self, idle: bool = False) -> float:
+        """A clock that stands still while this process is paused.
 
-        While the client is `idle` only its pings ask, if there are any.
+        It was if no thread has asked for too long. While `idle`, only the pings ask, if any.
         """
-        last_s = self._awake_s
-        now_s = self._awake_s = time.monotonic()
         pinging_s = ping_interval_s(self._network.lease_s) if self._pinger.ident else math.inf
-        if now_s - last_s > _PAUSE_S + (pinging_s if idle else 0):
-            self._pause = now_s - last_s, now_s
-            self._deadline += now_s - last_s
-        return now_s
+        with self._waking:
+            last_s, self._awake_s = self._awake_s, time.monotonic()
+            if (gap_s := self._awake_s - last_s) > _PAUSE_S + (pinging_s if idle else 0):
+                self._paused_s += gap_s
+                self._pause = gap_s, self._awake_s - self._paused_s
+            return self._awake_s - self._paused_s
 
     def _own_pause(self) -> str:
         """What to add to a failure that follows a pause."""
-        now_s, (paused_s, ended_s) = self._wake(), self._pause
+        now_s, (paused_s, ended_s) = self._running_s(), self._pause
         if paused_s < min(self._network.lease_s, self._network.timeout_s):
             return ""
         if now_s - ended_s > 2 * self._network.timeout_s + _GRACE_S:
@@ -206,6 +205,6 @@ class Client:
         with self.endpoint.socket(self._network.lease_s) as socket:
             socket.connect(self.endpoint.address)
             while not self._closing.wait(ping_interval_s(self._network.lease_s)):
-                self._wake(idle=True)
+                self._running_s(idle=True)
                 with suppress(zmq.Again):
                     socket.send_multipart(ping, zmq.NOBLOCK)
