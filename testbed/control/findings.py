@@ -1,10 +1,11 @@
 """What can be wrong with an array, in the user's terms, and what to do about it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from itertools import groupby
 from typing import Literal
 
 from testbed.calibration import Calibration
+from testbed.config import Config
 from testbed.control.report import Finding
 
 REMEDIES = {
@@ -44,6 +45,7 @@ REMEDIES = {
     "settings": "Choose settings within the board's range.",
     "mode": "testbed sets the mode when it takes the array, which draws new phases once.",
     "board": "Once the board answers again, calibrate to take it back. The daemon does so itself.",
+    "retried": "If it happens often, check that board's cable, its hub and its power.",
     "unusable": "Fix the errors above, then run `testbed doctor` again.",
     "recorded": "See that run in `testbed history`.",
     "unchecked": (
@@ -86,6 +88,20 @@ def finding(
     return Finding(
         code=code, severity=severity, message=message, remedy=REMEDIES[code], antennas=listed
     )
+
+
+def retried(config: Config, counts: Mapping[int, int]) -> list[Finding]:
+    """A note on each board that was away for a moment, given how often each was."""
+    return [
+        finding(
+            "retried",
+            f"The link to {config.label(board)} stalled or dropped "
+            f"{'once' if count == 1 else f'{count} times'}, and the board answered again.",
+            config.antennas_of(board),
+            "info",
+        )
+        for board, count in sorted(counts.items())
+    ]
 
 
 def spans(numbers: Iterable[int]) -> str:

@@ -16,7 +16,7 @@ from testbed.calibration.method import Method
 from testbed.calibration.staleness import staleness
 from testbed.control import methods, setup
 from testbed.control.decide import health
-from testbed.control.findings import finding, partial_reason
+from testbed.control.findings import finding, partial_reason, retried
 from testbed.control.flows.calibrate import TWO_PATHS, Job, calibrate
 from testbed.control.flows.check import EARLIER, Checked, Residual, check, update
 from testbed.control.flows.ranging import range_receivers
@@ -305,6 +305,8 @@ class Runs(Holder):
             except StoreError as error:
                 self._active.notes.append(str(error))
             journal.note(health.explain_troubles(player.captures, player.troubles))
+            journal.note(retried(self.config, self.cluster.retried))
+            self.cluster.retried.clear()
             report.findings = journal.findings
             show_exclusions(report, journal.excluded, self.config.antennas)
             report.boards = list(self.boards)

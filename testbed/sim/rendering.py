@@ -121,9 +121,14 @@ class Rendering:
         self._mixed: set[int] = set()
         self._locks: dict[int, threading.Lock] = {}
 
-    def at(self, board: SimBoard) -> Array:
-        """(channels, N) spectra at a board's antennas, which the caller may write to."""
+    def at(self, board: SimBoard, time_s: float | None = None) -> Array:
+        """(channels, N) spectra at a board's antennas, which the caller may write to.
+
+        With `time_s`, the multipath is that of this air time, and not of the rendering's.
+        """
         group = self._group
+        if time_s is not None:
+            return self._spectra.through(group.series([board], time_s))
         if len(self._x) >= _CROWD:
             batch = group.medium.batches[board.index]
             with self._locks.setdefault(batch[0].index, threading.Lock()):

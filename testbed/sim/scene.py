@@ -29,6 +29,7 @@ _SEGMENT = 32768 - 2 * MARGIN
 _SMALL_ARRAY = 16  # up to so many antennas, each board hears TX phase noise of its own moment
 _KEPT_SAMPLES = 2**22  # the most that a group keeps for later captures, over all its antennas
 _OVERHANG = 1 / 16  # a window may be this much longer than what is rendered for it
+_SETTLING = 1024  # and so many samples more, which a node leaves out
 _FRESH_S = 0.5  # how long a large array's rendering serves boards that have not yet captured
 
 
@@ -116,7 +117,8 @@ class Loops:
         """What reaches a board's antennas during a window."""
         group, leakage = self.group, None
         # Phase noise does not repeat with the waveform, so enough laps are rendered for the window.
-        length = self._length * math.ceil(window.samples / self._length / (1 + _OVERHANG))
+        kept = max(window.samples - _SETTLING, 1)
+        length = self._length * math.ceil(kept / self._length / (1 + _OVERHANG))
         if group.world.antennas <= _SMALL_ARRAY:
             rendering = self._render(length, window, rng)
         else:
@@ -125,7 +127,8 @@ class Loops:
             position = window.since_trigger * group.clock.rate_hz / window.rate_hz
         else:
             position = group.clock.index(window.time_s) + (window.shift or 0)
-        heard = rendering.at(window.board)
+        # On a slow link, each board sees the multipath at a moment of its own.
+        heard = rendering.at(window.board, window.time_s if window.board.link.slow else None)
         if (member := group.leaking.get(window.board.index)) is not None:
             fed = group.members[member].lap(self._length, rendering.time_s, self._keep)[0]
             leakage = rendering.leakage(member, fed)
