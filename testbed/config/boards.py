@@ -13,7 +13,7 @@ from testbed.config.kinds import BUILT_IN, CHANNELS, plug_in
 MAX_ANTENNAS = 1024
 AD9361_RX_GAIN_DB = (-10, 73)
 _FINDING_ARGUMENTS = ("driver", "serial", "addr", "name", "index", "resource", "remote", "uri")
-_SOAPY_KEYS = ("tx_antenna", "rx_antenna", "clock_source", "time_source", "tx_streams")
+_SOAPY_KEYS = ("clock_source", "time_source", "tx_streams")
 
 
 def _rx_gain(value: Any) -> Any:
@@ -64,11 +64,13 @@ class Board(Section):
     rx_gain_db: RxGains | None = None
     xo_correction_hz: Hertz | None = Field(None, ge=10e6, le=80e6)
     tx_quadrature_calibration: bool = False
+    interface: Annotated[Literal["auto", "usb", "ethernet"], Choice] = "auto"
     options: dict[str, Any] = Field({})  # for the driver of a kind that another package adds
-    # The rest are for soapy boards. An empty port is "TX/RX" where the device has one; otherwise
-    # an empty port or source is left as the device has it.
+    # An empty port is the one that an AD9361 boots with. On a soapy board it is "TX/RX" where the
+    # device has one; otherwise an empty port or source is left as the device has it.
     tx_antenna: Option = ""
     rx_antenna: Option = ""
+    # The rest are for soapy boards.
     clock_source: Option = ""
     time_source: Option = ""
     tx_streams: Annotated[Literal["auto", "shared", "separate"], Choice] = "auto"
@@ -111,6 +113,11 @@ class Board(Section):
                 raise ValueError("a soapy board has no `xo_correction_hz`; set `clock_source`")
         elif stray := [key for key in _SOAPY_KEYS if getattr(self, key) not in ("", "auto")]:
             raise ValueError(f"`{stray[0]}` is for soapy boards only")
+        if self.kind not in (*CHANNELS, "soapy") and (self.tx_antenna or self.rx_antenna):
+            key = "tx_antenna" if self.tx_antenna else "rx_antenna"
+            raise ValueError(f"`{key}` is for soapy boards and the AD9361 kinds only")
+        if self.interface != "auto" and self.kind not in CHANNELS:
+            raise ValueError("`interface` is for the AD9361 kinds only")
         if self.tx_quadrature_calibration and not self.has_ad9361_limits:
             raise ValueError(f"a {self.kind} board runs its own `tx_quadrature_calibration`")
         if self.kind in BUILT_IN and self.options:
@@ -144,6 +151,16 @@ class Board(Section):
     def has_ad9361_limits(self) -> bool:
         """Whether its limits are known beforehand. Any other board states them once it is open."""
         return self.kind in (*CHANNELS, "sim")
+
+    @property
+    def tx_port(self) -> str:
+        """`tx_antenna` as an AD9361 spells it."""
+        return self.tx_antenna.upper()
+
+    @property
+    def rx_port(self) -> str:
+        """`rx_antenna` as an AD9361 spells it, where "B" is short for "B_BALANCED"."""
+        return re.sub(r"^[ABC]$", r"\g<0>_BALANCED", self.rx_antenna.upper())
 
     @property
     def place(self) -> str:

@@ -13,6 +13,7 @@ from testbed.sim.iiod.adc import Adc
 from testbed.sim.iiod.core import Core
 from testbed.sim.iiod.dac import Dac
 from testbed.sim.iiod.phy import Phy
+from testbed.sim.iiod.quirks import quirks_of
 from testbed.sim.iiod.tdd import RX_GATE, TX_GATE, Engine
 from testbed.sim.iiod.tree import Device, Rejected, describe
 
@@ -44,6 +45,7 @@ class EmulatedBoard:
     ) -> None:
         self.air, self.index, self.kind, self.hangs = air, index, kind, hang
         self._firmware = firmware if kind in ("pluto", "ad9361") else "0.32"
+        self._quirks = quirks_of(air.config, index)
         self._link_free_s = 0.0
         self._board, self._boot_tone, self._without = air.boards[index], boot_tone, without
         self.writes: deque[tuple[str, str]] = deque(maxlen=10_000)
@@ -71,6 +73,8 @@ class EmulatedBoard:
             self.dac.close()
             self.adc.close()
         self.lost = lost
+        if "tx_power_save" in self._quirks:
+            self._save_power()
 
     def run_engine(self, time_s: float) -> None:
         """Bring the TDD engine, and so the gates, up to this air time."""
@@ -148,16 +152,18 @@ class EmulatedBoard:
         self.blips += 1
 
     def _boot(self) -> None:
-        air, board, kind = self.air, self._board, self.kind
+        air, board, kind, quirks = self.air, self._board, self.kind, self._quirks
+        self._polled, self._has_sent = -1, False
         self._boots = board.boots
         self.timeout_s = 2.5  # for a block; iiod keeps what its last client chose
         self.engine: Engine | None = None
         if self._firmware != "0.32":  # a two-channel board with the engine is a Pluto in 2R2T
             self.engine, kind = Engine(board, gates_tx=self._firmware != "0.38"), "pluto"
         chips = range(board.chips[-1] + 1)
-        phys = [Phy(air, board, chip, kind, self._blip) for chip in chips]
+        clone = "pluto_clone" in quirks  # an AD9361 on an LVDS interface, whatever its name
+        phys = [Phy(air, board, n, "ad9361" if clone else kind, self._blip, quirks) for n in chips]
         self._chips = dict(zip(("ad9361-phy", "ad9361-phy-B"), phys, strict=False))
-        self.dac = Dac(air, board, phys, resamples=self.kind == "pluto")
+        self.dac = Dac(air, board, phys, resamples=self.kind == "pluto", quirks=quirks)
         self.adc = Adc(air, board, phys, resamples=self.kind == "pluto")
         devices = []
         for chip, name in enumerate(self._chips):
@@ -169,17 +175,28 @@ class EmulatedBoard:
         devices += self.engine.devices() if self.engine else []
         for device in devices:
             device.remove(self._without)
+        number = "same" if "same_serial" in quirks else board.index
         facts = {
-            "hw_model": _MODELS[kind],
-            "hw_serial": f"emulated-{air.config.sim.seed}-{board.index}",
+            "hw_model": _MODELS["pluto" if clone else kind],
+            "hw_serial": f"emulated-{air.config.sim.seed}-{number}",
             "fw_version": f"v{self._firmware}-emulated" if self.engine else "emulated",
             "emulator": "testbed",
-        } | ({"ad9361-phy,model": "ad9363a"} if self.kind == "pluto" else {})
+        } | ({"ad9361-phy,model": "ad9363a"} if self.kind == "pluto" and not clone else {})
         numbered = {f"iio:device{n}": device for n, device in enumerate(devices)}
         self.xml = describe({k: v for k, v in facts.items() if k not in self._without}, numbered)
         self._devices = numbered | {n: d for d in devices for n in (d.name, d.label) if n}
         if self._boot_tone:
             self.dac.start_tones()
+
+    def _save_power(self) -> None:
+        """Once a second, a script powers the TX LO up if a buffer has been open, or else down."""
+        second, sending = math.floor(self.air.time_s), self.dac.owner is not None
+        if second > self._polled:
+            on = sending or (self._has_sent and second == self._polled + 1)
+            for chip in range(len(self._chips)):
+                self._board.power_lo("tx", chip, on)
+            self._polled, self._has_sent = second, False
+        self._has_sent |= sending
 
 
 class ServedAir(Air):

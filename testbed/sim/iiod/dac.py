@@ -15,6 +15,7 @@ from testbed.sim.iiod.core import Core, fixed_point
 from testbed.sim.iiod.dds import Block, Datapath, Tone
 from testbed.sim.iiod.gate import Laps
 from testbed.sim.iiod.phy import Phy
+from testbed.sim.iiod.quirks import Quirks
 from testbed.sim.iiod.tree import (
     Attribute,
     Attributes,
@@ -35,8 +36,13 @@ class Dac(Core):
 
     FLAG = 1
 
-    def __init__(self, air: Air, board: SimBoard, phys: list[Phy], resamples: bool) -> None:
+    def __init__(
+        self, air: Air, board: SimBoard, phys: list[Phy], resamples: bool, quirks: Quirks
+    ) -> None:
         super().__init__(air, board, phys, resamples)
+        self._quirks = quirks
+        self._rng = np.random.default_rng([air.config.sim.seed, 17, board.index, board.boots])
+        self.exchanged = False  # whether the open buffer's channels leave by each other's ports
         self.sending = False
         self._source = ["dds"] * self.lanes  # or "dma", or "zero"
         self._raw = [1] * len(phys)
@@ -63,13 +69,15 @@ class Dac(Core):
 
     def start_tones(self) -> None:
         """Switch on one tone in every lane, as some firmware does at boot."""
-        self._scale[::2] = 0.25
+        self._scale[::2] = 0.25 * ("no_dds" not in self._quirks)
         self.changed()
 
     def open(self, owner: object, samples: int, mask: int, cyclic: bool) -> None:
         """Switch the lanes in `mask` to the DMA, which has nothing to send yet."""
         super().open(owner, samples, mask, cyclic)
         self._cyclic = cyclic
+        if (quirk := self._quirks.get("exchanges_tx")) and self.lanes > 2:
+            self.exchanged = self._rng.random() < quirk.probability
         self._source = ["dma" if lane in self.mask else "dds" for lane in range(self.lanes)]
         self._raise_flag()
         self.changed()
@@ -211,8 +219,9 @@ class Dac(Core):
             for tone, scale in enumerate(self._scale.tolist())
             if scale and sources[tone // 2] == "dds"
         ]
+        fed = [(lane, i) for i, lane in enumerate(self.mask) if sources[lane] == "dma"]
         return Datapath(
-            tuple((lane, i) for i, lane in enumerate(self.mask) if sources[lane] == "dma"),
+            tuple((lane ^ 2 * self.exchanged, column) for lane, column in fed),
             tuple(tones),
             tuple(self._matrix_of(channel) for channel in range(self.lanes // 2)),
             self._factor,
@@ -233,9 +242,13 @@ class Dac(Core):
             for lane in range(4 * chip, min(4 * chip + 4, self.lanes)):
                 self._source[lane] = "dds" if self._raw[chip] else "zero"
 
-        return {
+        attributes = {
             "frequency": stored(self._tone_hz, tone, frequency),
             "phase": Attribute(lambda: round(360_000 * self._turns[tone]), set_phase),
             "raw": Attribute(lambda: self._raw[chip], set_raw),
             "scale": stored(self._scale, tone, fixed_point, "{:.6f}"),
         }
+        if "no_dds" in self._quirks:  # the driver offers registers that the FPGA does not have
+            for name, zero in (("frequency", "0"), ("phase", "0"), ("scale", "0.000000")):
+                attributes[name] = Attribute(partial(str, zero), lambda _: None)
+        return attributes

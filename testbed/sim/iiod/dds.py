@@ -82,4 +82,4 @@ class Datapath:
     def _plain(self) -> bool:
         """Whether every lane sends its words as they are."""
         untouched = self.factor == 1 and set(self.matrices) == {IDENTITY}
-        return untouched and len(self.fed) == 2 * len(self.matrices)
+        return untouched and self.fed == tuple((n, n) for n in range(2 * len(self.matrices)))

@@ -11,6 +11,7 @@ from testbed.radio.protocol import MUTED_DB
 from testbed.sim.air import Air
 from testbed.sim.board import XO_HZ, SimBoard
 from testbed.sim.iiod.calibrations import Calibrations
+from testbed.sim.iiod.quirks import Quirks
 from testbed.sim.iiod.tree import (
     Attribute,
     Attributes,
@@ -29,6 +30,11 @@ _CALIB_MODES = "auto manual manual_tx_quad tx_quad rf_dc_offs rssi_gain_step"
 _ENSM_MODES = "sleep wait alert fdd pinctrl pinctrl_fdd_indep"
 _WRITABLE_ASLEEP = ("ensm_mode", "filter_fir_config", "multichip_sync", "gain_control_mode")
 _WIDEST_HZ = {"rx": 56_000_000, "tx": 40_000_000}
+_PORTS = {
+    "rx": "A_BALANCED B_BALANCED C_BALANCED A_N A_P B_N B_P C_N C_P "
+    "TX_MONITOR1 TX_MONITOR2 TX_MONITOR1_2",
+    "tx": "A B",
+}
 _XO_WINDOW = 200e-6
 _LOW_RATES_HZ = 20e6  # up to here, the FIR that pyadi-iio loads has a TX gain of one half
 
@@ -49,9 +55,16 @@ class Phy:
     """Settings that the air knows live in the `SimBoard`; the rest live here."""
 
     def __init__(
-        self, air: Air, board: SimBoard, chip: int, kind: str, on_blip: Callable[[], None]
+        self,
+        air: Air,
+        board: SimBoard,
+        chip: int,
+        kind: str,
+        on_blip: Callable[[], None],
+        quirks: Quirks,
     ) -> None:
         self._air, self._board, self._chip, self._on_blip = air, board, chip, on_blip
+        self._quirks = quirks
         self.channels = [int(c) for c in np.flatnonzero(board.chips == chip)]
         # A Pluto is an AD9363 with narrow limits, until 2R2T makes it an AD9361 at half the rate.
         self._ad9363, self._2r2t = (kind == "pluto" and len(self.channels) == n for n in (1, 2))
@@ -65,8 +78,12 @@ class Phy:
         self._calib_mode, self._calibrated_at_hz = "auto", self._lo_hz["tx"]
         self._fir_on, self._fir_taps, self._fir_factor = 0, 0, 0
         self._fir_gains = {"tx": 1.0, "rx": 1.0}
+        self._ports = {"rx": "B_BALANCED" if "rx_port_b" in quirks else "A_BALANCED", "tx": "A"}
+        self._ports_locked = kind == "pluto" and "rx_port_b" not in quirks
+        entry = (*air.config.board, *air.config.user)[board.index]
+        self._cabled = {"rx": entry.rx_port or "A_BALANCED", "tx": entry.tx_port or "A"}
         self._calibrations = Calibrations(air.config.sim, board, chip)
-        self._apply_fir()
+        self._apply_gains()
 
     @property
     def gain_range_db(self) -> tuple[float, float]:
@@ -103,6 +120,7 @@ class Phy:
             device.debug[test] = stored(self.tests, test, _test_mode)
         for index, side in enumerate(("rx", "tx")):
             device.outputs[f"altvoltage{index}"] = Channel(self._lo(side), f"{side.upper()}_LO")
+            device.debug[f"adi,{side}-rf-port-input-select"] = constant(0)
         for index, channel in enumerate(self.channels):
             device.inputs[f"voltage{index}"] = Channel(self._path("rx") | self._rx(channel))
             device.outputs[f"voltage{index}"] = Channel(self._path("tx") | self._tx(channel))
@@ -150,7 +168,15 @@ class Phy:
                 self._board.set_bandwidth(hertz)
                 self._filters_changed()
 
+        def select(text: str) -> None:
+            if choice(_PORTS[side], text) != self._ports[side] and self._ports_locked:
+                raise Rejected
+            self._ports[side] = text
+            self._apply_gains()
+
         return {
+            "rf_port_select": Attribute(lambda: self._ports[side], select),
+            "rf_port_select_available": constant(_PORTS[side]),
             "rf_bandwidth": Attribute(lambda: self._bandwidth_hz[side], set_bandwidth),
             "rf_bandwidth_available": constant(_span(200_000, _WIDEST_HZ[side])),
             "sampling_frequency": Attribute(lambda: self.rate_hz, self._set_rate),
@@ -180,9 +206,12 @@ class Phy:
         def set_gain(text: str) -> None:
             board.set_tx_gain(channel, int(4 * number(text, MUTED_DB, 0)) / 4, self._air.updated_s)
 
+        gains = f"[{MUTED_DB:.6f} 0.250000 0.000000]"
+        if "gain_range_in_mdb" in self._quirks:
+            gains = "[0 250 89750]"
         return {
             "hardwaregain": Attribute(lambda: f"{board.tx_gain_db[channel]:.6f} dB", set_gain),
-            "hardwaregain_available": constant(f"[{MUTED_DB:.6f} 0.250000 0.000000]"),
+            "hardwaregain_available": constant(gains),
         }
 
     def _rates(self, fir_on: int) -> tuple[int, float]:
@@ -210,7 +239,7 @@ class Phy:
         )
         found = {side: (int(gain_db), int(factor)) for side, gain_db, factor in heads}
         taps = re.findall(r"^(-?\d{1,5})(?:, *(-?\d{1,5}))?\s*$", text, re.MULTILINE)
-        if len(found) < 2 or len(taps) not in range(16, 129, 16):
+        if len(found) < 2 or len(taps) not in range(16, 129, 16) or "rejects_fir" in self._quirks:
             raise Rejected
         if found["T"][0] not in (-6, 0) or found["R"][0] not in (-12, -6, 0, 6):
             raise Rejected
@@ -221,13 +250,18 @@ class Phy:
             "tx": tx_sum * 2 ** (found["T"][0] / 6) / found["T"][1],
             "rx": rx_sum * 2 ** (found["R"][0] / 6),
         }
-        self._apply_fir()
+        self._apply_gains()
 
-    def _apply_fir(self) -> None:
-        """The simulator's levels are those with the FIR that pyadi-iio loads for `[rf]`'s rate."""
+    def _apply_gains(self) -> None:
+        """The simulator's levels are those with the FIR that pyadi-iio loads for `[rf]`'s rate.
+
+        The antennas are on the configured ports, and nothing is on the others.
+        """
+        self._board.deaf[self.channels] = self._ports["rx"] != self._cabled["rx"]
         usual = {"tx": 0.5 if self._air.config.rf.sample_rate_hz <= _LOW_RATES_HZ else 1, "rx": 1}
         for side, gain in self._fir_gains.items():
             relative = (gain if self._fir_on else 1) / usual[side]
+            relative *= side == "rx" or self._ports["tx"] == self._cabled["tx"]
             self._board.set_trim(f"{side}_gain", self.channels, round(relative, 3))
 
     def _enable_fir(self, text: str) -> None:
@@ -237,7 +271,7 @@ class Phy:
         if not self._fir_taps or self.rate_hz + 1 < self._rates(on)[0]:
             raise Rejected
         self._fir_on = on
-        self._apply_fir()
+        self._apply_gains()
         self._board.relock_all()
         self._filters_changed()
 
