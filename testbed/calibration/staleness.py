@@ -1,8 +1,10 @@
 """Whether boards are still as a calibration left them."""
 
+from collections import Counter
 from collections.abc import Sequence
 from math import isclose
 
+from testbed.base.epochs import differs
 from testbed.calibration.result import BoardRecord
 
 # How far a read-back value may differ from the same setting read before.
@@ -18,16 +20,20 @@ def staleness(then: Sequence[BoardRecord], now: Sequence[BoardRecord]) -> str:
     """The first difference that voids a calibration, or "" if there is none.
 
     A board that was or is unreachable is not compared, nor are filters that were not recorded.
+    Boards that share a serial are told apart by their URIs.
     """
     pairs = enumerate(zip(then, now, strict=False))
     compared = [(index, old, new) for index, (old, new) in pairs if old.reachable and new.reachable]
     if len(then) != len(now) or any(len(a.rx_gain_db) != len(b.rx_gain_db) for _, a, b in compared):
         return "the array has different boards"
+    shared = Counter(board.serial for board in then) | Counter(board.serial for board in now)
     for index, old, new in compared:
         if identity(old) != identity(new):
             return f"board {index} is a different board"
+        if shared[old.serial] > 1 and old.uri != new.uri:
+            return f"board {index} has another URI, and its serial does not tell it from the rest"
         if old.epoch and not new.epoch:
-            return f"board {index} has rebooted or been switched off"
+            return f"board {index} has rebooted or been switched off, or an LO or port has changed"
         for key, tolerance in _SETTINGS.items():
             before, after = getattr(old, key), getattr(new, key)
             if not isclose(before, after, abs_tol=tolerance):
@@ -38,7 +44,7 @@ def staleness(then: Sequence[BoardRecord], now: Sequence[BoardRecord]) -> str:
                 return f"{key} of board {index} has changed from {_show(before)} to {_show(after)}"
         if old.fir and new.fir and old.fir != new.fir:
             return f"the FIR filter of board {index} has changed"
-        if old.epoch != new.epoch:
+        if differs(old.epoch, new.epoch):
             return f"board {index} has rebooted or been retuned, which draws new phases"
     return ""
 

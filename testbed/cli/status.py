@@ -21,8 +21,10 @@ def status(
     everything: AllOption = False,
 ) -> None:
     """Show the active calibration. Exit status 1 means that there is none, or that it is stale."""
+    from testbed.base.epochs import is_unmarked
     from testbed.cli.show import limits, show_antennas, show_boards
     from testbed.config import load_config
+    from testbed.control.findings import named
     from testbed.report.boards import origin
     from testbed.report.runs import parse
     from testbed.store.state import State
@@ -40,6 +42,7 @@ def status(
         from testbed.service.opening import compare_boards
 
         stale = compare_boards(array, folder, calibration) or folder.load().stale
+    unmarked = [n for n, board in enumerate(calibration.boards) if is_unmarked(board.epoch)]
     if as_json:
         shown = ("created", "method", "antennas", "max_amplitude", "excluded", "coherent_groups")
         print_json(
@@ -48,6 +51,7 @@ def status(
                 "calibration": calibration.id,
                 "stale": stale,
                 "boards_read": array is not None,
+                "unmarked_boards": unmarked,
                 **{name: getattr(calibration, name) for name in shown},
                 "reciprocal": calibration.reciprocal,
                 "origin": origin(calibration.boards),
@@ -70,9 +74,15 @@ def status(
     if stale:
         print(f"STALE: {stale}. Calibrate again.")
         raise typer.Exit(1)
-    if array:
+    if unmarked:
+        print(
+            f"The phases of {named(unmarked, 'board')} are not proved: firmware without a DDS "
+            "keeps no marker. `open_array` and `testbed daemon` check them over the air before "
+            "they transmit."
+        )
+    if array and not unmarked:
         print(
             "The boards are as it left them. Drift shows only over the air: see `testbed daemon`."
         )
-    else:
+    elif not array:
         print("The boards were not read; `testbed status CONFIG` looks for a reboot or a retune.")

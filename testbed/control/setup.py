@@ -6,9 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from testbed.base.epochs import is_unmarked
 from testbed.base.errors import InputError, TestbedError
 from testbed.calibration import BoardRecord
 from testbed.config import Config
+from testbed.config.kinds import CHANNELS
+from testbed.control.findings import finding, named
+from testbed.control.report import Finding
 from testbed.control.values import Roster
 from testbed.node.cluster import Cluster
 from testbed.radio.opening import board_settings
@@ -18,6 +22,7 @@ FIRST_AUTO_GAIN_DB = 10.0
 # From DAC to ADC full scale through a coupling of 0 dB, less the TX and RX gains. An AD9361 sends
 # 7.5 dBm at full scale, and its ADC is full at about 8.5 dBm less the RX gain.
 _LOOP_GAIN_DB = -1.0
+_KEEP_URIS = "Keep each board at its URI, and calibrate again if one moves."
 Found = Sequence[Status | TestbedError]  # each board as it was read, or why it could not be
 
 
@@ -70,7 +75,41 @@ def configure(cluster: Cluster, auto_gain_db: float | None, found: Found | None 
             for problem in status.ranges.violations(asked):
                 if problem.startswith("carrier_hz"):  # the other ranges depend on how it is tuned
                     raise InputError(f"{config.label(index)}: {problem}")
-    return cluster.configure(wanted)
+    ready = cluster.configure(wanted)
+    if shared_serials(config, ready):  # only now does each board have a marker to be known by
+        for twins in shared_serials(config, cluster.inspect(), set_up=True):
+            if twins.severity == "error":
+                raise InputError(f"{twins.message} {twins.remedy}")
+    return ready
+
+
+def shared_serials(config: Config, found: Found, set_up: bool = False) -> list[Finding]:
+    """A note for boards with one serial, as clones have; an error if they are one board.
+
+    They are if they show one epoch marker. Once all are `set_up`, having none shows that too,
+    since only two writers at once can have spoilt it.
+    """
+    epochs: dict[str, dict[int, str]] = {}
+    for index, status in enumerate(found):
+        if isinstance(status, Status) and status.serial:
+            epochs.setdefault(status.serial, {})[index] = status.epoch
+    findings = []
+    for boards in (each for each in epochs.values() if len(each) > 1):
+        markers = [
+            epoch
+            for index, epoch in boards.items()
+            if config.board[index].kind in CHANNELS and (epoch or set_up) and not is_unmarked(epoch)
+        ]
+        antennas = [m for index in boards for m in config.antennas_of(index)]
+        subject = f"{named(boards, 'board').capitalize()} have one serial"
+        if len(set(markers)) < len(markers):
+            message = f"{subject} and one epoch marker, so two URIs reach one board."
+            findings.append(finding("serial", message, antennas, "error"))
+        else:
+            message = f"{subject}, so they are told apart by their URIs."
+            note = finding("serial", message, antennas, "info")
+            findings.append(note.model_copy(update={"remedy": _KEEP_URIS}))
+    return findings
 
 
 def records(config: Config, found: Found) -> tuple[BoardRecord, ...]:

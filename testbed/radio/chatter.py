@@ -7,6 +7,7 @@ so that stream is pointed at a pipe for as long as any thread is inside libiio.
 import ctypes
 import logging
 import os
+import sys
 import threading
 from contextlib import suppress
 from functools import cache
@@ -51,7 +52,9 @@ diverted = Diversion()
 @cache
 def _pipe() -> tuple[ctypes.c_void_p, int, int] | None:
     """C's `stderr` variable, a stream into a pipe, and the pipe's other end."""
-    if os.name != "posix" or not hasattr(libc := ctypes.CDLL(None), "gnu_get_libc_version"):
+    if sys.platform != "linux":
+        return None
+    if not hasattr(libc := ctypes.CDLL(None), "gnu_get_libc_version"):
         return None
     reading, writing = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
     libc.fdopen.restype = ctypes.c_void_p

@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from testbed.base.errors import InputError
-from testbed.radio import epoch, fir, targets
+from testbed.radio import epoch, fir, power_save, targets
 from testbed.radio.hardware import KERNEL_BLOCKS, Hardware
 from testbed.radio.limits import span
 from testbed.radio.link import Refused
@@ -18,6 +18,14 @@ from testbed.radio.transmitter import Transmitter
 def check(hardware: Hardware, settings: Settings, status: Status) -> None:
     """Raise `InputError` for settings that the board cannot take."""
     status.check(settings, hardware.label)
+    board, phy = hardware.board, hardware.chips[0].phy
+    for key, side, port in ("rx", phy.rx, board.rx_port), ("tx", phy.tx, board.tx_port):
+        known = side("voltage0", "rf_port_select_available").peek().split() if port else []
+        if port and port not in known:
+            raise InputError(
+                f"{hardware.label} has no port {port}; remove `{key}_antenna`, or choose from: "
+                f"{', '.join(known) or 'none'}"
+            )
     window = span(hardware.chips[0].phy.own("xo_correction_available"))
     wanted = settings.xo_correction_hz
     if window and wanted is not None and not window[0] <= round(wanted) <= window[1]:
@@ -46,6 +54,7 @@ def apply(
     reference = list(targets.reference(hardware, settings))
     rate = list(targets.rate(hardware, settings))
     tuning = list(targets.tuning(hardware, settings))
+    watch_s = power_save.WATCH_S * power_save.suspected(hardware)
     clocks_restart = not before.epoch or not met(awake + reference)
     as_left = epoch.vouches(before.epoch, f"{before.fir}{gains_db}")
     foreign_fir = not before.epoch or not (
@@ -59,6 +68,7 @@ def apply(
     done = reach(awake)
     tx.confirm_muted()
     done += reach(targets.quiet(hardware)) + reach(powered + reference)
+    done += reach(targets.ports(hardware))
     if (foreign_fir or (clocks_restart and len(hardware.chips) > 1)) and met(rate):
         rate[0].write()  # for the FIR and the multichip sync that come with it
     done += reach(rate + tuning) + reach(targets.plain_paths(hardware))
@@ -66,6 +76,7 @@ def apply(
     if redraw:
         _calibrate_chips(hardware, tx, tx_quadrature)
     tx.confirm_muted()
+    power_save.require_tx_lo(hardware, watch_s)
     for target in done:
         target.verify(hardware.label)
     if redraw:
@@ -76,6 +87,7 @@ def restore(hardware: Hardware, tx: Transmitter) -> None:
     """Write the stock firmware's settings, for the owner's next program. It stays muted."""
     reach(targets.awake(hardware))
     tx.confirm_muted()
+    reach(targets.ports(hardware, as_booted=True))
     for step in (targets.quiet, targets.powered, targets.boot_clocks, targets.automatic):
         reach(step(hardware))
     for core in (hardware.chips[0].adc, hardware.chips[0].dac):

@@ -25,8 +25,18 @@ def read(hardware: Hardware) -> str:
 
 def suits(state: str, rate_hz: float) -> bool:
     """Whether nothing in `state` differs from the FIR that pyadi-iio loads for this rate."""
+    return state in ("", "on", for_rate(rate_hz))
+
+
+def for_rate(rate_hz: float) -> str:
+    """In words, the FIR that pyadi-iio loads for this rate."""
     taps, factor = next(size for highest_hz, *size in _FILTERS if round(rate_hz) <= highest_hz)
-    return state in ("", "on", _name(taps, factor))
+    return _name(taps, factor)
+
+
+def may_limit_rate(state: str) -> bool:
+    """Whether the highest rate that a board publishes may be this FIR's, and not its own."""
+    return not state.endswith(("off", "by 1", "by 2"))
 
 
 def _name(taps: int, factor: int) -> str:

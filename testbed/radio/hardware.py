@@ -50,7 +50,9 @@ class Hardware:
     """A connection, the pyadi-iio object on it, and the chips. Opening writes nothing."""
 
     def __init__(self, board: Board, label: str, timeout_s: float) -> None:
-        self.label = label
+        self.board, self.label = board, label
+        self.unmarked_epoch = ""  # the one that was begun here, if the board cannot keep it
+        libiio.check_uri(board.uri, label)
         self.link = link = Link(board.uri, label, timeout_s)
         try:
             names = _TWO_CHIPS if board.kind == "fmcomms5" else _ONE_CHIP

@@ -1,6 +1,5 @@
 """A board's limits. Two of those that it publishes depend on its present settings."""
 
-from testbed.config import Board
 from testbed.radio import fir
 from testbed.radio.hardware import Hardware
 from testbed.radio.link import Attribute
@@ -33,7 +32,7 @@ def read_ranges(hardware: Hardware, carrier_hz: float) -> Ranges:
         carrier_hz=_common(chip.los("frequency_available"), (70e6, 6e9)),
         sample_rate_hz=(LOWEST_RATE_HZ, _highest_rate(hardware)),
         bandwidth_hz=(narrowest_hz, min(published_hz, widest_hz)),
-        tx_gain_db=_common([phy.tx("voltage0", "hardwaregain_available")], (MUTED_DB, 0)),
+        tx_gain_db=_tx_gains_db(phy.tx("voltage0", "hardwaregain_available")),
         rx_gain_db=_common(
             [phy.rx("voltage0", "hardwaregain_available")], rx_gain_range(carrier_hz)
         ),
@@ -51,16 +50,29 @@ def _common(attributes: list[Attribute], default: tuple[float, float]) -> tuple[
     return max(low for low, _ in spans), min(high for _, high in spans)
 
 
+def _tx_gains_db(published: Attribute) -> tuple[float, float]:
+    """Pluto firmware 0.29 publishes the attenuation in mdB, as "[0 250 89750]"."""
+    low, high = span(published) or (MUTED_DB, 0)
+    return (-high / 1000, -low / 1000 or 0.0) if high > 1000 else (low, high)
+
+
 def _highest_rate(hardware: Hardware) -> float:
     published = hardware.chips[0].phy.rx("voltage0", "sampling_frequency_available")
     _, high = span(published) or (HIGHEST_RATE_HZ, HIGHEST_RATE_HZ)
-    if "Pluto" in hardware.facts.get("hw_model", "") and len(hardware.ports) == 2:
-        return min(high, HIGHEST_RATE_HZ / 2)  # two channels share its CMOS interface
-    # With a FIR on, `high` may be that FIR's limit, and a new rate replaces the FIR.
-    return high if fir.read(hardware) == "off" and len(hardware.chips) == 1 else HIGHEST_RATE_HZ
+    # A new rate replaces the FIR, so that FIR's limit does not count.
+    own = len(hardware.chips) == 1 and not fir.may_limit_rate(fir.read(hardware))
+    return high if own else HIGHEST_RATE_HZ
 
 
-def stream_rate_hz(board: Board) -> float:
-    """The sample rate above which no link of this sort carries all the board's channels."""
-    bytes_per_s = _USB_BYTES_PER_S if board.uri.startswith("usb:") else _ETHERNET_BYTES_PER_S
+def stream_rate_hz(hardware: Hardware) -> float:
+    """The sample rate above which no link of this sort carries all the board's channels.
+
+    A Pluto's "ip:" is a network over its USB 2 port, unless `interface` says otherwise.
+    """
+    board = hardware.board
+    pluto = "pluto" in hardware.facts.get("hw_model", "").lower() and board.uri.startswith("ip:")
+    usb = board.uri.startswith("usb:") or pluto
+    if board.interface != "auto":
+        usb = board.interface == "usb"
+    bytes_per_s = _USB_BYTES_PER_S if usb else _ETHERNET_BYTES_PER_S
     return bytes_per_s / (4 * board.size)

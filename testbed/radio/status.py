@@ -1,9 +1,10 @@
 """Reads a connected board back, and writes nothing."""
 
-from itertools import chain
+from collections.abc import Iterable
 
+from testbed.base.epochs import UNMARKED, is_unmarked
 from testbed.config import Board
-from testbed.radio import fir, targets
+from testbed.radio import fir, power_save, targets
 from testbed.radio.hardware import Hardware
 from testbed.radio.limits import GAIN_TABLES, read_ranges, stream_rate_hz
 from testbed.radio.protocol import Abilities, Settings, Status
@@ -14,7 +15,7 @@ _TX_QUADRATURE_SPAN_HZ = 100e6
 
 
 def read_status(hardware: Hardware, board: Board, engine: Engine, epoch: str) -> Status:
-    """Read the board as it is now. `epoch` is copied into the result."""
+    """Read the board as it is now. It gets the `epoch` unless it shows that phase was lost."""
     first, facts = hardware.chips[0], hardware.facts
     los = [lo.number() for chip in hardware.chips for lo in chip.los("frequency")]
     xo = first.phy.own("xo_correction").peek_numbers()
@@ -27,14 +28,15 @@ def read_status(hardware: Hardware, board: Board, engine: Engine, epoch: str) ->
         rx_gain_db=tuple(c.phy.rx(port, "hardwaregain").number() for c, port in hardware.used),
         xo_correction_hz=xo[0] if xo else None,
     )
-    modes = (targets.awake, targets.quiet, targets.powered, targets.plain_paths)
-    deviations = [
-        target.deviation
-        for target in chain.from_iterable(mode(hardware) for mode in modes)
-        if target.deviation and not target.met()
-    ]
+    losing = _missed([*targets.awake(hardware), *targets.powered(hardware)])
+    losing += _missed(targets.ports(hardware))
     if max(los) - min(los) > 2 * targets.LO_TOLERANCE_HZ:
-        deviations.append("its TX and RX LOs differ")
+        losing.append("its TX and RX LOs differ")
+    deviations = _missed([*targets.quiet(hardware), *targets.plain_paths(hardware)]) + losing
+    # Without a marker, only its modes show that a board has not rebooted since it was set up.
+    lost = deviations if epoch == UNMARKED else losing
+    notes = _notes(hardware, board, settings, los[1], is_unmarked(epoch))
+    epoch = "" if lost else epoch
     if engine.enabled and not engine.frame:
         deviations.append("its TDD engine gates its buffers")
     return Status(
@@ -47,7 +49,7 @@ def read_status(hardware: Hardware, board: Board, engine: Engine, epoch: str) ->
         temperature_c=millidegrees[0] / 1000 if millidegrees else None,
         epoch=epoch,
         deviations=tuple(dict.fromkeys(deviations)),
-        notes=_notes(hardware, board, settings, tx_lo_hz=los[1]),
+        notes=notes,
         origin="emulated"
         if facts.get("fw_version", "").startswith("emulated") or "emulator" in facts
         else "",
@@ -56,13 +58,17 @@ def read_status(hardware: Hardware, board: Board, engine: Engine, epoch: str) ->
             bands=GAIN_TABLES,
             count="stream",
             trigger=engine.usable,
-            stream_rate_hz=stream_rate_hz(board),
+            stream_rate_hz=stream_rate_hz(hardware),
         ),
     )
 
 
+def _missed(modes: Iterable[targets.Target]) -> list[str]:
+    return [mode.deviation for mode in modes if not mode.met()]
+
+
 def _notes(
-    hardware: Hardware, board: Board, settings: Settings, tx_lo_hz: float
+    hardware: Hardware, board: Board, settings: Settings, tx_lo_hz: float, unmarked: bool
 ) -> tuple[str, ...]:
     first = hardware.chips[0]
     held = first.phy.own("calib_mode").present and targets.can_hold_tx_quadrature(first)
@@ -84,12 +90,15 @@ def _notes(
             held and (retuned or retimed) and not board.tx_quadrature_calibration
         ),
         'a "usb:" `uri` changes when the board reboots, so a daemon would not find it again; '
-        'use "ip:", with a subnet for each Pluto (`ipaddr` and `ipaddr_host` in its config.txt)': (
-            board.uri.startswith("usb:")
-        ),
+        'use "ip:", which is no faster, with a subnet for each Pluto (`ipaddr` and `ipaddr_host` '
+        "in its config.txt)": (board.uri.startswith("usb:")),
         "its firmware has no `xo_correction`, so `xo_correction_hz` is ignored; remove the key "
         "or update the firmware": (
             board.xo_correction_hz is not None and settings.xo_correction_hz is None
         ),
+        f"{power_save.CAUSE}; {power_save.REMEDY}": power_save.suspected(hardware),
+        "its firmware has no DDS to keep testbed's marker in, so only a check over the air shows "
+        "that its phases hold; use `open_array` or `testbed daemon`, which make that check before "
+        "they transmit": unmarked,
     }
     return tuple(remark for remark, applies in remarks.items() if applies)

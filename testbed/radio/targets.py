@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from testbed.base.errors import InputError, RadioError
+from testbed.radio import fir
 from testbed.radio.hardware import Chip, Hardware
 from testbed.radio.link import Attribute, Refused, numbers
 from testbed.radio.protocol import Settings
@@ -98,6 +99,20 @@ def powered(hardware: Hardware) -> Iterator[Target]:
             yield Target(powerdown, 0, "an LO is powered down")
 
 
+def ports(hardware: Hardware, as_booted: bool = False) -> Iterator[Target]:
+    """The configured RF ports, or else those of the board's device tree. Each has its own phase."""
+    board = hardware.board
+    for chip in hardware.chips:
+        phy = chip.phy
+        for name, side, asked in ("rx", phy.rx, board.rx_port), ("tx", phy.tx, board.tx_port):
+            known = side("voltage0", "rf_port_select_available").peek().split()
+            at_boot = phy.debug(f"adi,{name}-rf-port-input-select").peek_numbers()
+            booted = next((port for n, port in enumerate(known) if [n] == at_boot), "")
+            if port := booted if as_booted else asked or booted:
+                deviation = f"its {name.upper()} is on another port than {port}"
+                yield Target(side("voltage0", "rf_port_select"), port, deviation)
+
+
 def reference(hardware: Hardware, settings: Settings) -> Iterator[Target]:
     """The configured `xo_correction`. Writing it draws new phases."""
     for chip in hardware.chips:
@@ -183,12 +198,28 @@ def can_hold_tx_quadrature(chip: Chip) -> bool:
 
 
 def _set_rate(hardware: Hardware, hertz: int) -> None:
-    with hardware.link.doing(f"set its sample rate to {hertz}"):
-        try:
-            hardware.sdr.sample_rate = hertz
-        except OSError:
-            raise
-        except Exception:
-            # pyadi-iio raises anything from KeyError to Exception on firmware without the FIR.
-            for chip in hardware.chips:
-                chip.phy.rx("voltage0", "sampling_frequency").write(hertz)
+    rate = f"{hertz / 1e6:.9g} MS/s"
+    try:
+        with hardware.link.doing(f"load the FIR filter for {rate} ({fir.for_rate(hertz)})"):
+            _set_rate_and_fir(hardware, hertz)
+    except Refused as error:
+        # pyadi-iio has switched the old FIR off, so the board now publishes its own highest rate.
+        rates = hardware.chips[0].phy.rx("voltage0", "sampling_frequency_available").peek_numbers()
+        if rates and hertz > rates[-1]:
+            highest = f"{rates[-1] / 1e6:.9g} MS/s"
+            raise InputError(
+                f"{hardware.label} rejected {rate}; lower sample_rate_hz to its limit of {highest}"
+            ) from None
+        remedy = "try another sample_rate_hz, or reboot it with the stock firmware"
+        raise Refused(f"{error}; {remedy}", error.code) from None
+
+
+def _set_rate_and_fir(hardware: Hardware, hertz: int) -> None:
+    try:
+        hardware.sdr.sample_rate = hertz
+    except OSError:
+        raise
+    except Exception:
+        # pyadi-iio raises anything from KeyError to Exception on firmware without the FIR.
+        for chip in hardware.chips:
+            chip.phy.rx("voltage0", "sampling_frequency").write(hertz)

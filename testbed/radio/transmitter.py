@@ -14,6 +14,7 @@ from testbed.radio.buffer_feeder import QUEUED_BLOCKS, BufferFeeder
 from testbed.radio.feeder import to_12_bits
 from testbed.radio.hardware import KERNEL_BLOCKS, Hardware
 from testbed.radio.link import UNDERFLOW, Refused
+from testbed.radio.power_save import require_tx_lo
 from testbed.radio.protocol import MUTED_DB
 from testbed.radio.targets import Target
 from testbed.radio.timed import Count
@@ -134,6 +135,7 @@ class Transmitter:
         self._dry_at_s = 0.0
 
     def _open(self, size: int, cyclic: bool) -> None:
+        require_tx_lo(self._hardware)  # before the buffer, which such firmware powers it up for
         with self._link.doing("start transmitting"):
             self._sdr.tx_cyclic_buffer, self._sdr._tx_buffer_size = cyclic, size
             self._sdr._tx_init_channels()

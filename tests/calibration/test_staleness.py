@@ -6,6 +6,9 @@ from testbed.calibration.staleness import staleness
 from tests.calibration.samples import BOARD
 
 FILTERED = replace(BOARD, fir="lte5")
+TWIN, DRAWN = replace(BOARD, uri="sim:9"), replace(BOARD, epoch="12-unmarked")
+MOVED = "board 0 has another URI, and its serial does not tell it from the rest"
+REDRAWN = "board 0 has rebooted or been retuned, which draws new phases"
 AWAY = replace(BOARD, reachable=False, serial="", epoch="", tx_gain_db=(), rx_gain_db=())
 
 
@@ -19,6 +22,11 @@ AWAY = replace(BOARD, reachable=False, serial="", epoch="", tx_gain_db=(), rx_ga
         ([BOARD, BOARD], [AWAY, BOARD], ""),
         ([AWAY, BOARD], [BOARD, BOARD], ""),
         ([BOARD, BOARD], [AWAY, replace(BOARD, serial="9")], "board 1 is a different board"),
+        ([BOARD, TWIN], [BOARD, TWIN], ""),
+        ([BOARD, TWIN], [TWIN, AWAY], MOVED),
+        ([DRAWN], [replace(BOARD, epoch="unmarked")], ""),
+        ([DRAWN], [replace(BOARD, epoch="77-unmarked")], REDRAWN),
+        ([BOARD], [replace(BOARD, epoch="unmarked")], REDRAWN),
         ([BOARD], [BOARD, AWAY], "the array has different boards"),
     ],
 )

@@ -157,7 +157,7 @@ def test_firmware_without_the_optional_parts_works(build):
     assert ["xo_correction" in status.notes[-2], "marker" in status.notes[-1]] == [True, True]
     assert status.epoch
     assert radio.configure(settings(2)).epoch == status.epoch
-    assert bench.open().status().epoch == ""
+    assert bench.open().status().epoch == "unmarked"
     assert bench.board.blips == 0
 
     radio.play(tone(2, 0))

@@ -62,3 +62,24 @@ def test_a_wrong_installation_is_named_with_its_remedy(
     monkeypatch.setattr(libiio, "_installed", lambda name: binding)
     with pytest.raises(RadioError, match=f"{words}.*pylibiio==0.25"):
         libiio.versions()
+
+
+@pytest.mark.parametrize(
+    ("platform", "installed", "words"),
+    [
+        ("win32", None, "not installed.*Windows"),
+        ("darwin", None, "not installed.*macOS"),
+        ("win32", "libiio.dll", "cannot load libiio.dll"),
+        ("win32", "libiio1.dll", "1.x is not supported"),
+    ],
+)
+def test_each_system_has_its_own_library_and_remedy(monkeypatch, platform, installed, words):
+    def import_module(name):
+        raise OSError("damaged")
+
+    monkeypatch.setattr(libiio, "sys", types.SimpleNamespace(platform=platform))
+    monkeypatch.setattr(libiio, "import_module", import_module)
+    monkeypatch.setattr(libiio, "find_library", {installed: installed}.get)
+    with pytest.raises(RadioError, match=words) as caught:
+        libiio.load()
+    assert "apt" not in str(caught.value)
