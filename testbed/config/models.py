@@ -250,7 +250,13 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _array_is_whole(self) -> Self:
-        if not 2 <= self.antennas <= MAX_ANTENNAS:
+        if self.antennas == 1:
+            raise ValueError(
+                "the boards have 1 antenna, and an array needs 2 or more. To linearise "
+                "one amplifier, capture its output through a loopback cable and an attenuator, "
+                "and give what was sent and received to `testbed fit`"
+            )
+        if self.antennas > MAX_ANTENNAS:
             raise ValueError(
                 f"the boards have {self.antennas} antenna(s); an array needs 2 to {MAX_ANTENNAS}"
             )

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from testbed.config.fields import Choice, Decibels, File, Hertz, Seconds, Section, decibels
+from testbed.config.quirks import Quirk
 
 OFF_DB = -300.0
 
@@ -169,6 +170,7 @@ class Simulator(Section):
     flag_delay_s: Seconds = Field(0.0, ge=0, le=60)
 
     fault: tuple[Fault, ...] = ()
+    quirk: tuple[Quirk, ...] = ()  # of emulated boards only
 
     @model_validator(mode="before")
     @classmethod

@@ -19,6 +19,10 @@ REMEDIES = {
     "overdrive": "Lower tx_gain_db by about that much; the output power stays the same.",
     "level": "Even out the gains, check that antenna's cables, or raise limits.max_backoff_db.",
     "ports": "Check that each antenna's TX and RX cables go to the same channel of one board.",
+    "exchanged_tx": (
+        "Check that board's TX cables. If they are tight, update its firmware, or run it in 1R1T "
+        "mode."
+    ),
     "bad_link": "Look for leakage between those chains, very unequal gains, or an interferer.",
     "delay": "Transmit with aligned=True, which measures it, or add a board that receives.",
     "split": "Move the subarrays closer, or put an antenna between them.",

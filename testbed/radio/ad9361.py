@@ -22,10 +22,6 @@ from testbed.radio.transmitter import Transmitter
 
 T = TypeVar("T")
 
-_NO_MARKER = (
-    "it cannot keep testbed's marker in its DDS phases, so its calibration counts as stale after "
-    "every reconnection; load the stock FPGA image"
-)
 _MOST_BLOCK_FACTOR = 4
 
 
@@ -54,7 +50,6 @@ class Ad9361Radio:
         self._own_trigger, self._retries, self._pace = own_trigger, retries, Pace()
         self._settings: Settings | None = None
         self._epoch = ""
-        self._marked = True  # whether the board keeps the epoch; if not, only this object does
         self._must_mute = self._closed = False
         self._block_factor = 1  # a stream's blocks grow when the host has fallen behind
         self._connect()
@@ -201,8 +196,6 @@ class Ad9361Radio:
             self._connected = False
             self._tx.abandon()
             self._hardware.close()
-            if not self._marked:  # nothing could show that it is the same boot
-                self._settings, self._epoch = None, ""
 
     def _run(self, action: Callable[[], T], retry: bool = True) -> T:
         """A connection that was reset since the last call is replaced once. A silent one is not."""
@@ -220,10 +213,7 @@ class Ad9361Radio:
         return self._run(action)
 
     def _status(self) -> Status:
-        name = epoch.read(self._hardware) if self._marked else self._epoch
-        status = read_status(self._hardware, self._board, self._engine, name)
-        notes = status.notes if self._marked else (*status.notes, _NO_MARKER)
-        return status.model_copy(update={"notes": notes})
+        return read_status(self._hardware, self._board, self._engine, epoch.read(self._hardware))
 
     def _configure(self, settings: Settings) -> Status:
         before = self._status()
@@ -241,7 +231,6 @@ class Ad9361Radio:
 
     def _renew_epoch(self, done: str) -> None:
         self._epoch = epoch.renew(self._hardware, done)
-        self._marked = epoch.read(self._hardware) == self._epoch
 
     def _mute(self, thorough: bool = False) -> None:
         try:
@@ -269,9 +258,7 @@ class Ad9361Radio:
 
     def _check_same_boot(self) -> None:
         """Always a round trip: buffers connect anew, and would reach a rebooted board."""
-        if not self._marked:
-            self._hardware.chips[0].los("frequency")[0].read()
-        elif not epoch.holds(self._hardware, self._epoch):
+        if not epoch.holds(self._hardware, self._epoch):
             raise RadioError(
                 f"{self._label} has rebooted, or another program has used it; calibrate again"
             )

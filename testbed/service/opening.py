@@ -125,7 +125,10 @@ def compare_boards(config: Config, state: State, calibration: Calibration) -> st
         # A muted board's TX gain says nothing.
         seen = [replace(new, tx_gain_db=old.tx_gain_db) for old, new in zip(then, now, strict=True)]
         with suppress(StoreError), state.writing():
-            state.observe(seen)
+            # Phases that were seen to be lost do not come back with the LO.
+            lost = calibration.stale and not state.why_luts_are_stale(calibration)
+            if staleness(then, seen) or not lost:
+                state.observe(seen)
         if changed := staleness(then, seen):
             return changed
     changed = staleness(then, setup.as_configured(config, now, gain))

@@ -67,6 +67,7 @@ class Runs(Holder):
             own = method is None or isinstance(method, str)
             with self._running(report, procedure.traits, recorder, ours=own) as bench:
                 active.connect()
+                bench.journal.note(setup.shared_serials(self.config, active.found))
                 if self.active and self.active.stale:
                     message = f"Calibration {self.active.id} was stale: {self.active.stale}."
                     bench.journal.note([finding("stale", message, severity="info")])

@@ -38,7 +38,10 @@ def test_arguments_read_alike_however_they_are_written(keys):
         ({"args": ["driver=uhd"]}, "text in quotes"),
         ({"args": "driver=uhd", "uri": "driver=uhd"}, "in place of `uri`"),
         ({"args": "driver=uhd", "xo_correction_hz": 40e6}, "clock_source"),
-        ({"kind": "ad9361", "uri": "ip:192.0.2.1", "rx_antenna": "RX2"}, "soapy boards only"),
+        (
+            {"kind": "ad9361", "uri": "ip:192.0.2.1", "clock_source": "external"},
+            "soapy boards only",
+        ),
         ({"kind": "ad9361", "uri": "ip:192.0.2.1", "rx_gain_db": 76}, "-10 to 73"),
     ],
 )

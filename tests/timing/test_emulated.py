@@ -128,7 +128,7 @@ def test_older_firmware_refuses_the_trigger_and_still_transmits(firmware):
 
 @pytest.mark.parametrize(
     ("rate_hz", "sim", "cause"),
-    [(30.72e6, {}, "streams at most 25 MS/s"), (1e6, {"link_rate_hz": 6e5}, "ran dry")],
+    [(30.72e6, {}, "streams at most 7.5 MS/s"), (1e6, {"link_rate_hz": 6e5}, "ran dry")],
 )
 def test_a_rate_that_the_link_cannot_carry_is_refused(rate_hz, sim, cause, monkeypatch):
     monkeypatch.setattr("testbed.session.timing.timebase.ATTEMPTS", 1)

@@ -70,7 +70,6 @@ def examine_boards(
 ) -> bool:
     """Read the boards and change nothing. True if enough of them can be set up as configured."""
     config, found, trims = bench.config, [], {}
-    serials: dict[str, int] = {}
     wanted = setup.settings(config, auto_gain_db, statuses := bench.cluster.inspect())
     for index, status in enumerate(statuses):
         diagnosis.boards.append(BoardHealth(label=config.label(index)))
@@ -80,9 +79,7 @@ def examine_boards(
         diagnosis.boards[-1].status = status
         found += _examine_board(bench, index, status, wanted[index])
         trims[index] = wanted[index].xo_correction_hz or status.settings.xo_correction_hz
-        if status.serial and (first := serials.setdefault(status.serial, index)) != index:
-            message = f"Boards {first} and {index} have one serial, so both URIs reach one board."
-            found.append(finding("serial", message, config.antennas_of(index), "error"))
+    found += setup.shared_serials(config, statuses)
     modes = [board.status.deviations if board.status else () for board in diagnosis.boards]
     ready = all(each.severity != "error" for each in found)
     for mode in filter(None, dict.fromkeys(modes) if passive or not ready else ()):

@@ -9,7 +9,7 @@ from testbed.base.clock import Clock
 from testbed.base.errors import CalibrationError, RadioError
 from testbed.calibration import Calibration
 from testbed.config import Config
-from testbed.control.decide import health
+from testbed.control.decide import exchange, health
 from testbed.control.decide.verdict import Exclude, Fail, Verdict
 from testbed.control.estimate import coupling
 from testbed.control.findings import REMEDIES, finding, named
@@ -103,6 +103,7 @@ class Bench(Desk):
     clock: Clock
     rng: np.random.Generator
     recorder: Recorder | None = None
+    buffers: exchange.Buffers = field(default_factory=dict)  # that two-channel chips have sent
 
     def stage(self, calibration: Calibration) -> Staged:
         """Put a calibration on every node, beside the active one."""
@@ -121,6 +122,9 @@ class Bench(Desk):
             taps.append(_recording(self.recorder, plan, model, self.clock))
         sounding = self.player.play(plan, model, taps)
         left = self.journal.obey(model, health.lost(model.roster, sounding.lost))
+        buffers = exchange.with_sounding(self.buffers, self.config, model.roster, plan, sounding)
+        left = self.journal.obey(left, exchange.exchanged(self.buffers, buffers))
+        self.buffers.update(buffers)
         if left.roster.usable != model.roster.usable:
             # A board that was lost while it sent stays unmuted, and its carrier adds to the DC.
             dc = coupling.silence(self.player.capture_silence(4), model.roster.antennas)[0]

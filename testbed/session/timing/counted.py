@@ -57,7 +57,8 @@ class Counted:
             if members.rate_hz > most_hz:
                 raise CalibrationError(
                     f"cannot align: {members.config.label(board)} streams at most "
-                    f"{most_hz / 1e6:g} MS/s; {members.too_fast()}"
+                    f"{most_hz / 1e6:g} MS/s; {members.too_fast()}. If it is a Pluto's clone on "
+                    'Ethernet, set its `interface` to "ethernet"'
                 )
         self.slips = bool(self._streaming.any())
         self.method = "streams" if self.slips else "timestamps"
