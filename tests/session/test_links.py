@@ -44,7 +44,7 @@ def test_the_noise_is_the_scatter_of_repeated_measurements(tmp_path):
 
 
 def test_a_link_that_is_sounded_once_has_the_wander_in_its_noise_too(tmp_path):
-    with opened(tmp_path, 2, 2, 2, wander_deg=0.3) as array:
+    with opened(tmp_path, 2, 2, 2, wander_deg=0.3, half_duplex=True) as array:
         links = array.links()
         truth = true_links(array.simulation, [0])[..., 0]
     within = [0, 1, 2, 3, 4, 5], [1, 0, 3, 2, 5, 4]

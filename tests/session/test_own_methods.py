@@ -64,7 +64,7 @@ def test_one_antenna_turned_by_17_degrees_is_measured_and_refused(channels, ante
         turned = ours.with_reciprocity(ours.reciprocity * turn)
         figures = array.verify(turned)
         assert (figures["outcome"], len(State(tmp_path).history.summaries(9))) == ("failed", 1)
-        assert figures["worst_reciprocity_error"]["db"] == pytest.approx(-10.6, abs=0.5)
+        assert figures["worst_reciprocity_error"]["estimate_db"] == pytest.approx(-10.6, abs=0.5)
         with pytest.raises(testbed.TestbedError, match="reciprocity error is -10"):
             array.commit(turned)
         assert (State(tmp_path).ids(), array.calibration.stale) == ([1], "")
@@ -78,8 +78,8 @@ def test_verify_gives_the_true_figures_of_a_weaker_predistorter_and_commit_takes
         mine = array.calibrate().with_predistorter(1, lambda x: 1.2 * x * (1 + 0.3 * abs(x) ** 2))
         figures, truth = array.verify(mine)["antennas"][1], array.simulation.judge(mine)
         assert -50 < truth.nmse_db[1] < -30
-        assert figures["nmse_after"]["db"] == pytest.approx(truth.nmse_db[1], abs=1.5)
-        assert figures["aclr_after"]["db"] == pytest.approx(truth.aclr_db[1], abs=1.5)
+        assert figures["nmse_after"]["estimate_db"] == pytest.approx(truth.nmse_db[1], abs=1.5)
+        assert figures["aclr_after"]["estimate_db"] == pytest.approx(truth.aclr_db[1], abs=1.5)
         assert abs(figures["power_change_db"]) < 0.2
         committed = array.commit(mine)
         assert array.simulation.judge(committed).worst_reciprocity_error_db < -30

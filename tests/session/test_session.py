@@ -90,7 +90,7 @@ def test_wander_alone_changes_no_coefficient():
         session.calibrate()
         for _ in range(20):
             report, checked = session.check()
-            assert (report.outcome, report.slots) == ("passed", 3)
+            assert (report.outcome, report.slots) == ("passed", 4)
             if checked.needs_update:
                 session.update(checked.residual)
         assert session.state.ids() == [1]

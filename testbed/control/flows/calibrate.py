@@ -208,7 +208,11 @@ def _settle(
     refuted, unchecked = known.refuted, not solved.loop_closed.any()
     if unchecked and model.roster.excluded and not refuted:
         desk = replace(bench, traits=replace(bench.traits, all_links=True))
-        earlier = passes.solve_passes(desk, known.surveyed, known.survey).solved
+        # Ports that changed places spoil the survey's loops too, but say nothing of the others.
+        named_already = (each for each in bench.journal.findings if each.code == "exchanged_tx")
+        exchanged = {m: "" for each in named_already for m in each.antennas}
+        surveyed = replace(known.surveyed, roster=known.surveyed.roster.without(exchanged))
+        earlier = passes.solve_passes(desk, surveyed, known.survey).solved
         refuted = None if earlier.reciprocal else earlier
     if unchecked and refuted:
         solved, denial = refuted, denial or reciprocity.NOT_RECIPROCAL.finding
