@@ -215,7 +215,7 @@ class Separator:
             found = self._cross_modulation(grid, cubed, float(receiver["power"]))
             receiver["compression"], receiver["compression_variance"] = found
         links = self._links(
-            grid, tones, self._tones(cubed), markers[lock.tx_antennas], lock, copied
+            grid, tones, self._tones(cubed), markers[lock.tx_antennas], lock, copied, repaired
         )
         links["offset"] = (offset + left) / combs.period
         links["offset_variance"] = variance / combs.period**2
@@ -338,7 +338,14 @@ class Separator:
         return (kappa, variance) if variance < _VAGUEST_KAPPA**2 else (0j, 0.0)
 
     def _links(
-        self, grid: Array, tones: Array, cubed: Array, markers: Array, lock: _Lock, copied: float
+        self,
+        grid: Array,
+        tones: Array,
+        cubed: Array,
+        markers: Array,
+        lock: _Lock,
+        copied: float,
+        repaired: float,
     ) -> Array:
         combs, band, shifts = self._combs, self._band, self._shifts[lock.tx_antennas]
         links = np.zeros(len(shifts), link_type(combs.occupancy))
@@ -363,6 +370,10 @@ class Separator:
         second, best = np.partition(score, -2, axis=1)[:, -2:].T
         misfit = np.maximum((MARKERS * power(seen) - 2 * best) / counted + 1, 1e-6)
         misfit = np.maximum(misfit, noise * combs.count / power(expected))
+        if repaired:  # the gap that a burst left smears each comb's markers over its neighbours'
+            apart = lock.tx_antennas[:, None] - lock.tx_antennas
+            smear = (repaired * np.sinc(repaired * apart)) ** 2 * (apart != 0)
+            misfit = np.maximum(misfit, copied * smear @ power(expected) / power(expected))
         delay = lock.delay + lap * combs.length
         phase = turn(shifts * delay / combs.period)
 

@@ -48,14 +48,14 @@ class Queued:
 
     def patience_ms(self) -> int:
         """How long the pump may wait for its sender before it asks again what is due."""
-        left_ms = 1000 * (self._mute_at_s - time.monotonic())
+        left_ms = 1000 * (self._mute_at_s - time.perf_counter())
         return int(min(max(left_ms, _SHORTEST_POLL_MS), POLL_MS))
 
     def due(self, index: int, waiting: int, ended: bool, idle: bool) -> int:
         """How many of the `waiting` items to send now. It mutes if an `idle` sender is too late."""
         if ended or waiting >= self.block + self.path.delay:
             return min(waiting, self.block)
-        if idle and time.monotonic() >= self._mute_at_s:
+        if idle and time.perf_counter() >= self._mute_at_s:
             self.end()
             self._interrupted = True
         return 0
@@ -67,7 +67,7 @@ class Queued:
         self._interrupted = False
         if self.path.cancels_carrier:
             # This block plays after those before it, of which a board holds only so many.
-            now_s, block_s = time.monotonic(), self.block / self._rate_hz
+            now_s, block_s = time.perf_counter(), self.block / self._rate_hz
             earliest_s = now_s + block_s - min(_CONTROL_S, block_s / 4)
             queued_s = self._mute_at_s + block_s if started else earliest_s
             self._mute_at_s = min(max(queued_s, earliest_s), now_s + _QUEUED_BLOCKS * block_s)

@@ -36,7 +36,7 @@ class BufferFeeder(Feeder):
     ) -> None:
         super().__init__(attenuators, channels, label)
         self._push, self._block, self._rate_hz = push, block, rate_hz
-        self._origin_s = time.monotonic()  # when count 0 would have left, had it never run dry
+        self._origin_s = time.perf_counter()  # when count 0 would have left, had it never run dry
         self._leads: deque[float] = deque()
         self._reported = 0  # underflows
         self.ran_dry = False  # since the stream was under way
@@ -68,14 +68,14 @@ class BufferFeeder(Feeder):
 
     def _follow(self) -> int:
         """Set the attenuators for the present count, and return that count."""
-        elapsed = round((time.monotonic() - self._origin_s) * self._rate_hz)
+        elapsed = round((time.perf_counter() - self._origin_s) * self._rate_hz)
         now = min(elapsed, self.schedule.earliest)
         self._set_attenuators(now - self._block)  # a margin, since the count is the host's estimate
         return now
 
     def _note(self, first: int) -> None:
         """Follow the DAC from when the block that starts at count `first` was taken in."""
-        now_s = time.monotonic()
+        now_s = time.perf_counter()
         if first == 0:
             self._origin_s = now_s
         lead = first - (now_s - self._origin_s) * self._rate_hz

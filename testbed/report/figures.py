@@ -18,7 +18,7 @@ class ChainFigure:
 
     @property
     def bound(self) -> str:
-        """The sign before a value at the measurement floor."""
+        """The sign before a bound."""
         return "≥" if self.higher_is_better else "≤"
 
     def before(self, row: AntennaReport) -> Measured | None:

@@ -159,3 +159,19 @@ def test_a_linear_receiver_shows_no_compression_however_faint_the_pilots():
             found = slot.separate(slot.capture()).receiver
             assert abs(found["compression"]) ** 2 <= 16 * found["compression_variance"]
             assert found["compression_variance"] > 0 or scale < 0.1
+
+
+def test_a_repaired_burst_does_not_let_a_loud_combs_markers_pass_for_its_neighbours():
+    combs, gains = Combs(128, 64, 0.2, 0.014), np.tile([0.3, 0.02], 8)
+    phased = 0
+    for seed in range(12):
+        slot = Slot(seed, combs, gains * np.exp(7j * np.random.default_rng(seed).random(16)))
+        slot.delays[:] = slot.delays[0]  # the channels of one board share a buffer
+        y = slot.capture(rms=3e-5)
+        length = 250 * (seed + 1)
+        y[200 : 200 + length] += noise(slot.rng, length, 0.05)
+        links = slot.separate(y).links
+        links = links[links["phased"] > 0]
+        np.testing.assert_allclose(links["gain"], slot.gains[links["tx"]], rtol=0.1)
+        phased += len(links)
+    assert phased >= 12 * 4

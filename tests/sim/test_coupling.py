@@ -66,3 +66,13 @@ def test_transmitters_add_in_the_air():
     dac[0] = np.rint(32768 * np.c_[x.real, x.imag])
     rig.radios[0].play(dac)
     np.testing.assert_allclose(line(rig.capture(), 101), sum(apart), atol=1e-4)
+
+
+def test_a_reflection_adds_to_each_antennas_own_link_and_to_no_other():
+    plain, reflecting = (
+        Coupling(Rig(1, 4, **sim).config, np.random.default_rng(0))
+        for sim in ({}, {"reflection_db": -15})
+    )
+    links = np.arange(4)[:, None], np.arange(4), np.zeros(1)
+    added = (reflecting.response(*links) - plain.response(*links))[..., 0]
+    np.testing.assert_allclose(np.abs(added), 10 ** (-15 / 20) * np.eye(4), atol=1e-6)
