@@ -45,7 +45,7 @@ MOST_REPEATS, FLOOR_MARGIN_DB = 8, 9.0
 # The noise to aim at in an amplifier's curve, over the signal. Twice this gets a longer capture.
 FIT_NOISE = 10 ** (-61 / 10)
 # Standard errors beyond which a change is real. Scatter gets there once in 10⁵ measurements. This
-# and the next are raised for arrays of more than four antennas, by `estimate.confidence.among`.
+# and the next are raised for arrays of more than four antennas, by `confidence.among`.
 REAL_SIGMAS = 4.5
 # Standard errors at which a check asks for a closer look, which costs air time but changes nothing.
 SUSPECT_SIGMAS = 3.0

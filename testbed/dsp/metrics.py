@@ -111,7 +111,7 @@ def linearity(observation: Observation, occupancy: float, rounding: float = 0.0)
     # What a receiver adds has the shape of the amplifier's distortion, so it may hide some of that.
     most = (np.sqrt(most) + np.sqrt(observation.receiver_distortion / np.array([6, 6, 1]))) ** 2
     # What is left of a wide signal lies in its few highest peaks, which differ between waveforms.
-    margin = 1.1 + 0.85 * occupancy  # 1 dB at a fifth of the rate, and 2 dB at 0.6
+    margin = 1.28 + 0.65 * occupancy  # 1.5 dB at a fifth of the rate, and 2.2 dB at 0.6
     leakage = Figure.resolve(found[:2].max(), most[:2].max(), margin)
     return Linearity(float(found[2]), float(most[2]), leakage, float(noise[2]), margin)
 

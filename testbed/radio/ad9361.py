@@ -247,11 +247,6 @@ class Ad9361Radio:
         return self._engine.frame / self._configured().sample_rate_hz
 
     def _configured(self) -> Settings:
-        if self._settings is None and not self._marked:
-            raise RadioError(
-                f"{self._label} has no place for testbed's marker, so nothing shows that it kept "
-                "its settings and its phase while it was away; calibrate again"
-            )
         if self._settings is None:
             raise RadioError(f"{self._label} has not been configured")
         return self._settings

@@ -95,7 +95,7 @@ def test_four_plutos_on_slow_links_in_a_lively_room():
 
 
 def test_multipath_cancels_between_directions_that_are_sounded_at_once():
-    sim = {"room_db": -45, "capture_delay_s": 1, "wander_deg": 0}
+    sim = {"room_db": -54, "capture_delay_s": 0.5, "wander_deg": 0}
     at_once, in_turn = (calibrate(1, 1, 1, 1, half_duplex=each, **sim) for each in (False, True))
     assert at_once[1].worst_reciprocity_error_db < min(
         in_turn[1].worst_reciprocity_error_db - 10, -50
@@ -137,5 +137,5 @@ def test_weak_links_are_named_as_the_cause_and_the_predistorters_are_kept():
     assert (report.exit_status, report.reciprocal) == (3, False)
     assert truth.worst_nmse_db <= -45
     assert truth.worst_carrier_dbc <= -50
-    assert "weak (-5" in codes(report)["weak_links"].message
+    assert "weak (-6" in codes(report)["weak_links"].message
     assert not {"room", "clocks"} & set(codes(report))

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from testbed.control.estimate.confidence import among, bound_sigmas
+from testbed.control.confidence import among, bound_sigmas
 from testbed.control.estimate.coupling import unsteady
 from testbed.control.estimate.outliers import without_outliers
 from testbed.control.estimate.reciprocity import pool, solve

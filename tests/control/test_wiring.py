@@ -101,7 +101,7 @@ def test_a_step_in_gain_during_the_tracking_is_not_taken_for_two_paths():
     "sections",
     [
         {"sim": APART | {"room_db": "off"}},
-        {"sim": APART, "calibration": {"separate_antennas": False}},
+        {"sim": {"bench": "ordinary"}, "calibration": {"separate_antennas": False}},
     ],
     ids=["a still room", "the user's word"],
 )

@@ -102,7 +102,9 @@ def test_a_small_loss_of_linearity_must_show_in_two_checks(locked):
     daemon, bench = locked
     made = parse(daemon.state.history.report(1))
     worse = made.model_copy(deep=True)
-    worse.antennas[1].nmse_after = Measured(db=made.antennas[1].nmse_after.db + 7, at_floor=False)
+    worse.antennas[1].nmse_after = Measured(
+        db=made.antennas[1].nmse_after.measured_db + 7, at_floor=False
+    )
     judge = partial(
         needs_calibration,
         daemon.config.daemon,

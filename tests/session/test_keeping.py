@@ -74,7 +74,7 @@ def whole(shared):
 
 def test_a_board_that_was_lost_for_a_while_costs_nothing_and_a_rollback_can_choose(whole):
     session, state = whole.session, whole.session.state
-    whole.inject_at("raw", 0, "lost_board", board=0, end_s=0.05)
+    whole.inject_at("raw", 0, "lost_board", board=0, end_s=6.5)  # longer than it is retried
     report = session.calibrate()
     assert (report.outcome, report.exit_status, report.excluded) == ("partial", 3, [0])
     assert (report.kept, state.history.summaries(1)[0]["kept"], session.error) == (1, 1, None)

@@ -8,9 +8,9 @@ from testbed.base.arrays import Array, db
 from testbed.config import Config
 from testbed.config.procedure import Limits
 from testbed.control import thresholds
+from testbed.control.confidence import among
 from testbed.control.decide.reciprocity import tolerance
 from testbed.control.decide.verdict import Redo
-from testbed.control.estimate.confidence import among
 from testbed.control.values import Coefficients, Roster
 
 

@@ -7,8 +7,8 @@ from testbed.base.numbers import beside
 from testbed.config import Config
 from testbed.config.procedure import Limits
 from testbed.control import thresholds
+from testbed.control.confidence import most_variance
 from testbed.control.decide.verdict import Commit, Exclude, Fail, Forgo, Verdict
-from testbed.control.estimate.confidence import most_variance
 from testbed.control.findings import REMEDIES, finding, listing, named
 from testbed.control.report import Finding, Report
 from testbed.control.thresholds import BIAS_SIGMAS, WEAK_COUPLING_DB

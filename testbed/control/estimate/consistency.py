@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from testbed.base.arrays import Array
-from testbed.control.estimate.confidence import among
+from testbed.control.confidence import among
 from testbed.control.estimate.pairs import PairDifferences, Pairs
 from testbed.control.thresholds import FEWEST_LOOPS, MISWIRED_SHARE, ODD_MISFIT, ODD_SIGMAS
 from testbed.dsp.differences import wrapped

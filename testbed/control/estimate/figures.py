@@ -11,8 +11,8 @@ import numpy as np
 
 from testbed.base.arrays import Array, power
 from testbed.calibration import Calibration
+from testbed.control.confidence import bound_sigmas
 from testbed.control.estimate.amplifier import Round
-from testbed.control.estimate.confidence import bound_sigmas
 from testbed.control.estimate.front_end import Leftover
 from testbed.control.thresholds import BIAS_SIGMAS
 from testbed.control.values import Coefficients, Quality, Roster
@@ -96,7 +96,7 @@ def reciprocity_errors(residual: Coefficients, extra: Array | float = 0.0) -> di
     `extra` is (M,) further error power that the passes could not show.
     """
     seen, uncertainty = errors(residual), residual.uncertainty
-    sigmas = bound_sigmas(np.count_nonzero(uncertainty.scatter), residual.scatter.freedom)
+    sigmas = bound_sigmas(int(np.count_nonzero(uncertainty.scatter)), residual.scatter.freedom)
     bounds = (np.sqrt(seen) + sigmas * np.sqrt(uncertainty.scatter)) ** 2
     bounds += BIAS_SIGMAS**2 * uncertainty.bias + residual.unresolved + extra
     alone = {group[0] for group in residual.groups if len(group) == 1}

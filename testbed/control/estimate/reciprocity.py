@@ -137,7 +137,7 @@ def pool(solved: Coefficients, residual: Coefficients) -> tuple[Coefficients, Co
         (1, log.real, solved.magnitude, residual.magnitude),
         (1j, log.imag, solved.phase, residual.phase),
     ):
-        share = np.minimum(old.scatter / (old.scatter + new.scatter + 1e-30), 0.5)
+        share = min(old.scatter.sum() / ((old.scatter + new.scatter).sum() + 1e-30), 0.5)
         step = step + unit * share * seen
         bias, measured = np.maximum(old.bias, new.bias), np.maximum(old.measured, new.measured)
         scatter = (1 - share) ** 2 * old.scatter + share**2 * new.scatter

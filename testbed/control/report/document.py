@@ -28,7 +28,7 @@ class Measured(BaseModel):
 
     db: float
     at_floor: bool
-    estimate_db: float | None = None
+    estimate_db: float | None = Field(None, exclude_if=lambda value: value is None)
 
     @classmethod
     def of(cls, figure: Figure, negate: bool = False) -> "Measured":

@@ -28,7 +28,8 @@ def together(
         which = np.repeat(np.arange(len(boards)), [len(own) for own in boards])
         members = np.concatenate(boards)
         while left:
-            wanted, group, pull = left / -(-left // size), [], np.zeros(len(boards))
+            group: list[int] = []
+            wanted, pull = left / -(-left // size), np.zeros(len(boards))
             while len(group) < wanted:
                 board = np.flatnonzero(remaining)[pull[remaining].argmax()]
                 remaining[board] = False
@@ -51,7 +52,8 @@ def apart(
 
     split: a board's channels are kept apart too. most: slots for one clock.
     """
-    roster, near, groups = model.roster, closeness(model), []
+    groups: list[list[int]] = []
+    roster, near = model.roster, closeness(model)
     sibling = split * max(model.survey.loudest**2, 1e-9)  # added to two channels' closeness
     for units in _by_clock(model, tx_antennas, 1 if split else max(size, SMALL), rng):
         total = sum(map(len, units))
