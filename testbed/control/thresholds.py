@@ -6,7 +6,7 @@ The constants of one estimator or planner, and those of the time base, stand bes
 # The share of its gain that a receiver may lose at the peak; one third-order term undoes no more.
 MOST_COMPRESSION = 0.1
 # The chance that scatter takes any antenna of an array beyond its reported bound.
-BOUND_RISK = 2e-3
+BOUND_RISK = 1e-3
 # The margin for a bias in a bound, in rms of its complex value.
 BIAS_SIGMAS = 2.5
 # A bias variance, over the square of the limit, that denies an antenna its coefficient: 3 dB if

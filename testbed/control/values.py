@@ -162,6 +162,7 @@ class Plan:
     corrected: whether the others get the image and carrier correction.
     scale: how far all levels were lowered so that no receiver overloads.
     interval_s: the least time from one slot to the next.
+    one_of_many: the next pass repeats it, so a capture that is drowned is not taken again.
     """
 
     stage: str
@@ -173,6 +174,7 @@ class Plan:
     corrected: bool = True
     weights: Array | float = 1.0
     interval_s: float = 0.0
+    one_of_many: bool = False
 
     @property
     def tx_antennas(self) -> set[int]:

@@ -64,7 +64,7 @@ def test_false_alarms_are_as_rare_at_any_size(tests):
 
 def test_pooling_two_measurements_halves_the_error_and_says_so():
     alone, pooled, stated = [], [], []
-    for seed in range(40):
+    for seed in range(150):
         links = Links(1, 1, 1, 1, seed=seed)
         first, second = (links.solve(8, wander=0.01) for _ in range(2))
         step, _ = pool(first, replace(second, c=second.c / first.c))

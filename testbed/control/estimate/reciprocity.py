@@ -130,8 +130,9 @@ def pool(solved: Coefficients, residual: Coefficients) -> tuple[Coefficients, Co
     Returns the factor by which c should change, and the residual that this leaves, both with the
     pooled uncertainty. The share is that of inverse-variance weighting, but at most a half. So if
     the two disagree by more than scatter, the residual covers the error whichever is right.
+    One standard error is taken off it, since a bound counts the scatter already.
     """
-    live, step, parts = residual.c != 0, 0j, []
+    live, step, left, parts = residual.c != 0, 0j, 0j, []
     log = np.log(np.where(live, residual.c, 1))
     for unit, seen, old, new in (
         (1, log.real, solved.magnitude, residual.magnitude),
@@ -141,9 +142,12 @@ def pool(solved: Coefficients, residual: Coefficients) -> tuple[Coefficients, Co
         step = step + unit * share * seen
         bias, measured = np.maximum(old.bias, new.bias), np.maximum(old.measured, new.measured)
         scatter = (1 - share) ** 2 * old.scatter + share**2 * new.scatter
+        left = left + unit * np.sign(seen) * np.maximum(
+            np.abs((1 - share) * seen) - scatter**0.5, 0
+        )
         parts.append(Uncertainty(scatter, bias, measured))
     pooled = replace(residual, magnitude=parts[0], phase=parts[1])
-    return replace(pooled, c=np.exp(step) * live), replace(pooled, c=np.exp(log - step) * live)
+    return replace(pooled, c=np.exp(step) * live), replace(pooled, c=np.exp(left) * live)
 
 
 def _scatter(pairs: Pairs, clock: Array, prior: Scatter | None) -> tuple[float, float, float]:

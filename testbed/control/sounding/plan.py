@@ -138,7 +138,8 @@ class Planner:
         style = replace(style, duplex=True)
         if self.at_once:
             style = replace(style, tones=FEWEST_TONES if brief else _RIPPLE_TONES)
-            return self._plan(stage, self._together(levels), levels, style, peaks=peaks)
+            plan = self._plan(stage, self._together(levels), levels, style, peaks=peaks)
+            return replace(plan, one_of_many=True)
         plan = self._pass(stage, levels, style, peaks=peaks)
         by_first = {slot.tx_antennas[0]: slot for slot in plan.slots}
         order = alternating([slot.tx_antennas for slot in plan.slots], number)

@@ -20,6 +20,7 @@ Tap = Callable[[int, Reception], None]  # sees each pilot of each slot, from all
 RETAKES = 3
 _KEPT = 9  # observation receivers that are kept for one pilot; weaker ones add almost nothing
 _LOUDER = 8.0  # noise this far over a receiver's own is interference
+_SLIPPED = 1e9  # the disturbance of a capture that lost samples, which no interference reaches
 _LEAKY = 30.0  # the most by which a board's leakage is taken to exceed the assumed
 _CROSSTALK = 1e-4  # the most of one channel's power that leaves through another's amplifier
 _REQUEST_SAMPLES = 2**24  # captured for one request, so that it meets its deadline
@@ -111,7 +112,8 @@ class Player:
         take = np.zeros(len(board), int)
         for number in range(1, RETAKES + 1):
             worst = _disturbance(heard, model)
-            again = [antenna for antenna in slot.rx_antennas if worst.get(board[antenna], 0) > 1]
+            borne = _SLIPPED / 2 if plan.one_of_many else 1
+            again = [a for a in slot.rx_antennas if worst.get(board[a], 0) > borne]
             if not again:
                 break
             fresh = self._measure(plan, slot, model, again)
@@ -180,7 +182,7 @@ def _interference(receivers: Array, model: ArrayModel) -> Array:
 def _disturbance(heard: Heard, model: ArrayModel) -> dict[int, float]:
     """By board: above 1 if its capture is worth taking again."""
     levels = _interference(heard.receivers, model)
-    levels = levels + 1e9 * (heard.receivers["trouble"] & Trouble.SLIPPED > 0)
+    levels = levels + _SLIPPED * (heard.receivers["trouble"] & Trouble.SLIPPED > 0)
     worst: dict[int, float] = {}
     for board, level in zip(model.roster.board[heard.receivers["antenna"]], levels, strict=True):
         worst[board] = max(worst.get(board, 0), level)
