@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from testbed.base.arrays import Array
+from testbed.base.arrays import Array, power
 from testbed.control.estimate.outliers import off_median
 from testbed.control.estimate.pairs import (
     PairDifferences,
@@ -84,6 +84,12 @@ def fit_response(
     return Response(
         np.exp(logs), centre, centre_variance, unresolved, lag, misfit, untimed, detuning
     )
+
+
+def is_smooth(response: Array) -> bool:
+    """Whether (M, F) responses are cubics across the band, which a short pilot resolves."""
+    cubic = np.linalg.qr(np.vander(np.linspace(-1, 1, response.shape[1]), 4))[0]
+    return bool(power(response - response @ cubic @ cubic.T).max() < FLAT)
 
 
 def _delays(

@@ -29,7 +29,6 @@ _LONGEST = 2**19  # samples in a capture, unless its antennas need more
 _LOWEST_SCALE = 1 / 16  # pilots are lowered by no more than this for a receiver that overloads
 _PHASE_NOISE = 1e-4  # an AD9361's, TX and RX together, over the power received
 _LOUDEST_REFLECTION = 30.0  # times an antenna's best link; its phase noise would drown the links
-_RIPPLE_TONES = 2 * FEWEST_TONES  # of a pilot that is to show a link's response across the band
 
 
 @dataclass(frozen=True)
@@ -137,7 +136,8 @@ class Planner:
         style = Style(min(self._quarter, 16), samples, observers, self._neighbours, split, True)
         style = replace(style, duplex=True)
         if self.at_once:
-            style = replace(style, tones=FEWEST_TONES if brief else _RIPPLE_TONES)
+            if not brief or len(levels) <= _ALL_RECEIVE:  # enough tones to show all of the ripple
+                style = replace(style, tones=int(160 * max(self.config.pilot.occupancy, 0.3)))
             plan = self._plan(stage, self._together(levels), levels, style, peaks=peaks)
             return replace(plan, one_of_many=True)
         plan = self._pass(stage, levels, style, peaks=peaks)

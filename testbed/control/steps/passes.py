@@ -13,6 +13,7 @@ from testbed.control.estimate import coupling
 from testbed.control.estimate.outliers import without_outliers
 from testbed.control.estimate.pairs import Pairs, find_pairs, missed_lately
 from testbed.control.estimate.reciprocity import solve
+from testbed.control.estimate.ripple import is_smooth
 from testbed.control.findings import finding
 from testbed.control.report import Finding
 from testbed.control.steps.bench import Bench, Desk
@@ -77,7 +78,7 @@ def measure(
         found = solve_passes(bench, model, soundings, prior)
         if not plan or found.moving is not None:
             return model, found
-        brief = reciprocity.brief_will_do(found.solved.scatter)
+        brief = reciprocity.brief_will_do(found.solved.scatter) and is_smooth(found.solved.response)
         if precise and bench.clock.now() < deadline_s and not config.calibration.separate_antennas:
             least = reciprocity.passes_needed(found.solved, count, slots, config.limits)
         if least <= count:
