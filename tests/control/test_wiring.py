@@ -119,3 +119,10 @@ def test_what_multipath_showed_stands_until_it_shows_otherwise(sim, reciprocal, 
     for _ in range(2):
         report, codes, _ = calibrate(1, 1, sim=sim, state=tmp_path)
         assert (report.exit_status == 0, "two_paths" not in codes) == (reciprocal, reciprocal)
+
+
+@pytest.mark.parametrize("separate", [False, True])
+def test_on_slow_links_a_pair_sends_at_once_and_still_shows_its_wiring(separate):
+    sim = {"bench": "ordinary", "capture_delay_s": 1, "separate_antennas": separate}
+    report, codes, _ = calibrate(1, 1, sim=sim)
+    assert (report.exit_status, "two_paths" in codes) == (3 * separate, separate)

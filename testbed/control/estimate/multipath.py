@@ -33,7 +33,7 @@ class Track:
 
 
 def track(sounding: Sounding, pair: tuple[int, int], kappa: Array) -> Track:
-    """The undisturbed captures between two antennas that took turns to transmit."""
+    """The undisturbed captures between two antennas, in both directions."""
     links, clean = sounding.links, sounding.sound(kappa)
     clean &= sounding.receivers["trouble"] & Trouble.BURST == 0
     rows = clean[sounding.row] & np.isin(links["rx"], pair) & (links["rx"] != links["tx"])
@@ -78,6 +78,20 @@ def compare(link: Track) -> Directions | None:
         own=float(longer * max(noise, *map(_rms, within)) / np.median(scale)),
         moved=float(np.hypot(*(np.median(np.abs(each)) / _MEDIAN for each in moved))),
     )
+
+
+def compare_at_once(link: Track) -> Directions | None:
+    """As `compare`, for antennas that sent in the same slots, so that nothing is interpolated."""
+    ways = [np.flatnonzero(way) for way in (link.forward, ~link.forward)]
+    time_s, *places = np.intersect1d(*(link.time_s[way] for way in ways), return_indices=True)
+    if len(time_s) < 4 * _FEWEST:
+        return None
+    rows = [way[place] for way, place in zip(ways, places, strict=True)]
+    trend = np.vander((time_s - time_s.mean()) / np.ptp(time_s), _TREND + 1)
+    forward, back = (_detrended(trend, link.size[each]) for each in rows)
+    sizes = [np.median(np.abs(each)) / _MEDIAN for each in (forward - back, forward, back)]
+    noise = np.sqrt(sum(np.median(link.variance[each]) for each in rows))
+    return Directions(apart=float(sizes[0]), own=float(noise), moved=float(np.hypot(*sizes[1:])))
 
 
 def _detrended(terms: Array, values: Array) -> Array:

@@ -5,6 +5,8 @@ It serves arrays so small that no loop of links can show them.
 
 from dataclasses import replace
 
+import numpy as np
+
 from testbed.control import thresholds
 from testbed.control.decide import wiring
 from testbed.control.estimate import multipath
@@ -34,19 +36,24 @@ def _compare_directions(
     if both.tx_antennas != set(pair):
         return model, None
 
-    def track(model: ArrayModel, slots: int) -> tuple[ArrayModel, multipath.Track]:
-        turns = bench.planner(model).turns(both, slots, thresholds.TRACKING_INTERVAL_S)
-        model, sounding = bench.sound(turns, model)
+    def track(model: ArrayModel, slots: int, at_once: bool) -> tuple[ArrayModel, multipath.Track]:
+        plan = bench.planner(model).tracking(both, slots, thresholds.TRACKING_INTERVAL_S, at_once)
+        model, sounding = bench.sound(plan, model)
         return model, multipath.track(sounding, pair, model.front.rx_compression)
 
-    model, glance = track(model, thresholds.TRACKING_SLOTS // 4)
+    model, glance = track(model, thresholds.TRACKING_SLOTS // 4, False)
     if multipath.swing(glance) < thresholds.STEADY_GAIN / 4:
         return model, None
-    shown, share = 0, wiring.share(model, pair)
+    # Slow turns cannot follow an echo. Sending at once can, but the boards' captures begin a little
+    # apart, so the directions must then differ by twice as much.
+    slow = np.median(np.diff(glance.time_s)) > 1.5 * thresholds.TRACKING_INTERVAL_S
+    at_once = bool(slow) and len(both.slots) == 1
+    compare = multipath.compare_at_once if at_once else multipath.compare
+    shown, share = 0, wiring.share(model, pair) * (1 + at_once)
     deadline_s = bench.clock.now() + bench.config.limits.time_budget_s
     for _ in range(_MOST_TRACKS):
-        model, link = track(model, thresholds.TRACKING_SLOTS)
-        if found := multipath.compare(link):
+        model, link = track(model, thresholds.TRACKING_SLOTS // (1 + at_once), at_once)
+        if found := compare(link):
             excess = wiring.excess(found, share)
             shown += excess > 1
             if shown == 2:
