@@ -72,7 +72,7 @@ REMEDIES = {
         "Move the antennas closer, add a board so that links between boards can serve, or state "
         "the isolation that you have measured in calibration.board_leakage_db."
     ),
-    "one_listener": "Calibrate again with 6 dB less rx_gain_db: the figures before should agree.",
+    "one_listener": "Calibrate again with a 6 dB pad in the link: the figures before should agree.",
     "image": "Add an antenna, or measure the image with a spectrum analyser.",
     "wide": "To reach all of it, use a sample rate of three times the signal's width or more.",
     "volatile": "Use `testbed daemon`, `testbed beamform` or `open_array`, which keep boards open.",

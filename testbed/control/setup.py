@@ -1,6 +1,7 @@
 """From the configuration to boards that are set up, and a record of how they are."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -110,6 +111,34 @@ def shared_serials(config: Config, found: Found, set_up: bool = False) -> list[F
             note = finding("serial", message, antennas, "info")
             findings.append(note.model_copy(update={"remedy": _KEEP_URIS}))
     return findings
+
+
+@contextmanager
+def less_rx_gain(cluster: Cluster, step_db: float) -> Iterator[bool]:
+    """Turn every RX gain down for a while. Gives False, and does nothing, if a board cannot."""
+    found = [] if cluster.lost else cluster.inspect()
+    boards = [status for status in found if isinstance(status, Status)]
+    if len(boards) < len(cluster.config.board) or any(
+        min(board.settings.rx_gain_db) - step_db < board.ranges.rx_gain_db[0] for board in boards
+    ):
+        yield False
+        return
+
+    def turn_down(by_db: float) -> None:
+        wanted: list[Settings | TestbedError] = []
+        for index, asked in enumerate(settings(cluster.config, None, boards)):
+            gains = tuple(gain - by_db for gain in boards[index].settings.rx_gain_db)
+            wanted.append(cluster.lost.get(index) or asked.model_copy(update={"rx_gain_db": gains}))
+        cluster.configure(wanted)
+
+    try:
+        turn_down(step_db)
+        yield True
+    except BaseException:
+        with suppress(TestbedError):  # the next run sets the gains again in any case
+            turn_down(0)
+        raise
+    turn_down(0)
 
 
 def records(config: Config, found: Found) -> tuple[BoardRecord, ...]:

@@ -34,6 +34,8 @@ NOISY_DBFS, NOISIER_DB, GOOD_SNR_DB = -45.0, 10.0, 25.0
 AIM_DB = 18.0
 # While passes are cheap, which is for this many slots, it goes on to this many dB below the limit.
 CHEAP_SLOTS, CHEAP_AIM_DB = 18, 24.0
+# Times the default limits.time_budget_s, for slow links whose scatter is still near the limit.
+LONGER_BUDGET = 4
 # An antenna that is heard in none of this many slots in a row has failed.
 SILENT_SLOTS = 8
 # Passes in one measurement of reciprocity. Beyond this, drift undoes what averaging gains.
@@ -85,3 +87,7 @@ TRACKING_SLOTS, TRACKING_INTERVAL_S = 48, 0.06
 MULTIPATH_SIGMAS, MULTIPATH_SHARE = 3.0, 0.3
 # Coupling between antennas below which multipath and leakage are not to blame, but the links.
 WEAK_COUPLING_DB = -45.0
+# How much less RX gain shows a receiver's compression where no other receiver can check it.
+GAIN_STEP_DB = 8.0
+# The leakage of the poorest boards that owners report, −48 dB, over the −55 dB that is assumed.
+POOR_LEAKAGE = 5.0

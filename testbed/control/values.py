@@ -49,6 +49,7 @@ class Roster:
     excluded: by antenna, why it is left out.
     loop_gain: (M, M) an AD9361's power gain from DAC to ADC as it is set, for a coupling of 1.
     leakage_factor: by which `leakage` has been raised, since the amplifiers showed more of it.
+    leakage_guessed: it was raised because nothing could show it.
     """
 
     board: Array
@@ -58,6 +59,7 @@ class Roster:
     excluded: Mapping[int, str] = field(default_factory=dict)
     loop_gain: Array | float = 1.0
     leakage_factor: float = 1.0
+    leakage_guessed: bool = False
 
     @property
     def antennas(self) -> int:
@@ -81,6 +83,12 @@ class Roster:
             self.antennas
         )
         return np.where(np.bincount(self.chip)[self.chip] == 2, other, -1).astype(int)
+
+    @cached_property
+    def unchecked_receivers(self) -> list[int]:
+        """In an array of two, the antennas whose T/R switches leave them a single observer."""
+        deaf = [m for m in self.usable if self.duplex[self.board[m]] != "full"]
+        return deaf if len(self.usable) == 2 else []
 
     def leaking(self, factor: float) -> Self:
         """The same roster with `factor` times the leakage."""

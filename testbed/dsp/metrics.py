@@ -9,6 +9,9 @@ from testbed.base.arrays import Array, db, power
 from testbed.dsp.combine import Observation
 
 _SIGMAS = 3.5  # the margin of a bound, in standard errors
+# Another waveform of the same power and PAPR may have so many times the distortion, and so many
+# standard errors more.
+_OTHER_WAVEFORM, _WAVEFORM_SIGMAS = 1.4, 2.5
 _NOISE_KNOWN = 0.03  # how far the noise on a pilot's comb may differ from that beside it
 
 
@@ -106,13 +109,16 @@ def linearity(observation: Observation, occupancy: float, rounding: float = 0.0)
     found = np.maximum(weights @ error - noise, 0) + white
     variance = np.maximum(2 * weights**2 @ (error * null), weights**2 @ null**2)
     most = found + _SIGMAS * np.sqrt(variance) + _NOISE_KNOWN * noise
-    # The adjacent channels are not sounded. Links that are not flat may be as far off again there.
-    most[:2] *= 1 + np.abs(np.log(observation.edges)).max() * 3
     # What a receiver adds has the shape of the amplifier's distortion, so it may hide some of that.
     most = (np.sqrt(most) + np.sqrt(observation.receiver_distortion / np.array([6, 6, 1]))) ** 2
-    # What is left of a wide signal lies in its few highest peaks, which differ between waveforms.
-    margin = 1.28 + 0.65 * occupancy  # 1.5 dB at a fifth of the rate, and 2.2 dB at 0.6
-    leakage = Figure.resolve(found[:2].max(), most[:2].max(), margin)
+    # An error that lies in a few peaks is as uncertain as their number, and differs more between
+    # waveforms. Its standard error, as a mean over the samples, follows from its fourth moment.
+    fourth = [np.mean(np.abs(e).astype(float) ** 4) for e in (observation.error, observation.noise)]
+    sampling = np.sqrt(max(fourth[0] - fourth[1], 0) / len(null)) / signal / most[2]
+    margin = _OTHER_WAVEFORM + _WAVEFORM_SIGMAS * float(sampling)
+    # The adjacent channels are not sounded. Links that are not flat may be as far off again there.
+    tilt = 1 + np.abs(np.log(observation.edges)).max() * 3
+    leakage = Figure.resolve(found[:2].max(), most[:2].max(), margin * tilt)
     return Linearity(float(found[2]), float(most[2]), leakage, float(noise[2]), margin)
 
 

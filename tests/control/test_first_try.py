@@ -139,3 +139,33 @@ def test_weak_links_are_named_as_the_cause_and_the_predistorters_are_kept():
     assert truth.worst_carrier_dbc <= -50
     assert "weak (-6" in codes(report)["weak_links"].message
     assert not {"room", "clocks"} & set(codes(report))
+
+
+def test_less_rx_gain_shows_the_compression_of_a_switched_pairs_only_receiver():
+    fault = [{"kind": "compressing_rx", "antenna": 0, "level_db": -6}]
+    with rig(1, 1, sim={**ORDINARY, "half_duplex": True, "fault": fault}, pilot=SHORT) as bench:
+        report, truth = bench.session.calibrate(), bench.judge()
+        assert [board.rx_gain_db[0] for board in bench.air.boards] == [20, 20]
+    assert codes(report)["compressing_rx"].antennas == [0]
+    assert truth.nmse_db[1] <= min(report.antennas[1].nmse_after.db, -45)
+
+
+def test_the_rx_gains_are_put_back_when_a_run_is_interrupted_while_they_are_down():
+    with rig(1, 1, sim={"half_duplex": True}, pilot=SHORT) as bench:
+
+        def progress(*_):
+            if bench.air.boards[0].rx_gain_db[0] < 20:
+                raise KeyboardInterrupt
+
+        bench.session.progress = progress
+        with pytest.raises(KeyboardInterrupt):
+            bench.session.calibrate()
+        assert [board.rx_gain_db[0] for board in bench.air.boards] == [20, 20]
+        assert bench.air.radiating() == []
+
+
+def test_leakage_that_nothing_can_show_is_taken_as_a_poor_boards():
+    report, truth, _ = calibrate(2, amplifier="linear", board_leakage_db=-47)
+    assert report.exit_status == 0
+    assert truth.worst_reciprocity_error_db > -23  # beyond the bound for the usual leakage
+    assert "poor board" in codes(report)["leakage"].message

@@ -154,12 +154,11 @@ def regression(
 
 def explain_single_receiver(roster: Roster) -> list[Finding]:
     """Two antennas that cannot hear themselves have nothing to check each other's receiver by."""
-    deaf = [m for m in roster.usable if roster.duplex[roster.board[m]] != "full"]
-    if len(roster.usable) > 2 or not deaf:
+    if not (deaf := roster.unchecked_receivers):
         return []
     message = (
-        f"One receiver alone measured {named(deaf)}. If it compresses, that was taken for the "
-        "amplifier's distortion, and these figures do not show it."
+        f"One receiver alone measured {named(deaf)}. If it compresses in a way that less RX gain "
+        "does not show, that was taken for the amplifier's distortion, and these figures miss it."
     )
     return [finding("one_listener", message, deaf, "info")]
 

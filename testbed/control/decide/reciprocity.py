@@ -41,6 +41,13 @@ def passes_needed(solved: Coefficients, passes: int, slots: int, limits: Limits)
     return int(np.clip(np.ceil(needed), passes, min(4 * passes + 6, thresholds.MOST_PASSES)))
 
 
+def time_budget_s(solved: Coefficients, limits: Limits) -> float:
+    """How long a measurement may take. The default is stretched rather than lose an antenna."""
+    vague = thresholds.REAL_SIGMAS**2 * solved.uncertainty.scatter.max() > tolerance(limits) ** 2
+    stretched = vague and "time_budget_s" not in limits.model_fields_set
+    return limits.time_budget_s * (thresholds.LONGER_BUDGET if stretched else 1)
+
+
 def brief_will_do(scatter: Scatter | None) -> bool:
     """Whether wander and multipath so outweigh noise that more captures help, but not longer."""
     if scatter is None:
@@ -68,9 +75,8 @@ def usable(solved: Coefficients, model: ArrayModel, config: Config, traits: Trai
     ):
         return forgo("trigger", "Captures do not start together from slot to slot")
     uncertainty = solved.uncertainty
-    most = np.maximum(
-        uncertainty.measured / thresholds.MEASURED_BIAS, uncertainty.bias / thresholds.ASSUMED_BIAS
-    )
+    assumed = thresholds.ASSUMED_BIAS * (roster.leakage_factor if roster.leakage_guessed else 1)
+    most = np.maximum(uncertainty.measured / thresholds.MEASURED_BIAS, uncertainty.bias / assumed)
     biased = np.flatnonzero(most > limit**2)
     if len(biased) > thresholds.MOST_EXCLUDED * len(roster.usable):
         return _too_biased(solved, model)
@@ -241,6 +247,8 @@ def explain(
         )
         if not assumed:
             message += "That was measured from loops of links that do not close."
+        elif code == "leakage" and model.roster.leakage_guessed:
+            message += "That is assumed for a poor board, as nothing here can show this one's."
         elif code == "leakage" and (more_db := db(model.roster.leakage_factor)) > 1:
             message += f"The amplifiers' distortion showed {more_db:.0f} dB more than {source}."
         else:

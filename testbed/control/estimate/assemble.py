@@ -119,7 +119,8 @@ def front_end(calibration: Calibration) -> FrontEnd:
 
 def as_it_leaked(calibration: Calibration, roster: Roster) -> Roster:
     """The roster with the leakage that was found when the calibration was made."""
-    return roster.leaking(float(np.max(calibration.survey.get("leakage_factor", 1), initial=1)))
+    factor, guessed = calibration.survey.get("leakage", (1, 0))
+    return replace(roster.leaking(float(factor)), leakage_guessed=bool(guessed))
 
 
 def recall(calibration: Calibration, roster: Roster) -> tuple[ArrayModel, Scatter | None] | None:
@@ -148,7 +149,7 @@ def stored_survey(model: ArrayModel, solved: Coefficients | None) -> dict[str, A
         "inward": np.take_along_axis(survey.gain.T, order, 0).astype(np.float32),
         "clock": survey.clock,
         "noise": survey.noise,
-        "leakage_factor": np.array([model.roster.leakage_factor]),
+        "leakage": np.array([model.roster.leakage_factor, model.roster.leakage_guessed], float),
         **({"reflection": np.asarray(survey.reflection)} if np.ndim(survey.reflection) else {}),
         **(_store_scatter(solved) if solved else {}),
     }

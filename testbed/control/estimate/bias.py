@@ -51,7 +51,7 @@ def fit_with_bias(
             fits, [u[k] * (c == k) for u, c in zip(units, cause, strict=True)]
         )
         most = (
-            seen * freedom / (2 * special.gammaincinv(freedom / 2, 0.1))
+            seen * freedom / (2 * special.gammaincinv(freedom / 2, 0.01))
             if freedom > 0.5
             else np.inf
         )

@@ -139,6 +139,8 @@ def _pairs(sounding: Sounding, sweep: int, roster: Roster, kappa: Array, occupan
     table = np.zeros((roster.antennas + 1,) * 2, np.complex64)
     table[rx, tx] = gain
     beside = table[rx, roster.sibling[tx]] / gain
+    # An excluded channel's antenna still radiates crosstalk, over a link that is not measured.
+    beside[(roster.sibling[tx] >= 0) & ~roster.present[roster.sibling[tx]]] = 1
 
     ahead, back, ratio, ratio_variance = log_ratios(rx, tx, gain, variance)
 

@@ -20,13 +20,18 @@ _THIRD_ORDER = 0.2  # an amplifier's usual third-order term, which leaks even af
 
 
 def receiver_compression(
-    soundings: Sequence[Sounding], kappa: Array, leakage: Array, occupancy: float
+    soundings: Sequence[Sounding],
+    kappa: Array,
+    leakage: Array,
+    occupancy: float,
+    quieter: Sounding | None = None,
 ) -> tuple[Array, Array]:
     """(M,) what must be added to κ, and which receivers are too deep in compression for that.
 
     The first sounding compares each amplifier across its observation receivers, and every capture
     of several transmitting antennas shows their intermodulation products. `leakage` is as in
     `Roster`. What leaks bypasses the amplifier, and so dilutes its distortion.
+    `quieter` is the first sounding again with less RX gain, which leaves the amplifier as it was.
     """
     table = np.full((3, len(kappa), len(kappa)), np.nan, np.complex64)
     for tx, reception in soundings[0].receptions.items():
@@ -35,15 +40,21 @@ def receiver_compression(
         found[2] += third_order**2 * leakage[links["rx"], tx]
         table[:, links["rx"], tx] = found
     b, u, variance = table[0].astype(complex), table[1].astype(complex), table[2].real.astype(float)
-    added = compression.receiver_compression(b, u, variance, _products(soundings, kappa))
+    direct = _products(soundings, kappa)
+    if quieter:
+        stepped = _gain_step(soundings[0], quieter, kappa, occupancy)
+        weight = direct[1] + stepped[1]
+        direct = (direct[0] * direct[1] + stepped[0] * stepped[1]) / weight, weight
+    added = compression.receiver_compression(b, u, variance, direct)
     return added, compression.saturated(b, variance).any(axis=1) & (added + kappa == 0)
 
 
-def leakage_factor(raw: Sounding, kappa: Array, leakage: Array, occupancy: float) -> float:
+def leakage_factor(raw: Sounding, kappa: Array, leakage: Array, occupancy: float) -> float | None:
     """How many times the assumed `leakage` a pass without predistortion shows; at least 1.
 
     It compares each antenna's own receiver with the others of its board, so it serves the small
-    arrays in which no loop of links shows the leakage. A linear amplifier shows nothing.
+    arrays in which no loop of links shows the leakage. None if it shows nothing, as with linear
+    amplifiers or T/R switches.
     """
     excess = expected = 0.0
     for tx, reception in raw.receptions.items():
@@ -56,7 +67,7 @@ def leakage_factor(raw: Sounding, kappa: Array, leakage: Array, occupancy: float
                 weight = unit / (unit + noise) ** 2
                 excess += weight * (abs(b[own] - b[other]) ** 2 - 4 * noise)
                 expected += weight * unit
-    return max(float(excess / expected), 1.0) if expected else 1.0
+    return max(float(excess / expected), 1.0) if expected > 0.25 else None
 
 
 def _terms(reception: Reception, kappa: Array, occupancy: float) -> tuple[Array, Array]:
@@ -65,6 +76,21 @@ def _terms(reception: Reception, kappa: Array, occupancy: float) -> tuple[Array,
     mean, (_, null, cubed) = usable_spectra(reception, kappa)[1], reception.spectra.swapaxes(0, 1)
     found = compression.third_order(band, reception.x, mean[whole], null[whole], cubed[whole])
     return reception.links[whole], found
+
+
+def _gain_step(
+    loud: Sounding, quiet: Sounding, kappa: Array, occupancy: float
+) -> tuple[Array, Array]:
+    """(M,) what the same pilots at two RX gains add to κ, from b + κ u = β; and its weight."""
+    added, weight = np.zeros(len(kappa), complex), np.zeros(len(kappa))
+    for tx in loud.receptions.keys() & quiet.receptions.keys():
+        (ours, one), (theirs, other) = (
+            _terms(s.receptions[tx], kappa, occupancy) for s in (loud, quiet)
+        )
+        rx, here, there = np.intersect1d(ours["rx"], theirs["rx"], return_indices=True)
+        b, u, _ = one[:, here] - other[:, there]
+        added[rx], weight[rx] = -b / u, np.abs(u) ** 2 / (one[2, here] + other[2, there]).real
+    return added, weight
 
 
 def _products(soundings: Sequence[Sounding], kappa: Array) -> tuple[Array, Array]:

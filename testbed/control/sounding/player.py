@@ -161,9 +161,11 @@ def _pair(value: complex) -> tuple[float, float]:
 def _over_the_air(links: Array, model: ArrayModel) -> Array:
     """Which links are more than the leakage or crosstalk by which a dead chain is heard."""
     size, board = np.abs(links["gain"]) ** 2, model.roster.board
-    between = size[links["rx"] != links["tx"]]
-    leaked = size < _LEAKY * model.roster.leakage[links["rx"], links["tx"]]
-    leaked &= size < max(between.max(initial=0), model.survey.loudest**2) / 100
+    leakage, between = model.roster.leakage[links["rx"], links["tx"]], links["rx"] != links["tx"]
+    best = max(size[between].max(initial=0), model.survey.loudest**2)
+    leaked = (size < _LEAKY * leakage) & (size < best / 100)
+    # Where no antenna hears another, their own reflections show how loud a link through one is.
+    leaked |= (size < _LEAKY**0.5 * leakage) & (size < size.max(initial=0) / 100)
     siblings = np.unique(links["rx"] * len(board) + board[links["tx"]], return_inverse=True)[1]
     loudest = np.zeros(len(links))
     np.maximum.at(loudest, siblings, size)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from testbed.control import thresholds
+from testbed.control import setup, thresholds
 from testbed.control.decide import health
 from testbed.control.decide.verdict import Exclude
 from testbed.control.estimate import amplifier, third_order
@@ -15,6 +15,7 @@ from testbed.control.steps.bench import Bench
 from testbed.control.steps.survey import with_front_end
 from testbed.control.values import (
     ArrayModel,
+    Plan,
     Sounding,
 )
 
@@ -38,25 +39,52 @@ def full_drive(
         if bench.traits.shares_slots and (together := bench.planner(model).mixing(left)):
             model, mixed = bench.sound(together, model)
             soundings.append(mixed)
-        model, changed = with_compression(bench, model, soundings, drives)
+        quieter = _with_less_gain(bench, model, plan) if model.roster.unchecked_receivers else None
+        model, changed = with_compression(bench, model, soundings, drives, quieter)
         if not changed:
             break
-    kappa, occupancy = model.front.rx_compression, bench.config.pilot.occupancy
-    factor = third_order.leakage_factor(raw, kappa, model.roster.leakage, occupancy)
-    model = replace(model, roster=model.roster.leaking(factor))
+    model = _with_leakage(bench, model, raw)
     drives = {m: drives[m] for m in model.roster.usable}
     limited = [m for m in limited if m in drives]
     bench.journal.note(health.explain_drives(bench.config, model, drives, limited))
     return with_front_end(model, [raw]), drives, raw
 
 
+def _with_less_gain(bench: Bench, model: ArrayModel, plan: Plan) -> Sounding | None:
+    """The same pass with less RX gain, which draws no new phase; None if a board has no less."""
+    with setup.less_rx_gain(bench.cluster, thresholds.GAIN_STEP_DB) as lowered:
+        return bench.player.play(replace(plan, stage="ramp"), model) if lowered else None
+
+
+def _with_leakage(bench: Bench, model: ArrayModel, raw: Sounding) -> ArrayModel:
+    """The model with the leakage that the amplifiers show, if that is more than was assumed.
+
+    Where nothing can show it and the user has not stated it, it is taken to be a poor board's.
+    """
+    roster, config = model.roster, bench.config
+    factor = third_order.leakage_factor(
+        raw, model.front.rx_compression, roster.leakage, config.pilot.occupancy
+    )
+    if factor is not None:
+        return replace(model, roster=roster.leaking(factor))
+    pair = len(roster.usable) == 2 and len(set(roster.board[roster.usable])) == 1
+    stated = "board_leakage_db" in config.calibration.model_fields_set
+    if pair and not stated and not roster.leakage_guessed:
+        roster = replace(roster.leaking(thresholds.POOR_LEAKAGE), leakage_guessed=True)
+    return replace(model, roster=roster)
+
+
 def with_compression(
-    bench: Bench, model: ArrayModel, soundings: Sequence[Sounding], peaks: Mapping[int, float]
+    bench: Bench,
+    model: ArrayModel,
+    soundings: Sequence[Sounding],
+    peaks: Mapping[int, float],
+    quieter: Sounding | None = None,
 ) -> tuple[ArrayModel, bool]:
     """The model with the receivers' compression that passes show, and whether that is news."""
     kappa, roster = model.front.rx_compression, model.roster
     added, saturated = third_order.receiver_compression(
-        soundings, kappa, roster.leakage, bench.config.pilot.occupancy
+        soundings, kappa, roster.leakage, bench.config.pilot.occupancy, quieter
     )
     depth = health.compression_depth(model, added, peaks) * roster.present
     loudest = depth.copy()  # many antennas at once, or its own reflection, are louder than one link

@@ -64,13 +64,13 @@ def measure(
     more follow until it is heard again, or has been silent for so long that it is excluded.
     """
     config, soundings = bench.config, list(soundings)
-    deadline_s, last = bench.clock.now() + config.limits.time_budget_s, 1
+    began_s, budget_s, last = bench.clock.now(), config.limits.time_budget_s, 1
     brief = reciprocity.brief_will_do(prior)
     while True:
         while plan and len(soundings) < least:
             model, sounding = bench.sound(plan(model, len(soundings), brief), model)
             soundings.append(replace(sounding, receptions={}) if soundings else sounding)
-            if len(soundings) > 2 and bench.clock.now() > deadline_s:
+            if len(soundings) > 2 and bench.clock.now() > began_s + budget_s:
                 least = len(soundings)
         count, slots = len(soundings), max(len(soundings[-1].slot_s), 1)
         silence = max(thresholds.SILENT_SLOTS // slots, 2)
@@ -79,7 +79,9 @@ def measure(
         if not plan or found.moving is not None:
             return model, found
         brief = reciprocity.brief_will_do(found.solved.scatter) and is_smooth(found.solved.response)
-        if precise and bench.clock.now() < deadline_s and not config.calibration.separate_antennas:
+        budget_s = reciprocity.time_budget_s(found.solved, config.limits)
+        in_time = bench.clock.now() < began_s + budget_s
+        if precise and in_time and not config.calibration.separate_antennas:
             least = reciprocity.passes_needed(found.solved, count, slots, config.limits)
         if least <= count:
             missed = missed_lately(found.pairs, count, last, model.roster.antennas)
