@@ -90,7 +90,8 @@ def _spectra(traces: _Traces, views: Views) -> Chart:
         "Spectra",
         value_axis(f"Offset from the carrier ({unit})", [-rate / 2, rate / 2], 0, margin=0),
         value_axis("Density (dB, 0 in band)", levels, 10),
-        note="At equal output power. The floor is the receivers' noise, which ACLR leaves out.",
+        note="At equal output power. ACLR leaves out the noise floor, which is lower after only "
+        "because that capture is longer.",
         legend={"before": "Before", "after": "After", "band": "Adjacent channels"},
     )
     edge = rate * views.occupancy / 2

@@ -26,10 +26,9 @@ def level(value: complex, variance: float, reference: float = 1.0, floor: float 
 
     `floor` is the power, on that scale, of other errors that an instrument would take for it.
     """
-    most = (
-        (abs(value) + BIAS_SIGMAS * np.sqrt(variance)) / np.sqrt(reference) + np.sqrt(floor)
-    ) ** 2
-    return Figure.resolve((abs(value) ** 2 - variance) / reference, most + 1e-12)
+    most = (abs(value) + BIAS_SIGMAS * np.sqrt(variance)) ** 2 / reference + 1e-12
+    margin = (1 + np.sqrt(floor / most)) ** 2
+    return Figure.resolve((abs(value) ** 2 - variance) / reference, most, margin)
 
 
 def quality(
