@@ -83,7 +83,8 @@ def compare(link: Track) -> Directions | None:
 def compare_at_once(link: Track) -> Directions | None:
     """As `compare`, for antennas that sent in the same slots, so that nothing is interpolated."""
     ways = [np.flatnonzero(way) for way in (link.forward, ~link.forward)]
-    time_s, *places = np.intersect1d(*(link.time_s[way] for way in ways), return_indices=True)
+    forward_s, back_s = (link.time_s[way] for way in ways)
+    time_s, *places = np.intersect1d(forward_s, back_s, return_indices=True)
     if len(time_s) < 4 * _FEWEST:
         return None
     rows = [way[place] for way, place in zip(ways, places, strict=True)]
