@@ -44,7 +44,7 @@ class Dac:
         self.now_s = self.dry_at_s = self.dry_s = 0.0
         self.pushes = 0
 
-    def monotonic(self):
+    def perf_counter(self):
         return self.now_s
 
     def push(self, dac):

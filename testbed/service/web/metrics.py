@@ -139,7 +139,7 @@ def _antennas(run: Report) -> Iterator[Metric]:
     for name, (key, text) in _FIGURES.items():
         figures = {row.antenna: figure for row in rows if (figure := getattr(row, key))}
         levels = {antenna: figure.db for antenna, figure in figures.items()}
-        floors = {antenna: not figure.resolved for antenna, figure in figures.items()}
+        floors = {antenna: figure.at_floor for antenna, figure in figures.items()}
         yield _gauges(f"antenna_{name}_db", f"{text}.", "antenna", levels)
-        bound = f"1 if testbed_antenna_{name}_db is only a bound, since noise hid the value."
+        bound = f"1 if testbed_antenna_{name}_db is not within 2 dB of a measured value."
         yield _gauges(f"antenna_{name}_at_floor", bound, "antenna", floors)
