@@ -281,3 +281,20 @@ def test_the_stated_reach_of_a_predistorter_is_that_of_the_cubed_spectrum(occupa
     cubed = np.convolve(np.convolve(band, band), band)
     within = cubed[abs(np.arange(len(cubed)) - len(cubed) / 2) < 1000].sum() / cubed.sum()
     assert f"{within:.0%} of" in explain_width(occupancy)[0].message
+
+
+def test_channels_with_no_neighbour_in_common_are_timed_through_a_chain_of_links():
+    links = Links(2, 1, 1, 1)
+    links.lag[:2] = [0.3, -0.2]
+    soundings, board, line = [], links.roster.board, np.array([0, 4, 1, 2, 3])
+    for _ in range(3):
+        heard = links.sound(noise=1e-6)
+        rx, tx, starts = heard.links["rx"], heard.links["tx"], links.rng.uniform(0, 8192, (2, 4))
+        heard.links["delay"] = (
+            starts[0, board[rx]] - starts[1, board[tx]] + links.lag.real[tx]
+        ) % 8192
+        heard.links["phased"] = abs(line[rx] - line[tx]) == 1
+        soundings.append(replace(heard, tx_slot=np.zeros(5, int)))
+    found = solve(links.pairs(soundings), links.roster, links.clock, 0, 0.2)
+    assert found.untimed == []
+    np.testing.assert_allclose(found.delays[:2], [0.25, -0.25], atol=1e-3)

@@ -6,15 +6,16 @@ polynomials across the band, and the comparison through a third antenna, are our
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cache, cached_property
 from typing import Self
 
 import numpy as np
 
 from testbed.base.arrays import Array, power
+from testbed.control.thresholds import MOST_DELAY
 from testbed.control.values import Roster, Sounding
-from testbed.dsp.differences import Differences, wrapped
+from testbed.dsp.differences import Differences, Fit, wrapped
 from testbed.dsp.pilots import SHAPE_TERMS, band_grid
 from testbed.dsp.reciprocity import log_ratios
 
@@ -226,6 +227,43 @@ def through_others(pairs: Pairs, board: Array) -> Pairs:
         one.detuning + two.detuning,
         np.hypot(np.abs(one.beside), np.abs(two.beside)) + 0j,
     )
+
+
+def through_chains(pairs: Pairs, board: Array, antennas: Array) -> Pairs:
+    """Delays between `antennas` of one board, through chains of links that were sounded at once.
+
+    In one slot each board's buffers have one offset, so a pair's delay is zᵢ − zⱼ, where z is the
+    chain's own delay plus that offset. It cancels between two antennas of a board, however far
+    apart they stand. Only `delay` and its `variance` are meaningful in these rows.
+    """
+    pairs = pairs[(pairs.slots[:, 0] == pairs.slots[:, 1]) & (board[pairs.i] != board[pairs.j])]
+    alike = np.flatnonzero(board[antennas[1:]] == board[antennas[:-1]])
+    i, j, found = antennas[alike], antennas[alike + 1], [pairs[np.arange(0)]]
+    slots = np.unique(np.column_stack([pairs.sweep, pairs.slots[:, 0]]), axis=0)
+    for sweep, slot in slots if len(i) else ():
+        rows = pairs[(pairs.sweep == sweep) & (pairs.slots[:, 0] == slot)]
+        turn = 2 * np.pi / rows.period[0]  # for a delay of one sample
+        start = rows.differences(turn * rows.delay, rows.variance, len(board), 0).tree_phases()
+        rest = wrapped(turn * rows.delay - start[rows.i] + start[rows.j]) / turn
+        near = np.abs(rest) < MOST_DELAY  # the others were taken a period off
+        fit = Fit(rows[near].differences(rest[near], rows.variance[near], len(board), 0))
+        label, z, inverse = np.arange(len(board)), start / turn + fit.x, fit.inverse
+        for subarray in fit.data.subarrays:
+            label[subarray] = subarray[0]
+        a, b = (ends[label[i] == label[j]] for ends in (i, j))
+        none = np.zeros(len(a))
+        found.append(
+            replace(
+                rows[none.astype(int)],
+                i=a,
+                j=b,
+                delay=z[a] - z[b],
+                variance=inverse[a, a] + inverse[b, b] - 2 * inverse[a, b],
+                leakage=none,
+                detuning=none,
+            )
+        )
+    return Pairs.join(found)
 
 
 def missed_lately(pairs: Pairs, passes: int, last: int, antennas: int) -> Array:

@@ -18,11 +18,13 @@ from testbed.control.estimate.pairs import (
     Pairs,
     grid_basis,
     steadied,
+    through_chains,
     through_others,
 )
 from testbed.control.thresholds import MOST_DELAY
 from testbed.control.values import Roster
 from testbed.dsp.differences import Fit, wrapped
+from testbed.dsp.graph import components
 from testbed.dsp.pilots import band_grid
 
 FLAT = 10 ** (-55 / 10)  # ripple below this is not worth a filter
@@ -92,6 +94,15 @@ def is_smooth(response: Array) -> bool:
     return bool(power(response - response @ cubic @ cubic.T).max() < FLAT)
 
 
+def _far_apart(pairs: Pairs, roster: Roster) -> Array:
+    """The antennas of the boards whose channels `pairs` do not connect in most passes."""
+    seen = np.zeros((roster.antennas,) * 2, int)
+    np.add.at(seen, tuple(np.unique([pairs.i, pairs.j, pairs.sweep], axis=1)[:2]), 1)
+    parts = components(2 * (seen + seen.T) > seen.max())
+    counts = np.bincount([roster.board[part[0]] for part in parts if roster.present[part].any()])
+    return np.array([m for m in roster.usable if counts[roster.board[m]] > 1], int)
+
+
 def _delays(
     pairs: Pairs, roster: Roster, reference: int, scope: str, slope: float
 ) -> tuple[Array, Array, Array, float, Array]:
@@ -102,7 +113,10 @@ def _delays(
     if scope == "board":
         at_once = pairs.slots[:, 0] == pairs.slots[:, 1]
         direct = pairs[at_once & (roster.board[pairs.i] == roster.board[pairs.j])]
-        pairs = Pairs.join([direct, through_others(pairs, roster.board)])
+        near = Pairs.join([direct, through_others(pairs, roster.board)])
+        # Antennas of a board that stand far apart have no neighbour in common, or only a faint one.
+        chained = through_chains(pairs, roster.board, _far_apart(near, roster))
+        pairs = Pairs.join([near, chained])
         if len(pairs):  # a delay that was taken a period off need not show in the phase
             pair = np.unique(pairs.i * roster.antennas + pairs.j, return_inverse=True)[1]
             apart = off_median(wrapped(pairs.delay, pairs.period), pair)
