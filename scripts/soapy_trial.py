@@ -82,7 +82,7 @@ class Bench:
         self.check("carrier, dBc", found.worst_carrier_dbc, None, -55)
         self.check("reciprocity error, dB", true_db, None, reciprocity_db)
         excess_db = true_db - report["worst_reciprocity_error"]["db"]
-        self.check("reciprocity error above the reported one, dB", excess_db, None, 4)
+        self.check("reciprocity error above the reported one, dB", excess_db, None, 0)
         self.check("peak below saturation, dB", float(found.backoff_db.min()), None, 3)
 
     def beamform(self, leakage_db: float | None, sinr_db: float) -> None:
