@@ -13,7 +13,6 @@ from testbed.base.arrays import Array
 from testbed.control.estimate.consistency import robust_misfit
 from testbed.control.estimate.pairs import Pairs
 from testbed.control.thresholds import ODD_MISFIT, ODD_SIGMAS
-from testbed.dsp.differences import wrapped
 
 _RARE = 0.25  # of an antenna's rows; if more are off, something is wrong with the antenna
 _MEDIAN_SQUARE = 0.455  # of a standard normal variable
@@ -27,9 +26,8 @@ def without_outliers(pairs: Pairs, clock: Array) -> Pairs:
     repeated = np.bincount(pair)[pair] > 1
     if not repeated.any():
         return pairs
-    mean = np.arctan2(*(np.bincount(pair, f(pairs.ratio.imag)) for f in (np.sin, np.cos)))
     size = off_median(pairs.ratio.real, pair)
-    turn = off_median(wrapped(pairs.ratio.imag - mean[pair]), pair)
+    turn = off_median(pairs.turns(pair), pair)
     multipath = np.median((size**2 / pairs.exposure)[repeated]) / _MEDIAN_SQUARE
     variance = pairs.variance / 2 + multipath * pairs.exposure
     gross = np.zeros(len(pairs), bool)

@@ -77,6 +77,11 @@ class Pairs:
         key = (self.i.astype(np.int64) << 24) + (self.j << 12) + self.via + 1
         return np.unique(key, return_inverse=True)[1]
 
+    def turns(self, pair: Array) -> Array:
+        """(n,) each row's phase less its pair's circular mean, given the `identities`."""
+        mean = np.arctan2(*(np.bincount(pair, f(self.ratio.imag)) for f in (np.sin, np.cos)))
+        return wrapped(self.ratio.imag - mean[pair])
+
     def differences(
         self, values: Array, variance: Array, antennas: int, reference: int
     ) -> "PairDifferences":
@@ -236,11 +241,12 @@ def through_chains(pairs: Pairs, board: Array, antennas: Array) -> Pairs:
     chain's own delay plus that offset. It cancels between two antennas of a board, however far
     apart they stand. Only `delay` and its `variance` are meaningful in these rows.
     """
-    pairs = pairs[(pairs.slots[:, 0] == pairs.slots[:, 1]) & (board[pairs.i] != board[pairs.j])]
     alike = np.flatnonzero(board[antennas[1:]] == board[antennas[:-1]])
     i, j, found = antennas[alike], antennas[alike + 1], [pairs[np.arange(0)]]
-    slots = np.unique(np.column_stack([pairs.sweep, pairs.slots[:, 0]]), axis=0)
-    for sweep, slot in slots if len(i) else ():
+    if not len(alike):
+        return found[0]
+    pairs = pairs[(pairs.slots[:, 0] == pairs.slots[:, 1]) & (board[pairs.i] != board[pairs.j])]
+    for sweep, slot in np.unique(np.column_stack([pairs.sweep, pairs.slots[:, 0]]), axis=0):
         rows = pairs[(pairs.sweep == sweep) & (pairs.slots[:, 0] == slot)]
         turn = 2 * np.pi / rows.period[0]  # for a delay of one sample
         start = rows.differences(turn * rows.delay, rows.variance, len(board), 0).tree_phases()
@@ -277,8 +283,7 @@ def deviations(pairs: Pairs) -> tuple[Array, Array]:
     pair = pairs.identities()
     count = np.bincount(pair)[pair]
     size = np.bincount(pair, pairs.ratio.real)[pair] / count
-    turn = np.arctan2(*(np.bincount(pair, f(pairs.ratio.imag)) for f in (np.sin, np.cos)))[pair]
-    apart = pairs.ratio.real - size + 1j * wrapped(pairs.ratio.imag - turn)
+    apart = pairs.ratio.real - size + 1j * pairs.turns(pair)
     return apart * np.sqrt(count / np.maximum(count - 1, 1)), count
 
 

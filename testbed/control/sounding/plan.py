@@ -43,7 +43,8 @@ class Planner(SlotMaker):
         style = Style(16, self._samples, 3, 0, papr_db=TRAINING_PAPR_DB)
         if self.at_once and len(levels) <= style.tx_antennas:
             style = replace(style, duplex=True)
-            return self._observed("ramp", self._together(levels), levels, style)
+            groups = self._observable(self._together(levels), levels, style)
+            return self._plan("ramp", groups, levels, style)
         return self._pass("ramp", levels, self._leaving_receivers(style))
 
     def amplifiers(
@@ -208,24 +209,17 @@ class Planner(SlotMaker):
             else:
                 groups = partition(False) if most else [[m] for m in levels]
         if style.observers and not style.protect and not most:
-            return self._observed(stage, groups, levels, style, whole, peaks)
+            groups = self._observable(groups, peaks or levels, style)
         return self._plan(stage, groups, levels, style, whole, peaks)
 
-    def _observed(
-        self,
-        stage: str,
-        groups: list[list[int]],
-        levels: Mapping[int, float],
-        style: Style,
-        whole: bool = False,
-        peaks: Mapping[int, float] | None = None,
-    ) -> Plan:
+    def _observable(
+        self, groups: list[list[int]], peaks: Mapping[int, float], style: Style
+    ) -> list[list[int]]:
         """An antenna whose observation receivers all overload or transmit gets its own slot."""
         alone = set()
         for group in (group for group in groups if len(group) > 1):
-            load = self._load(group, peaks or levels, style)
+            load = self._load(group, peaks, style)
             observers = self._receivers(group, load, style)[1]
             alone |= {m for m, own in zip(group, observers, strict=True) if not set(own) - {m}}
         groups = [[m for m in group if m not in alone] for group in groups]
-        groups = [*filter(None, groups), *([m] for m in sorted(alone))]
-        return self._plan(stage, groups, levels, style, whole, peaks)
+        return [*filter(None, groups), *([m] for m in sorted(alone))]
