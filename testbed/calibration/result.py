@@ -21,12 +21,15 @@ from testbed.calibration.method import (
     checked_name,
     checked_predistorter,
 )
+from testbed.calibration.neighbours import Neighbours
+from testbed.dsp.image import cancel_image
 from testbed.dsp.predistorter import Predistorter, correct_iq
 
 if TYPE_CHECKING:
     from testbed.calibration.txpath import Stream, TxPath
 
 IMPAIRMENTS = ("tx_image", "tx_carrier", "rx_image", "rx_dc", "rx_compression")
+IMAGE_FILTERS = ("tx_image_filter", "rx_image_filter")
 
 
 @dataclass(frozen=True)
@@ -81,11 +84,17 @@ class Calibration:
     tx_image, tx_carrier: α and d of a chain that feeds its amplifier u + α u* + d for samples u.
     rx_image, rx_dc: β and dc of a receiver that gives y + β y* + dc.
     rx_compression: κ, for which y (1 + κ|y|²) undoes a receiver's compression.
+    tx_crosstalk: the gain from the drive of a chip's other transmitter to an amplifier's input.
+
+    tx_image_filter, rx_image_filter: (M, L) centred filters on the conjugate, L odd, for the part
+        of each image that varies across the band. They are zeros unless given.
+    neighbours: the waves that dual-input predistortion corrects; None if it has none.
 
     The other fields are internal. `lut_gains` scale the input of each predistorter, and are 1
     except with the paper's method or after `without` has moved the reference. `equalisers` are
     (M, L) centred filters, L odd, with gain 1 at band centre. `survey` holds named arrays of
-    numbers that a session keeps for its later checks.
+    numbers that a session keeps for its later checks. `partners` is (M,), the antenna whose drive
+    `tx_crosstalk` takes, or −1.
     """
 
     reciprocity: Array
@@ -111,9 +120,14 @@ class Calibration:
     rx_compression: Array = field(default_factory=_not_given)
     reciprocal: bool = True
     survey: Mapping[str, Array] = field(default_factory=dict)
+    tx_image_filter: Array = field(default_factory=_not_given)
+    rx_image_filter: Array = field(default_factory=_not_given)
+    tx_crosstalk: Array = field(default_factory=_not_given)
+    partners: Array = field(default_factory=_not_given)
+    neighbours: Neighbours | None = None
 
     def __post_init__(self) -> None:
-        for name in IMPAIRMENTS:
+        for name in (*IMPAIRMENTS, "tx_crosstalk"):
             given = getattr(self, name)
             absent = given is None or not np.size(given)
             values = np.zeros(self.antennas, complex) if absent else np.array(given, complex)
@@ -121,6 +135,11 @@ class Calibration:
                 raise InputError(f"{name} must have shape ({self.antennas},), not {values.shape}")
             values.setflags(write=False)
             object.__setattr__(self, name, values)
+        for name in IMAGE_FILTERS:
+            if not np.size(getattr(self, name)):
+                object.__setattr__(self, name, np.zeros((self.antennas, 1), complex))
+        if not np.size(self.partners):
+            object.__setattr__(self, "partners", np.full(self.antennas, -1))
         object.__setattr__(self, "survey", {k: np.array(v) for k, v in self.survey.items()})
         for name, values in self.survey.items():
             if not re.fullmatch("[a-z_]+", name) or values.dtype.kind not in "biufc":
@@ -177,7 +196,8 @@ class Calibration:
         if y.ndim != 2 or len(y) != self.antennas:
             raise InputError(f"captures must have shape ({self.antennas}, N), not {y.shape}")
         kind = np.result_type(y, np.complex64)
-        return correct_iq(y, self.rx_image.astype(kind), self.rx_dc.astype(kind))
+        flat = correct_iq(y, self.rx_image.astype(kind), self.rx_dc.astype(kind))
+        return cancel_image(flat, self.rx_image_filter)
 
     def without(self, antennas: Iterable[int]) -> "Calibration":
         """This calibration with `antennas` excluded too. `apply` is unchanged on the others.
@@ -254,8 +274,13 @@ class Calibration:
     def _changed(self, name: str, **changes: Any) -> "Calibration":
         authors = dict.fromkeys([*self.method.split("+"), checked_name(name)])
         new = replace(self, **changes, method="+".join(authors), id=None)
-        parts = new.reciprocity / new.lut_gains, new.equalisers, new.predistorters
-        return replace(new, max_amplitude=max_amplitude(self.occupancy, *parts))
+        return new.at_its_limit()
+
+    def at_its_limit(self) -> "Calibration":
+        """Internal: this calibration, with the `max_amplitude` that its chains now allow."""
+        room = self.neighbours.room if self.neighbours else 1
+        parts = self.reciprocity / self.lut_gains / room, self.equalisers, self.predistorters
+        return replace(self, max_amplitude=max_amplitude(self.occupancy, *parts))
 
     def reciprocity_at(self, offsets_hz: ArrayLike) -> Array:
         """(M, F) coefficients at offsets from the carrier, valid within the sounded band."""
