@@ -73,6 +73,11 @@ REMEDIES = {
         "the isolation that you have measured in calibration.board_leakage_db."
     ),
     "one_listener": "Calibrate again with a 6 dB pad in the link: the figures before should agree.",
+    "neighbours": (
+        "To be rid of the waves, fit an isolator or a pad after each amplifier. To correct them "
+        "between boards, share a reference clock, and send with aligned=True."
+    ),
+    "alone": "Add a board that can receive while two antennas send, or fit isolators.",
     "image": "Add an antenna, or measure the image with a spectrum analyser.",
     "wide": "To reach all of it, use a sample rate of three times the signal's width or more.",
     "volatile": "Use `testbed daemon`, `testbed beamform` or `open_array`, which keep boards open.",

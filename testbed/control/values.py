@@ -133,12 +133,20 @@ class Survey:
     clock: (M,) equal for antennas that hold their phase against each other.
     noise: (M,) each silent receiver's noise power.
     reflection: (M,) the gain from each antenna's DAC to its own ADC; infinite if it is not known.
+    returning: (M,) the power gain of the waves that enter each amplifier from its neighbours, over
+        that of its links from them. It is 0 unless such waves were found to matter.
     """
 
     gain: Array
     clock: Array
     noise: Array
     reflection: Array | float = np.inf
+    returning: Array | float = 0.0
+
+    @cached_property
+    def waves(self) -> Array:
+        """(M, M) the power gain from each antenna into each other's amplifier."""
+        return np.reshape(self.returning, (-1, 1)) * self.gain**2
 
     @cached_property
     def loudest(self) -> float:

@@ -200,7 +200,7 @@ class Separator:
         )
         receiver["noise"], receiver["dc_variance"] = beside, inside * copied / combs.period
         trouble = Trouble.NONE if len(lock.tx_antennas) else Trouble.UNHEARD
-        if _is_clipped(samples + np.complex64(dc) if repaired else raw):
+        if is_clipped(samples + np.complex64(dc) if repaired else raw):
             trouble |= Trouble.CLIPPED
         mismatch = (inside - 2 * beside) * combs.occupancy / max(float(receiver["power"]), 1e-20)
         if mismatch > 2e-3:  # lost samples fill the whole band, and what is left of a spur does not
@@ -406,7 +406,7 @@ def _mean(x: Array) -> Array:
     return np.asarray(np.add.reduce(x, -1) / x.shape[-1])
 
 
-def _is_clipped(y: Array) -> bool:
+def is_clipped(y: Array) -> bool:
     """Whether the ADC clipped. A sample or two on the rails of a long capture do no harm."""
     rails = np.abs(np.ascontiguousarray(y).view(np.float32)) >= 1 - 1.5 * LSB
     return bool(np.count_nonzero(rails) > len(y) // 8192)

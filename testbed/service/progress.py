@@ -7,6 +7,8 @@ STAGES = {
     "ramp": "Ramping pilots",
     "raw": "Sounding amplifiers",
     "refine": "Refining LUTs",
+    "together": "Sending from all antennas",
+    "waves": "Learning neighbours' waves",
     "linearised": "Sounding reciprocity",
     "room": "Measuring time-varying multipath",
     "compare": "Comparing at equal power",

@@ -131,7 +131,8 @@ def recall(calibration: Calibration, roster: Roster) -> tuple[ArrayModel, Scatte
     gain = np.zeros((count, count))
     np.put_along_axis(gain, kept["neighbours"].astype(int) % count, kept["outward"], axis=0)
     np.put_along_axis(gain.T, kept["neighbours"].astype(int) % count, kept["inward"], axis=0)
-    survey = Survey(gain, kept["clock"], kept["noise"], kept.get("reflection", np.inf))
+    own = kept.get("reflection", np.inf), kept.get("returning", 0.0)
+    survey = Survey(gain, kept["clock"], kept["noise"], *own)
     model = ArrayModel(as_it_leaked(calibration, roster), survey, front_end(calibration))
     if "per_pass" not in kept:
         return model, None
@@ -151,6 +152,7 @@ def stored_survey(model: ArrayModel, solved: Coefficients | None) -> dict[str, A
         "noise": survey.noise,
         "leakage": np.array([model.roster.leakage_factor, model.roster.leakage_guessed], float),
         **({"reflection": np.asarray(survey.reflection)} if np.ndim(survey.reflection) else {}),
+        **({"returning": np.asarray(survey.returning)} if np.any(survey.returning) else {}),
         **(_store_scatter(solved) if solved else {}),
     }
 

@@ -25,6 +25,7 @@ def receiver_compression(
     leakage: Array,
     occupancy: float,
     quieter: Sounding | None = None,
+    waves: float = 0.0,
 ) -> tuple[Array, Array]:
     """(M,) what must be added to κ, and which receivers are too deep in compression for that.
 
@@ -32,6 +33,7 @@ def receiver_compression(
     of several transmitting antennas shows their intermodulation products. `leakage` is as in
     `Roster`. What leaks bypasses the amplifier, and so dilutes its distortion.
     `quieter` is the first sounding again with less RX gain, which leaves the amplifier as it was.
+    `waves` is the most power gain into an amplifier from its neighbours, which it mixes likewise.
     """
     table = np.full((3, len(kappa), len(kappa)), np.nan, np.complex64)
     for tx, reception in soundings[0].receptions.items():
@@ -40,7 +42,7 @@ def receiver_compression(
         found[2] += third_order**2 * leakage[links["rx"], tx]
         table[:, links["rx"], tx] = found
     b, u, variance = table[0].astype(complex), table[1].astype(complex), table[2].real.astype(float)
-    direct = _products(soundings, kappa)
+    direct = _products(soundings, kappa, _CROSSTALK_PRODUCTS + np.sqrt(waves))
     if quieter:
         stepped = _gain_step(soundings[0], quieter, kappa, occupancy)
         weight = direct[1] + stepped[1]
@@ -93,8 +95,11 @@ def _gain_step(
     return added, weight
 
 
-def _products(soundings: Sequence[Sounding], kappa: Array) -> tuple[Array, Array]:
-    """(M,) what the intermodulation products of several pilots add to κ, and its weight."""
+def _products(soundings: Sequence[Sounding], kappa: Array, theirs: float) -> tuple[Array, Array]:
+    """(M,) what the intermodulation products of several pilots add to κ, and its weight.
+
+    `theirs` is the size of the amplifiers' own, as in `_CROSSTALK_PRODUCTS`.
+    """
     rows = np.concatenate([each.receivers[each.sound(kappa)] for each in soundings])
     rows = rows[rows["compression_variance"] > 0]
     weight, antenna = 1 / rows["compression_variance"].astype(float), rows["antenna"]
@@ -103,5 +108,5 @@ def _products(soundings: Sequence[Sounding], kappa: Array) -> tuple[Array, Array
     peak = np.full(len(kappa), 1e-6)
     np.maximum.at(peak, antenna, rows["peak"])
     # Repeats do not lessen the products of crosstalk ahead of the amplifiers, nor a fifth order.
-    bias = (_CROSSTALK_PRODUCTS / peak**2) ** 2 + np.abs(0.05 * sums / total) ** 2
+    bias = (theirs / peak**2) ** 2 + np.abs(0.05 * sums / total) ** 2
     return sums / total - kappa, 1 / (1 / total + bias)

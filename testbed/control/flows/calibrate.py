@@ -14,10 +14,11 @@ from testbed.control.decide.verdict import Exclude, Fail, Redo
 from testbed.control.estimate.assemble import assemble, updated, working_levels
 from testbed.control.estimate.links import estimate_links
 from testbed.control.estimate.reciprocity import pool
+from testbed.control.estimate.waves import Waves
 from testbed.control.findings import finding, named
 from testbed.control.methods import Procedure
 from testbed.control.report import Finding, Report, tables, timestamp
-from testbed.control.steps import passes
+from testbed.control.steps import passes, waves
 from testbed.control.steps.bench import Bench, Staged
 from testbed.control.steps.compare import Comparison, compare
 from testbed.control.steps.drive import with_compression
@@ -55,6 +56,7 @@ class Known:
     refuted: the solution that showed the same by loops of links, if one did.
     moved: how phase last moved during verification. drifts: how often anything has.
     forgone: why reciprocity has been given up, so that the next attempt commits the rest.
+    waves: the last measurement of those that reach each amplifier from its neighbours.
     """
 
     model: ArrayModel
@@ -66,6 +68,7 @@ class Known:
     moved: Redo | None = None
     drifts: int = 0
     forgone: Finding | None = None
+    waves: Waves | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,8 +96,7 @@ def calibrate(bench: Bench, job: Job, roster: Roster, report: Report) -> Staged:
             cause = f"The array changed during each of {number} attempts to verify it"
             known = replace(known, forgone=known.forgone or _why(cause, "unsteady"))
         if not known.linearised:
-            model = job.method.linearise(bench, known.model, levels)
-            known = replace(known, model=model, linearised=True)
+            known = _linearise(bench, job.method, known, levels)
         verdict = attempt(bench, job, known, report)
         if isinstance(verdict, Staged):
             if bench.recorder:
@@ -105,6 +107,18 @@ def calibrate(bench: Bench, job: Job, roster: Roster, report: Report) -> Staged:
         f"the array changed during each of {thresholds.ATTEMPTS} attempts to verify it. "
         "Run `testbed doctor`."
     )
+
+
+def _linearise(bench: Bench, method: Procedure, known: Known, levels: Mapping[int, float]) -> Known:
+    """Make the predistorters, and again if neighbours' waves turn out to have disturbed that."""
+    model, found = method.linearise(bench, known.model, levels), None
+    if bench.traits.shares_slots:
+        model, found = waves.look(bench, model)
+        if model.survey.waves.any() and not known.model.survey.waves.any():
+            # What the amplifiers mixed may have been put down to the receivers.
+            front = replace(model.front, rx_compression=known.model.front.rx_compression)
+            model = method.linearise(bench, replace(model, front=front), levels)
+    return replace(known, model=model, linearised=True, waves=found)
 
 
 def attempt(bench: Bench, job: Job, known: Known, report: Report) -> Staged | Known:
@@ -120,7 +134,10 @@ def attempt(bench: Bench, job: Job, known: Known, report: Report) -> Staged | Kn
     known, staged = solution.known, solution.staged
     tables.describe(report, staged.calibration, known.model.coefficients)
 
-    model, shown = compare(bench, known.model, report, staged, job.previous)
+    model, together = waves.verify_together(bench, known.model, staged.calibration, known.waves)
+    if together.driven and not staged.calibration.neighbours and bench.traits.shares_slots:
+        return replace(known, model=model, linearised=False)
+    model, shown = compare(bench, model, report, staged, job.previous)
     peaks = staged.peaks(model.roster.usable)
     model, compressing = with_compression(bench, model, shown.soundings, peaks)
     if compressing:
@@ -136,6 +153,8 @@ def attempt(bench: Bench, job: Job, known: Known, report: Report) -> Staged | Kn
         return replace(known, model=model, moved=moved, drifts=known.drifts + 1)
     if model.coefficients is solution.solved and bench.traits.all_links:
         staged = _pooled(bench, report, solution, final, shown)
+    if (noted := waves.show(bench, report, together, staged.calibration)) is not staged.calibration:
+        staged = bench.stage(noted)
     verdict = linearity.judge(report, model.roster.usable, config.limits)
     if (
         isinstance(verdict, Fail)
@@ -191,6 +210,9 @@ def _solve(bench: Bench, job: Job, known: Known) -> _Solution | Known:
     name, remarks = job.method.credit(model.coefficients)
     bench.journal.note(remarks)
     made = assemble(config, model, name, bench.traits)
+    if model.survey.waves.any() and bench.traits.shares_slots:
+        model, made, learnt = waves.learn(bench, model, made)
+        known = replace(known, waves=learnt)
     kept = {**made.survey, **job.marks, **({TWO_PATHS: np.ones(1)} if known.two_paths else {})}
     made = replace(made, boards=job.boards, created=timestamp(), survey=kept)
     return _Solution(replace(known, model=model), found, solved, bench.stage(made), denial)

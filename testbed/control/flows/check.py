@@ -16,7 +16,7 @@ from testbed.control.estimate.assemble import recall, updated
 from testbed.control.estimate.front_end import leftover
 from testbed.control.findings import named
 from testbed.control.report import Report, tables, timestamp
-from testbed.control.steps import passes
+from testbed.control.steps import passes, waves
 from testbed.control.steps.bench import Bench, Staged
 from testbed.control.steps.survey import resurvey
 from testbed.control.steps.verify import require_same_array, through
@@ -32,6 +32,7 @@ class Residual:
 
     loud: the soundings that show linearity. soundings: those that show the links.
     solved: t / r through the calibration, which is 1 if it holds; None if it has no reciprocity.
+    together: what all antennas sending at once showed, if their amplifiers get neighbours' waves.
     """
 
     model: ArrayModel
@@ -39,6 +40,7 @@ class Residual:
     soundings: list[Sounding]
     prior: Scatter | None
     solved: Coefficients | None
+    together: waves.Together | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,9 +126,15 @@ def update(
     if not any(drift.drifted([found.solved], own, *test) for test in tests):
         tables.describe(report, calibration)
         _show_linearity(report, model, calibration, seen.loud)
+        if seen.together:
+            waves.show(bench, report, seen.together, calibration)
         tables.show_residual(report, found.solved, figures.reciprocity_errors(found.solved))
         return found.solved, None
-    new = bench.stage(replace(updated(calibration, found.solved), created=timestamp()))
+    made = replace(updated(calibration, found.solved), created=timestamp())
+    if made.neighbours and bench.traits.shares_slots:  # a wave turns with its transmitter's phase
+        model, learnt, _ = waves.learn(bench, model, made)
+        made = waves.with_figures_of(learnt, calibration)
+    new = bench.stage(made)
     after, _ = _sound(bench, model, report, new, found.solved.scatter, [])
     if reason := _failure(bench, report, after, _own_scatter(new.calibration)):
         raise CalibrationError(f"new coefficients were not enough for {reason}")
@@ -150,6 +158,9 @@ def _sound(
     )
     levels = dict.fromkeys(usable, calibration.max_amplitude) | probes
     planner = replace(bench.planner(model), probed=tuple(probed))
+    together = None
+    if calibration.neighbours:
+        model, together = waves.verify_together(bench, model, calibration, None, "check")
     soundings, (loud, linking) = [], planner.check(levels, staged.peaks(usable) | probes)
     for plan in loud + linking:
         model, sounding = bench.sound(staged.carrying(plan, usable), model)
@@ -159,13 +170,15 @@ def _sound(
     model, found = passes.measure(bench, model, more, 3, soundings[len(loud) :], prior)
     solved = found.solved if calibration.reciprocal else None
     _show_linearity(report, model, calibration, soundings)
+    if together:
+        waves.show(bench, report, together, calibration)
     if solved:
         tables.show_residual(report, solved, figures.reciprocity_errors(solved))
     require_same_array(bench, model, calibration, solved, soundings)
     links = np.concatenate([s.links[s.sound(model.front.rx_compression)[s.row]] for s in soundings])
     present = model.roster.present
     both = set(links["tx"][present[links["rx"]]]) & set(links["rx"][present[links["tx"]]])
-    residual = Residual(model, soundings, found.soundings, prior, solved)
+    residual = Residual(model, soundings, found.soundings, prior, solved, together)
     return residual, [m for m in probed if m in both]
 
 

@@ -16,7 +16,7 @@ from testbed.control.estimate.assemble import stored_survey
 from testbed.control.findings import finding, named
 from testbed.control.flows.check import EARLIER
 from testbed.control.report import Report, tables, timestamp
-from testbed.control.steps import passes
+from testbed.control.steps import passes, waves
 from testbed.control.steps.bench import Bench
 from testbed.control.steps.compare import compare
 from testbed.control.steps.survey import resurvey
@@ -58,12 +58,14 @@ def verify(bench: Bench, roster: Roster, report: Report, calibration: Calibratio
     tables.describe(report, calibration)
     model = resurvey(bench, roster, calibration)
     tables.show_links(report, config, model.survey.gain)
+    model, together = waves.verify_together(bench, model, calibration, None)
     model, shown = compare(bench, model, report, staged)
     require_same_array(bench, model, calibration, None)
     model, final = verify_links(bench, model, report, staged, shown)
     residual = final.solved if calibration.reciprocal else None
     require_same_array(bench, model, calibration, residual, final.soundings)
 
+    calibration = waves.show(bench, report, together, calibration)
     report.reason = linearity.first_failure(report, model.roster.usable, config.limits, True)
     journal.note(linearity.explain(report, model.roster, config))
     if harmed := sorted(set(linearity.harmed(shown.after, shown.before))):

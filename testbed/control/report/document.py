@@ -43,6 +43,11 @@ class Measured(BaseModel):
         bound = cls.of(replace(figure, value=figure.bound, at_floor=loose), negate)
         return bound.model_copy(update={"estimate_db": estimate_db})
 
+    def figure(self, negate: bool = False) -> Figure:
+        """The inverse of `bounding`."""
+        value, bound = (10 ** ((-x if negate else x) / 10) for x in (self.measured_db, self.db))
+        return Figure(value, not self.resolved, bound)
+
     @property
     def resolved(self) -> bool:
         """Whether `measured_db` is an estimate."""

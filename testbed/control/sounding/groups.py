@@ -6,6 +6,7 @@ from testbed.base.arrays import Array
 from testbed.control.values import ArrayModel
 
 SMALL = 4  # antennas; up to here each amplifier is sounded alone, and every redundant link counts
+_DISTURBING = 10 ** (-35 / 10)  # a wave's power gain that adds about −60 dB to a pilot's distortion
 
 
 def closeness(model: ArrayModel) -> Array:
@@ -71,6 +72,23 @@ def apart(
             heard[best] += (roster.board == roster.board[unit[0]]) * sibling
         groups += filter(None, slots)
     return [groups[index] for index in rng.permutation(len(groups))]
+
+
+def undisturbed(model: ArrayModel, groups: list[list[int]]) -> list[list[int]]:
+    """The slots, divided further until no amplifier gets a wave that would pass for distortion."""
+    waves = model.survey.waves
+    if not waves.any():
+        return groups
+    disturbing, slots = np.maximum(waves, waves.T) > _DISTURBING, []
+    for group in groups:
+        parts: list[list[int]] = []
+        for m in group:
+            if not (clear := [part for part in parts if not disturbing[m, part].any()]):
+                parts.append([m])
+            else:
+                clear[0].append(m)
+        slots += parts
+    return slots
 
 
 def alternating(groups: list[list[int]], number: int) -> list[list[int]]:

@@ -1,13 +1,13 @@
 """The passes of each stage: which antennas transmit together, and for how long."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from testbed.base.arrays import Array
-from testbed.control.sounding.groups import SMALL, alternating, apart, together
+from testbed.control.sounding.groups import SMALL, alternating, apart, together, undisturbed
 from testbed.control.sounding.slots import LONGEST, LOUD_MARKER_DB, NEIGHBOURS, SlotMaker, Style
 from testbed.control.values import Plan, Slot
 
@@ -41,7 +41,7 @@ class Planner(SlotMaker):
     def ramp(self, levels: Mapping[int, float]) -> Plan:
         """Short pilots, enough to see where each amplifier saturates."""
         style = Style(16, self._samples, 3, 0, papr_db=TRAINING_PAPR_DB)
-        if self.at_once and len(levels) <= style.tx_antennas:
+        if self.at_once and len(levels) <= style.tx_antennas and not self.model.survey.waves.any():
             style = replace(style, duplex=True)
             groups = self._observable(self._together(levels), levels, style)
             return self._plan("ramp", groups, levels, style)
@@ -116,7 +116,8 @@ class Planner(SlotMaker):
             passes = range(CHECK_SLOTS // 2)
             return [halves(loud)], [self.links("check", levels, n, False, 0, peaks) for n in passes]
         plan = self._pass("check", levels, style, peaks=peaks, most=CHECK_SLOTS)
-        if plan.scale == 1 and len(plan.slots) > CHECK_SLOTS // 2:
+        alone = not self.model.survey.waves.any()
+        if alone and plan.scale == 1 and len(plan.slots) > CHECK_SLOTS // 2:
             return [], [plan]
         return [], [halves(loud), halves(half)]
 
@@ -133,6 +134,32 @@ class Planner(SlotMaker):
         style = Style(len(levels), 4 * self._capture, papr_db=TRAINING_PAPR_DB)
         plan = self._plan("ramp", groups, levels, style)
         return plan if plan.slots else None
+
+    def everyone(self) -> Iterator[list[tuple[list[int], list[int]]]]:
+        """Endless rounds in which each antenna sends with others: each slot's senders and receivers.
+
+        Those that cannot receive while they send take turns in thirds, drawn anew after each three.
+        """
+        roster = self.model.roster
+        always = [m for m in roster.usable if self._hears_itself[m]]
+        units: dict[tuple[int, int], list[int]] = {}
+        for m in sorted(set(roster.usable) - set(always)):
+            board = roster.board[m]
+            units.setdefault((board, -1 if roster.duplex[board] == "board" else m), []).append(m)
+        waiting: list[list[int]] = []
+        while True:
+            if 2 * len(always) >= len(roster.usable):
+                yield [(roster.usable, always)]
+                continue
+            while len(waiting) < 2:
+                drawn = [list(units.values())[k] for k in self.rng.permutation(len(units))]
+                waiting += [sum(drawn[third::3], []) for third in range(min(len(drawn), 3))]
+            silent, waiting = waiting[:2], waiting[2:]
+            yield [(sorted(set(roster.usable) - set(rx)), sorted(rx + always)) for rx in silent]
+
+    def overload(self, group: list[int], peaks: Mapping[int, float], papr_db: float) -> Array:
+        """(M,) each receiver's peak while these antennas send, over the peak that it takes."""
+        return self._load(group, peaks, Style(len(group), 0, papr_db=papr_db, duplex=True))
 
     def tracking(self, both: Plan, count: int, interval_s: float, at_once: bool) -> Plan:
         """`count` slots in which a pass's two antennas send at once, or else take uneven turns."""
@@ -208,6 +235,8 @@ class Planner(SlotMaker):
                 groups = [sorted(half.tolist()) for both in halves for half in both if len(half)]
             else:
                 groups = partition(False) if most else [[m] for m in levels]
+        if style.observers and not style.protect:
+            groups = undisturbed(self.model, groups)
         if style.observers and not style.protect and not most:
             groups = self._observable(groups, peaks or levels, style)
         return self._plan(stage, groups, levels, style, whole, peaks)

@@ -1,7 +1,7 @@
 """Plays a plan on the cluster, slot by slot."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -47,6 +47,22 @@ class Player:
     def capture_silence(self, captures: int) -> Array:
         """Rows of `RECEIVER` from several captures with every transmitter muted."""
         return np.concatenate([self._cluster.silence() for _ in range(captures)])
+
+    def capture(
+        self, stage: str, dac: Array, tx: list[int], rx: list[int], samples: int
+    ) -> Iterator[tuple[int, Array]]:
+        """One slot of cyclic DAC samples, a row for each of `tx`. Gives each raw capture of `rx`.
+
+        The captures come in batches, and the array is muted after the last.
+        """
+        self._progress(stage, 0, 1)
+        self._cluster.transmit("", dac, False, tx)
+        self.slots += 1
+        for batch in np.array_split(rx, -(-len(rx) * samples // _REQUEST_SAMPLES)):
+            antennas = batch.tolist()
+            yield from zip(antennas, self._cluster.receive(samples, antennas), strict=True)
+        self._progress(stage, 1, 1)
+        self._cluster.mute()
 
     def play(self, plan: Plan, model: ArrayModel, taps: Sequence[Tap] = ()) -> Sounding:
         """Sound every slot, with the model's corrections, and mute."""

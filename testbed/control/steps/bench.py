@@ -121,15 +121,20 @@ class Bench(Desk):
         if self.recorder:
             taps.append(_recording(self.recorder, plan, model, self.clock))
         sounding = self.player.play(plan, model, taps)
-        left = self.journal.obey(model, health.lost(model.roster, sounding.lost))
         buffers = exchange.with_sounding(self.buffers, self.config, model.roster, plan, sounding)
-        left = self.journal.obey(left, exchange.exchanged(self.buffers, buffers))
+        left = self.without_lost(model, exchange.exchanged(self.buffers, buffers))
         self.buffers.update(buffers)
+        return left, sounding
+
+    def without_lost(self, model: ArrayModel, also: Verdict | None = None) -> ArrayModel:
+        """The model without the boards that have dropped out, and after another verdict `also`."""
+        left = self.journal.obey(model, health.lost(model.roster, self.player.lost))
+        left = self.journal.obey(left, also) if also else left
         if left.roster.usable != model.roster.usable:
             # A board that was lost while it sent stays unmuted, and its carrier adds to the DC.
             dc = coupling.silence(self.player.capture_silence(4), model.roster.antennas)[0]
             left = replace(left, front=replace(left.front, rx_dc=dc))
-        return left, sounding
+        return left
 
 
 def _recording(recorder: Recorder, plan: Plan, model: ArrayModel, clock: Clock) -> Tap:

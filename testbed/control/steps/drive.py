@@ -83,8 +83,9 @@ def with_compression(
 ) -> tuple[ArrayModel, bool]:
     """The model with the receivers' compression that passes show, and whether that is news."""
     kappa, roster = model.front.rx_compression, model.roster
+    waves = float(model.survey.waves.sum(axis=1).max())
     added, saturated = third_order.receiver_compression(
-        soundings, kappa, roster.leakage, bench.config.pilot.occupancy, quieter
+        soundings, kappa, roster.leakage, bench.config.pilot.occupancy, quieter, waves
     )
     depth = health.compression_depth(model, added, peaks) * roster.present
     loudest = depth.copy()  # many antennas at once, or its own reflection, are louder than one link

@@ -1,0 +1,119 @@
+"""The distortion that neighbours' waves add while the array sends beams to two users.
+
+The waves were measured over the air, but how they add up depends on the beams. So each amplifier's
+curve is driven here with the measured waves, less those that a calibration corrects, for beams
+drawn at random. The bound is that of nearly the worst. The method is ours.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from testbed.base.arrays import Array, amplitude, power
+from testbed.calibration import Calibration
+from testbed.control import thresholds
+from testbed.control.estimate.waves import Waves
+from testbed.dsp.fourier import turn
+from testbed.dsp.metrics import Figure, channel_powers
+from testbed.dsp.pilots import make_band, make_pilot
+from testbed.dsp.predistorter import limit_magnitude
+from testbed.dsp.waves import Static
+
+_BEAMS = 400
+_BAD = [-2, -3, -5]  # the ranks of the beams that stand for the worst
+_OTHER_WAVEFORM = 1.4
+_DRIFT = 10 ** (-26 / 10)  # of a corrected wave: the time base, the PLLs' wander and the room
+_VAGUEST = 0.05  # the variance of a wave that an amplifier is too linear to show
+
+
+@dataclass(frozen=True, eq=False)
+class Added:
+    """(M, 2) distortion over the signal, in all and in the worse adjacent channel.
+
+    usual: for a typical pair of beams. most: for nearly the worst.
+    unexplained: what was received beyond the model, which includes an amplifier's own.
+    """
+
+    usual: Array
+    most: Array
+    unexplained: Array
+
+    def to(self, antenna: int, column: int, alone: Figure) -> Figure:
+        """One of an antenna's two figures with all antennas sending, from that of it `alone`."""
+        usual, most, rest = (a[antenna, column] for a in (self.usual, self.most, self.unexplained))
+        bound = max(alone.bound, 2 * _OTHER_WAVEFORM * rest) + most
+        at_floor = alone.at_floor and alone.value > usual + rest
+        return Figure(max(alone.value, rest) + usual, bool(at_floor), bound)
+
+
+def added(waves: Waves, calibration: Calibration) -> Added:
+    """What the waves add through a calibration, for waveforms of 9 dB PAPR at `max_amplitude`."""
+    usual, most = np.zeros((2, calibration.antennas, 2))
+    streams, weights = _streams(calibration.occupancy), calibration.weights
+    for m, (undone, left) in _beams(waves, calibration).items():
+        by_left = np.argsort(power(left))
+        chosen = [by_left[_BEAMS // 2], *by_left[_BAD]]
+        chosen += [*np.argsort(_growth(undone + left, weights[m]))[_BAD]] * bool(undone.any())
+        x, lut = calibration.max_amplitude * streams[: len(chosen)], calibration.predistorters[m]
+        lut = replace(lut, taps=np.zeros((1, 2), int), tables=lut.tables.sum(axis=0)[None])
+        wanted, amplifier = abs(weights[m]) * x[:, 0], Static.undone_by(lut)
+        known, rest = (np.einsum("bs,bsn->bn", each[chosen], x) for each in (undone, left))
+        alone = lut(wanted)
+        drive = limit_magnitude(lut(wanted + known) - known, lut.ceiling) if known.any() else alone
+        error = amplifier(drive + known + rest) - amplifier(alone)
+        for stream in x.swapaxes(0, 1):
+            error -= stream * (np.vecdot(stream, error) / np.vecdot(stream, stream))[:, None]
+        beside = [channel_powers(each, calibration.occupancy)[::2].max() for each in error]
+        found = np.column_stack([power(error), beside]) / power(wanted)[:, None]
+        usual[m], most[m] = found[0], _OTHER_WAVEFORM * found.max(axis=0)
+    return Added(usual, most, waves.unexplained)
+
+
+def room(waves: Waves, calibration: Calibration) -> Array:
+    """(M,) by what factor to lower each chain's peak, so that its waves seldom saturate it."""
+    factors = np.ones(calibration.antennas)
+    for m, (undone, _) in _beams(waves, calibration).items():
+        lut = calibration.predistorters[m]
+        growth = np.quantile(_growth(undone, calibration.weights[m]), 0.9)
+        factors[m] = growth * 2 * lut.limit / (lut.limit + lut.span)
+    return np.clip(factors, 1, amplitude(thresholds.MOST_ROOM_DB))
+
+
+def _growth(waves: Array, weight: complex) -> Array:
+    """(B,) the rms at an amplifier with (B, 2) waves, over that without."""
+    return np.asarray(np.hypot(np.abs(1 + waves[:, 0] / abs(weight)), abs(waves[:, 1] / weight)))
+
+
+def _beams(waves: Waves, calibration: Calibration) -> dict[int, tuple[Array, Array]]:
+    """By antenna, the (B, 2) wave that is corrected and the one that is left, for B beam pairs.
+
+    The two columns are the gains of the antenna's own signal, and of one orthogonal to it.
+    """
+    rng, sizes = np.random.default_rng(0), np.abs(calibration.weights)
+    first, second = turn(rng.random((2, waves.near.shape[1], _BEAMS)))
+    shares = np.stack([first + second, first - second], axis=-1) / 2
+    random = rng.standard_normal((_BEAMS, 4)).view(complex) / 2
+    spread = np.array([1, calibration.occupancy**2 / 12])  # the mean square of 1 and of frequency
+    ratio, terms, found = np.nan_to_num(waves.ratio()), calibration.neighbours, {}
+    for m in np.flatnonzero(sizes).tolist():
+        near, seen = waves.near[m], waves.measured[m]
+        applied, level = np.zeros((len(near), 2), complex), sizes[near] * (near >= 0)
+        if terms:
+            same = (near[:, None] == terms.antennas[m]) & (near[:, None] >= 0)
+            applied = same @ np.column_stack([terms.gains[m], terms.slopes[m]])
+        left = (waves.values[m] - applied) * seen[:, None]
+        doubt = np.minimum(np.where(seen[:, None], waves.variances[m], 0) @ spread, _VAGUEST)
+        doubt += abs(left[:, 1]) ** 2 * spread[1] + _DRIFT * abs(applied[:, 0]) ** 2
+        doubt += ratio[m] * waves.links[m] * ~seen
+        vague = np.sqrt(doubt @ level**2 + ratio[m] * waves.far[m] * np.mean(sizes**2))
+        undone, rest = (np.tensordot(each[:, 0] * level, shares, 1) for each in (applied, left))
+        found[m] = undone, rest + vague * random
+    return found
+
+
+@cache
+def _streams(occupancy: float) -> Array:
+    """(7, 2, N) pairs of waveforms with a peak of 1, one pair for each beam that is tried."""
+    band, rng = make_band(4096, occupancy), np.random.default_rng(0)
+    return np.array([[make_pilot(band, rng) for _ in range(2)] for _ in range(7)], np.complex64)

@@ -1,0 +1,191 @@
+"""Finds the waves that reach each amplifier from its neighbours, by how it mixes them.
+
+Model, as in `calibration.neighbours`: for its drive u and a wave e, an amplifier sends
+f(u + e) − e, and e = Σₙ (gₙ + sₙ ν) ∗ vₙ over its neighbours' signals v, at the frequency ν. A
+small change δ of e changes the output by A δ + B δ*, where A and B are the derivatives of f by
+u and u*. These are the X-parameters of Verspecht and Root, "Polyharmonic distortion modeling"
+(2006). They follow the envelope of u, so they fill the notches of `dsp.notched`, and Gauss-Newton
+steps fit g and s to what is received there. That estimator is ours.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, ndimage, optimize, sparse
+
+from testbed.base.arrays import Array, power
+from testbed.dsp.metrics import _channels
+from testbed.dsp.notched import Scene
+from testbed.dsp.predistorter import Predistorter
+from testbed.dsp.spurs import over_mean
+
+SIGNIFICANT = 9.0  # an estimate's power over its variance; noise passes once in 8,000
+_POINTS = 96  # in the table of an amplifier's gain
+_STEPS = 6
+_SETTLED = 1e-3  # the power of a step, over that of the waves, at which they have converged
+_SMOOTH = 129  # bins over which the noise is taken to be level
+_UNEXPLAINED_SIGMAS = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class Static:
+    """The memoryless amplifier that a predistorter undoes, as complex `gains` at input `sizes`."""
+
+    sizes: Array
+    gains: Array
+
+    @classmethod
+    def undone_by(cls, lut: Predistorter) -> "Static":
+        """Above its `limit` the output follows the knee of `invert`, and then its last slope."""
+        wanted = lut.span * np.sqrt(np.linspace(0, 1, lut.tables.shape[1]))
+        wanted[0] = 1e-6 * lut.span
+        drive = wanted * lut.tables.sum(axis=0)
+        knee = np.maximum(wanted - lut.limit, 0) ** 2 / max(2 * (lut.span - lut.limit), 1e-9)
+        size, output = np.maximum.accumulate(np.abs(drive)), wanted - knee
+        gain = output / np.where(drive == 0, 1, drive)
+        top, sizes = size[-1], np.linspace(0, 2 * size[-1], 2 * _POINTS + 1)
+        near = np.interp([0.9 * top, top], size, output)
+        beyond = (near[1] + (sizes - top) * np.diff(near) / (0.1 * top)) / np.maximum(sizes, top)
+        beyond = beyond * np.exp(1j * np.angle(gain[-1]))
+        return cls(sizes, np.where(sizes > top, beyond, np.interp(sizes, size, gain)))
+
+    def __call__(self, u: Array) -> Array:
+        """The output for complex samples of any shape."""
+        return u * self._at(self.gains, u)
+
+    def derivatives(self, u: Array) -> tuple[Array, Array]:
+        """A = ∂f/∂u and B = ∂f/∂u* at the samples u."""
+        half = self.sizes * np.gradient(self.gains, self.sizes) / 2
+        turned = u * u / (u.real**2 + u.imag**2 + np.float32(1e-20))
+        return self._at(self.gains + half, u), self._at(half, u) * turned
+
+    def _at(self, table: Array, u: Array) -> Array:
+        place = np.minimum(np.abs(u) / np.float32(self.sizes[1]), np.float32(len(table) - 1.001))
+        index, table = place.astype(np.int32), table.astype(np.complex64)
+        return table[index] + (place - np.floor(place)) * np.diff(table)[index]
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """What one scene shows of S amplifiers.
+
+    values, variances: (S, K, 2) the gain and the slope, per cycle a sample, of the wave from each
+        neighbour. The variance is infinite for what was not measured.
+    unexplained: (S, 2) the distortion that repeats and that the model leaves, over the signal: in
+        all, and in the worse adjacent channel. It is 0 unless it stands out of the noise.
+    """
+
+    values: Array
+    variances: Array
+    unexplained: Array
+
+
+def fit_waves(
+    scene: Scene, amplifiers: Sequence[Static], near: Array, leaks: Array, occupancy: float
+) -> Fit:
+    """Fit the waves at every amplifier that the scene's receivers hear.
+
+    The scene's signals are each antenna's wanted output v, its drive u, and the drive that it
+    would have alone. near: (S, K) the places of each one's neighbours, or −1.
+    leaks: (R, S) True where a drive leaks into a receiver past its amplifier.
+    """
+    (wanted, drive, alone), free = scene.signals, np.flatnonzero(scene.shares)
+    values, variances = np.zeros((*near.shape, 2), complex), np.full((*near.shape, 2), np.inf)
+    if len(free) < 2 * _SMOOTH:
+        return Fit(values, variances, np.zeros((len(near), 2)))
+
+    def spectrum(x: Array) -> Array:
+        return fft.fft(x * scene.window, norm="ortho")[..., free]
+
+    near = np.where((scene.timed[near] == scene.timed[:, None]) & (near >= 0), near, -1)
+    near[~scene.gains.any(axis=0)] = -1
+    sloped = fft.ifft(fft.fft(wanted) * fft.fftfreq(wanted.shape[1]).astype(np.float32))
+    sources, links = np.stack([wanted, sloped], axis=1), sparse.csr_array(scene.gains)
+    received, own = spectrum(scene.captures), spectrum(alone)
+    # A receiver that compresses mixes the signals too, and a drive that leaks is not linear either.
+    cubed = spectrum(scene.captures * np.abs(scene.captures) ** 2)
+    flaws = [_orthonormal(np.vstack([c, own[leak]])) for c, leak in zip(cubed, leaks, strict=True)]
+    model, inputs = np.zeros_like(values), drive.copy()
+    errors = np.zeros((len(near), len(free)), np.complex64)
+    changed = np.flatnonzero(np.any(drive != alone, axis=1))
+    for step in range(_STEPS):
+        for m in changed:
+            wave = np.einsum("kt,ktn->n", model[m].astype(np.complex64), sources[near[m]])
+            inputs[m] = drive[m] + wave
+            errors[m] = spectrum(amplifiers[m](inputs[m]) - wave - amplifiers[m](alone[m]))
+        rest = received - links @ errors
+        for row, basis in zip(rest, flaws, strict=True):
+            row -= basis.conj() @ row @ basis
+        spurs = over_mean(np.abs(rest) ** 2)
+        rest[spurs] = 0
+        combiner = _combiner(scene.gains, power(rest))
+        seen = combiner @ rest
+        for m in np.flatnonzero((near >= 0).any(axis=1)):
+            used = near[m] >= 0
+            a, b = amplifiers[m].derivatives(inputs[m])
+            direct = spectrum((a - a.mean()) * sources[near[m, used]])
+            mirrored = spectrum(b * sources[near[m, used]].conj())
+            change, variances[m, used] = _regress(direct, mirrored, seen[m])
+            values[m, used] = model[m, used] + change
+        new = values * (np.abs(values) ** 2 > SIGNIFICANT / 2 * variances)
+        new *= np.any(np.abs(values[..., 0]) ** 2 > SIGNIFICANT * variances[..., 0], 1)[
+            :, None, None
+        ]
+        moved = np.abs(new - model)[..., 0] ** 2
+        small = _SETTLED * np.sum(np.abs(new[..., 0]) ** 2) + 1e-7 * len(near)
+        if moved.sum() < small or step == _STEPS - 1:
+            break
+        model, changed = new, np.flatnonzero(moved.any(axis=1))
+    if scene.nulls is None:
+        return Fit(values, variances, np.zeros((len(near), 2)))
+    noise = combiner @ (spectrum(scene.nulls) * ~spurs)
+    channels = np.vstack([np.ones(len(scene.shares)), _channels(len(scene.shares), occupancy)[::2]])
+    weights = (channels * scene.shares)[:, free] / len(scene.shares)
+    excess = _unexplained(seen, noise, weights, combiner @ links) / power(wanted)[:, None]
+    return Fit(values, variances, excess)
+
+
+def _orthonormal(rows: Array) -> Array:
+    """Orthonormal rows that span those given, less any that hold next to nothing."""
+    _, sizes, basis = np.linalg.svd(rows / (np.linalg.norm(rows, axis=1)[:, None] + 1e-20), False)
+    return np.asarray(basis[sizes > 1e-3])
+
+
+def _combiner(gains: Array, noise: Array) -> sparse.csr_array:
+    """(S, R) maximal-ratio weights, which give each amplifier's output with unit gain."""
+    weights = gains.conj().T / (noise + 1e-20)
+    total = np.einsum("sr,rs->s", weights, gains).real
+    return sparse.csr_array((weights / np.maximum(total, 1e-30)[:, None]).astype(np.complex64))
+
+
+def _regress(direct: Array, mirrored: Array, seen: Array) -> tuple[Array, Array]:
+    """The (K, 2) z, and its variance, for which z · direct + z* · mirrored fits (F,) `seen`."""
+    shape, count = direct.shape[:-1], direct[..., 0].size
+    noise = ndimage.uniform_filter1d(np.abs(seen) ** 2, _SMOOTH, mode="wrap")
+    scale = (noise + 1e-4 * noise.mean() + 1e-30) ** -0.5
+    terms = np.vstack([direct + mirrored, 1j * (direct - mirrored)]).reshape(2 * count, -1) * scale
+    real, target = np.ascontiguousarray(terms).view(np.float32), (seen * scale).view(np.float32)
+    # No wave is as strong as its amplifier's own, which bounds those that nothing shows.
+    covariance = np.linalg.inv((real @ real.T).astype(float) + np.eye(2 * count))
+    found = covariance @ (real @ target)
+    left = np.sum((target - found.astype(np.float32) @ real) ** 2) / (len(target) - 2 * count)
+    variance = covariance.diagonal().reshape(2, *shape).sum(axis=0) * max(left, 1e-3)
+    return (found[:count] + 1j * found[count:]).reshape(shape), variance
+
+
+def _unexplained(seen: Array, noise: Array, weights: Array, mixing: sparse.csr_array) -> Array:
+    """(S, 2) each amplifier's power beyond the noise, in all and in the worse adjacent channel.
+
+    weights: (3, F) of the bins in the whole and in each adjacent channel.
+    mixing: (S, S) how each amplifier's output appears in every other's estimate.
+    """
+    total, floor = np.abs(seen) ** 2, np.abs(noise) ** 2
+    excess = (total - floor) @ weights.T
+    error = np.sqrt(floor**2 @ weights[0] ** 2) + 0.01 * floor @ weights[0]
+    clear, found = np.flatnonzero(excess[:, 0] > _UNEXPLAINED_SIGMAS * error), np.zeros_like(excess)
+    if clear.size:
+        shares = np.abs(mixing[clear][:, clear].toarray()) ** 2
+        own = optimize.nnls(shares, excess[clear, 0])[0]
+        found[clear] = excess[clear] * (own / excess[clear, 0])[:, None]
+    return np.column_stack([found[:, 0], np.maximum(found[:, 1:], 0).max(axis=1)])
