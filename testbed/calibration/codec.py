@@ -1,7 +1,8 @@
 """The stored form of a calibration: an NPZ archive of plain arrays and one JSON header.
 
 Version 2 adds the images, carriers and receivers' terms, `reciprocal`, `survey`, and more about
-each board. A calibration with none of that is written as version 1, so it keeps its checksum.
+each board. Version 3 adds the neighbours' waves, crosstalk and the image filters. A calibration is
+written as the earliest version that holds it, so it keeps its checksum.
 """
 
 import hashlib
@@ -10,15 +11,18 @@ import json
 import zipfile
 import zlib
 from dataclasses import MISSING, asdict, fields
+from typing import Any
 
 import numpy as np
 
 from testbed.base.arrays import Array
 from testbed.base.errors import InputError, StoreError
+from testbed.calibration.neighbours import Neighbours
 from testbed.calibration.result import IMPAIRMENTS, BoardRecord, Calibration
+from testbed.calibration.terms import Terms, Waves, check_image_filters
 from testbed.dsp.predistorter import Predistorter
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_BYTES = 2**29
 _ARRAYS = ("reciprocity", "reciprocity_error", "lut_gains", "equalisers")
 _SCALARS = (
@@ -31,7 +35,12 @@ _SCALARS = (
     "occupancy",
     "created",
 )
-_SURVEY = "survey."
+_SURVEY, _NEIGHBOURS = "survey.", "neighbours."
+_TERMS = {"tx_image_filter": "<c16", "rx_image_filter": "<c16", "tx_crosstalk": "<c16"}
+_SINCE_3 = {**_TERMS, "partners": "<i8"}
+_OF_NEIGHBOURS = {"antennas": "<i8", "gains": "<c16", "slopes": "<c16"} | dict.fromkeys(
+    ("delays", "room", "nmse_db", "aclr_db"), "<f8"
+)
 _BOARD_SINCE_2 = {f.name: f.default for f in fields(BoardRecord) if f.default is not MISSING}
 
 
@@ -95,8 +104,10 @@ def _flatten(calibration: Calibration) -> dict[str, Array]:
     boards = [asdict(board) for board in calibration.boards]
     header = {name: getattr(calibration, name) for name in _SCALARS}
     impairments = {name: getattr(calibration, name).astype("<c16") for name in IMPAIRMENTS}
+    terms = _terms(calibration)
     if (
         calibration.reciprocal
+        and not terms
         and not calibration.survey
         and not any(values.any() for values in impairments.values())
         and all(board.items() >= _BOARD_SINCE_2.items() for board in boards)
@@ -104,9 +115,11 @@ def _flatten(calibration: Calibration) -> dict[str, Array]:
         boards = [{key: board[key] for key in board.keys() - _BOARD_SINCE_2} for board in boards]
         header, impairments = {**header, "version": 1, "boards": boards}, {}
     else:
-        header |= {"version": 2, "boards": boards, "reciprocal": bool(calibration.reciprocal)}
+        header |= {"boards": boards, "reciprocal": bool(calibration.reciprocal)}
+        header["version"] = 3 if terms else 2
     return {
         **impairments,
+        **terms,
         **{
             _SURVEY + name: values.astype(values.dtype.newbyteorder("<"), order="C")
             for name, values in calibration.survey.items()
@@ -123,6 +136,25 @@ def _flatten(calibration: Calibration) -> dict[str, Array]:
     }
 
 
+def _terms(calibration: Calibration) -> dict[str, Array]:
+    """The arrays that version 3 adds; none if they would change nothing."""
+    neighbours = calibration.neighbours
+    if not neighbours and not any(getattr(calibration, name).any() for name in _TERMS):
+        return {}
+    arrays = {name: getattr(calibration, name).astype(kind) for name, kind in _SINCE_3.items()}
+    for name, kind in _OF_NEIGHBOURS.items() if neighbours else ():
+        arrays[_NEIGHBOURS + name] = getattr(neighbours, name).astype(kind)
+    return arrays
+
+
+def _exactly(arrays: dict[str, Array], kinds: dict[str, str], prefix: str = "") -> dict[str, Any]:
+    """These arrays by name, each of which must have its type."""
+    for name, kind in kinds.items():
+        if arrays[prefix + name].dtype != kind:
+            raise ValueError(f"{prefix}{name} holds the wrong type of number")
+    return {name: arrays[prefix + name] for name in kinds}
+
+
 def _assemble(header: dict, arrays: dict[str, Array]) -> Calibration:
     shapes = arrays["shapes"]
     taps = np.split(arrays["taps"], np.cumsum(shapes[:-1, 0]))
@@ -131,7 +163,11 @@ def _assemble(header: dict, arrays: dict[str, Array]) -> Calibration:
         BoardRecord(**{**board, **{key: tuple(board[key]) for key in ("tx_gain_db", "rx_gain_db")}})
         for board in header["boards"]
     ]
+    terms = _exactly(arrays, _SINCE_3) if header["version"] >= 3 else {}
+    if _NEIGHBOURS + "antennas" in arrays:
+        terms["neighbours"] = Neighbours(**_exactly(arrays, _OF_NEIGHBOURS, _NEIGHBOURS))
     return Calibration(
+        **terms,
         **{name: header[name] for name in _SCALARS},
         **{name: arrays[name] for name in _ARRAYS},  # type: ignore[arg-type]
         **{name: arrays[name] for name in IMPAIRMENTS if name in arrays},  # type: ignore[arg-type]
@@ -164,3 +200,10 @@ def validate(calibration: Calibration) -> None:
     )
     if not sound:
         raise InputError("its tables do not fit together")
+    check_image_filters(calibration.rx_image_filter, count)
+    crosstalk = calibration.partners, calibration.tx_crosstalk
+    Terms(Waves.none(), *crosstalk, calibration.tx_image_filter).check(count)
+    if calibration.neighbours:
+        calibration.neighbours.check(count)
+        if not 0 < calibration.occupancy <= 1:
+            raise InputError("its occupancy is not a fraction of the sample rate")

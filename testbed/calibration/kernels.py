@@ -21,10 +21,10 @@ from testbed.calibration import simd
 from testbed.calibration.simd import LANES, load, muladd, negative, splat, store, where_below
 
 # Samples in a chunk. Each chunk of memory taps starts its sums afresh, so those are longer.
-_SHORT_CHUNK, CHUNK = 128, 768
+SHORT_CHUNK, CHUNK = 128, 768
 
 # Columns of `Plan.levels`. `TO_I` and `TO_Q` each start three: from I, from Q, and a constant.
-_BOUND, _SPAN, _STEPS, _CEILING, _CLEAR, _CORRECTED, TO_I, TO_Q, LEVELS = *range(7), 9, 12
+BOUND, _SPAN, _STEPS, CEILING, _CLEAR, _CORRECTED, TO_I, TO_Q, LEVELS = *range(7), 9, 12
 # Of `Plan.chains`: output n depends on the inputs from n − behind to n + ahead.
 BEHIND, AHEAD, FIRST_BANK, END_BANK, CHAIN = range(5)
 # Of `Plan.banks`: the lanes of the diagonal, or 0 for a memoryless table; whether there are cross
@@ -34,7 +34,7 @@ WIDTH, _CROSS, _START, _READY = range(4)
 # terms' envelope and signal. Last, where the bank's table starts.
 _DIAGONAL_AT, _SKEW, _CROSS_AT, _SIGNAL_AT, _TABLE_AT, BANK = range(4, 10)
 # Rows of the workspace. A complex signal has two, real first.
-_X, _V, _U, _SUM, _FRACTION, _INDEX, ROWS = 0, 2, 4, 6, 8, 9, 10
+X, _V, U, _SUM, _FRACTION, _INDEX, ROWS = 0, 2, 4, 6, 8, 9, 10
 
 # Where an entry of a bank's table has the real and the imaginary part of each envelope delay.
 # Odd delays follow even ones, so that moving every sum on by one delay shifts only half of them.
@@ -53,10 +53,10 @@ _YES, _NO = np.True_, np.False_  # unlike literals, both have one type, which is
 
 # Passes never allocate, so they can do without reference counts.
 _OPTIONS = {"_nrt": False, "no_cfunc_wrapper": True, "error_model": "numpy"}
-_pass = numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+inlined = numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
 
 
-class _Kernel:
+class Kernel:
     """Compiles on first use, and keeps the result on disk if there is anywhere to keep it."""
 
     def __init__(self, function: Callable[..., None], signature: tuple[Any, ...]) -> None:
@@ -67,6 +67,7 @@ class _Kernel:
         self._signature, self._ready, self._lock = signature, False, threading.Lock()
 
     def __call__(self, *arguments: Any) -> None:
+        """Run the kernel."""
         if not self._ready:
             with self._lock:
                 with suppress(OSError):  # compiled, but the disk was too full to keep it
@@ -76,7 +77,7 @@ class _Kernel:
         self.compiled(*arguments)
 
 
-@_pass
+@inlined
 def _tame(real: Any, imag: Any, bound: Any) -> Any:
     """Zeroes samples that are not finite, and scales down those with a part beyond `bound`."""
     a, b = simd.absolute(real), simd.absolute(imag)
@@ -88,20 +89,20 @@ def _tame(real: Any, imag: Any, bound: Any) -> Any:
     return where_below(finite, infinity, real, zero), where_below(finite, infinity, imag, zero)
 
 
-@_pass
-def _limit(real: Any, imag: Any, power: Any, limit: Any) -> Any:
+@inlined
+def limited(real: Any, imag: Any, power: Any, limit: Any) -> Any:
     """Samples of this power, with their magnitude limited."""
     scale = where_below(power, limit * limit, splat(1.0), limit / simd.sqrt(power))
     return real * scale, imag * scale
 
 
-@_pass
-def _multiply(a: Any, b: Any, c: Any, d: Any) -> Any:
+@inlined
+def multiply(a: Any, b: Any, c: Any, d: Any) -> Any:
     """(a + jb)(c + jd)."""
     return muladd(negative(b), d, a * c), muladd(b, c, a * d)
 
 
-@_pass
+@inlined
 def _fit_words(real: Any, imag: Any) -> Any:
     """Any samples, brought into the range of DAC words."""
     real, imag = _tame(real, imag, splat(1.0))
@@ -109,12 +110,10 @@ def _fit_words(real: Any, imag: Any) -> Any:
     return where_below(real, top, real, top), where_below(imag, top, imag, top)
 
 
-@_pass
-def _split(
-    signal: Any, m: int, start: int, count: int, work: Array, bound: Any, ahead: Any
-) -> None:
+@inlined
+def split(signal: Any, m: int, start: int, count: int, work: Array, bound: Any, ahead: Any) -> None:
     """x = `count` samples from `start` in antenna m's parts of `signal`, laid end to end; tamed."""
-    x_real, x_imag, at = work[_X], work[_X + 1], -start
+    x_real, x_imag, at = work[X], work[X + 1], -start
     power = splat(0.0)  # a sum that no wild sample can hide in
     for part in signal:
         n, end, row = max(at, 0), min(at + part.shape[1], count), part[m]
@@ -143,26 +142,30 @@ def _split(
             store(x_imag, n, imag)
 
 
-@_pass
-def _filter(work: Array, count: int, fir: Array, levels: Array) -> None:
+@inlined
+def convolve(real: Array, imag: Array, n: int, fir: Array) -> Any:
+    """A vector of a reversed filter's outputs, of which the first takes the samples from n on."""
+    length, zero = len(fir) // 2, splat(0.0)
+    if length == 1:
+        return multiply(load(real, n), load(imag, n), simd.repeat(fir, 0), simd.repeat(fir, 1))
+    rr, ii, ri, ir = zero, zero, zero, zero  # four sums, so that none waits for another
+    for k in range(length):
+        a, b = simd.repeat(fir, 2 * k), simd.repeat(fir, 2 * k + 1)
+        c, d = load(real, n + k), load(imag, n + k)
+        rr, ii = muladd(a, c, rr), muladd(b, d, ii)
+        ri, ir = muladd(a, d, ri), muladd(b, c, ir)
+    return rr - ii, ri + ir
+
+
+@inlined
+def equalise(work: Array, count: int, fir: Array, levels: Array) -> None:
     """v = the filtered x, limited to the span, and the place of |v|² in the tables."""
-    span, steps, zero = splat(levels[_SPAN]), splat(levels[_STEPS]), splat(0.0)
-    x_real, x_imag, length = work[_X], work[_X + 1], len(fir) // 2
-    for n in range(0, count - length + 1, LANES):
-        a, b, c, d = simd.repeat(fir, 0), simd.repeat(fir, 1), load(x_real, n), load(x_imag, n)
-        if length == 1:
-            real, imag = _multiply(c, d, a, b)
-        else:
-            rr, ii, ri, ir = zero, zero, zero, zero  # four sums, so that none waits for another
-            for k in range(length):
-                a, b = simd.repeat(fir, 2 * k), simd.repeat(fir, 2 * k + 1)
-                c, d = load(x_real, n + k), load(x_imag, n + k)
-                rr, ii = muladd(a, c, rr), muladd(b, d, ii)
-                ri, ir = muladd(a, d, ri), muladd(b, c, ir)
-            real, imag = rr - ii, ri + ir
+    span, steps = splat(levels[_SPAN]), splat(levels[_STEPS])
+    for n in range(0, count - len(fir) // 2 + 1, LANES):
+        real, imag = convolve(work[X], work[X + 1], n, fir)
         power = muladd(real, real, imag * imag)
         if not simd.all_below(power, span * span):
-            real, imag = _limit(real, imag, power, span)
+            real, imag = limited(real, imag, power, span)
         store(work[_V], n, real)
         store(work[_V + 1], n, imag)
         place = power * (steps / (span * span))
@@ -170,19 +173,19 @@ def _filter(work: Array, count: int, fir: Array, levels: Array) -> None:
         store(work[_FRACTION], n, simd.store_whole(work[_INDEX], n, place))
 
 
-@_pass
+@inlined
 def _run_table(work: Array, count: int, table: Array) -> None:
     """u = v · L(|v|²), from rows of four floats: an entry, and the step to the next."""
     for n in range(0, count, LANES):
         a, b, slope_a, slope_b = simd.load_rows(table, work[_INDEX], n)
         part = load(work[_FRACTION], n)
         a, b = muladd(slope_a, part, a), muladd(slope_b, part, b)
-        real, imag = _multiply(a, b, load(work[_V], n), load(work[_V + 1], n))
-        store(work[_U], n, real)
-        store(work[_U + 1], n, imag)
+        real, imag = multiply(a, b, load(work[_V], n), load(work[_V + 1], n))
+        store(work[U], n, real)
+        store(work[U + 1], n, imag)
 
 
-@_pass
+@inlined
 def _sum_taps(
     work: Array, count: int, bank: Array, table: Array, ahead: Any, wide: bool, cross: bool
 ) -> None:
@@ -204,21 +207,21 @@ def _sum_taps(
         a = muladd(load(table, at + size // 2), part, load(table, at))
         if wide:
             b = muladd(load(table, at + 3 * LANES), part, load(table, at + LANES))
-            a, b = _multiply(a, b, c, d)
+            a, b = multiply(a, b, c, d)
             real, imag = _advance_wide(real) + a, _advance_wide(imag) + b
-            simd.store_first(work[_X], n, real)
-            simd.store_first(work[_X + 1], n, imag)
+            simd.store_first(work[X], n, real)
+            simd.store_first(work[X + 1], n, imag)
         else:  # both parts fit one vector
-            a, b = _multiply(_reals(a), _imaginaries(a), c, d)
+            a, b = multiply(_reals(a), _imaginaries(a), c, d)
             real = _advance(real) + _as_cross(simd.halves(a, b))
-            simd.store_quarters(work[_X], work[_X + 1], n, real)
+            simd.store_quarters(work[X], work[X + 1], n, real)
         if cross:
             a = muladd(load(table, at + size + LANES), part, load(table, at + size))
             gains = _advance(gains) + a
             simd.store_quarters(work[_SUM], work[_SUM + 1], n, gains)
 
 
-@_pass
+@inlined
 def _run_bank(work: Array, count: int, bank: Array, table: Array, ahead: Any, first: bool) -> None:
     """Adds a bank's taps to u, or if it is the `first`, starts u with them."""
     wide, cross = bank[WIDTH] == LANES, bank[_CROSS] != 0
@@ -235,33 +238,46 @@ def _run_bank(work: Array, count: int, bank: Array, table: Array, ahead: Any, fi
     for n in range(0, count, LANES):
         real, imag = splat(0.0), splat(0.0)
         if not first:
-            real, imag = load(work[_U], n), load(work[_U + 1], n)
+            real, imag = load(work[U], n), load(work[U + 1], n)
         real, imag = (
-            real + load(work[_X], diagonal_at + n),
-            imag + load(work[_X + 1], diagonal_at + n),
+            real + load(work[X], diagonal_at + n),
+            imag + load(work[X + 1], diagonal_at + n),
         )
         if cross:
             a, b = load(work[_SUM], cross_at + n), load(work[_SUM + 1], cross_at + n)
-            a, b = _multiply(a, b, load(work[_V], signal_at + n), load(work[_V + 1], signal_at + n))
+            a, b = multiply(a, b, load(work[_V], signal_at + n), load(work[_V + 1], signal_at + n))
             real, imag = real + a, imag + b
-        store(work[_U], n, real)
-        store(work[_U + 1], n, imag)
+        store(work[U], n, real)
+        store(work[U + 1], n, imag)
 
 
-@_pass
-def _emit(work: Array, count: int, out: Array, at: int, levels: Array, int16: bool) -> None:
+@inlined
+def predistort(
+    work: Array, count: int, chain: Array, banks: Array, tables: Array, ahead: Any, memory: Any
+) -> None:
+    """u = the sum of a chain's banks. With `memory` None, their passes are not even compiled."""
+    for k in range(chain[FIRST_BANK], chain[END_BANK]):
+        table = tables[banks[k, _TABLE_AT] :]
+        if memory is not None and banks[k, WIDTH]:
+            _run_bank(work, count, banks[k], table, ahead, k == chain[FIRST_BANK])
+        else:
+            _run_table(work, count, table)
+
+
+@inlined
+def emit(work: Array, count: int, out: Array, at: int, levels: Array, int16: bool) -> None:
     """Writes u, limited and IQ-corrected. A last, partial vector goes by way of the workspace."""
-    ceiling, clear = splat(levels[_CEILING]), splat(levels[_CLEAR])
+    ceiling, clear = splat(levels[CEILING]), splat(levels[_CLEAR])
     ii, iq, i0 = splat(levels[TO_I]), splat(levels[TO_I + 1]), splat(levels[TO_I + 2])
     qi, qq, q0 = splat(levels[TO_Q]), splat(levels[TO_Q + 1]), splat(levels[TO_Q + 2])
     corrected, size = levels[_CORRECTED] != 0, 1 if int16 else 2
-    target, to = (work[_X], 0) if count % LANES else (out, size * at)
+    target, to = (work[X], 0) if count % LANES else (out, size * at)
     for n in range(0, count, LANES):
-        real, imag = load(work[_U], n), load(work[_U + 1], n)
+        real, imag = load(work[U], n), load(work[U + 1], n)
         power = muladd(real, real, imag * imag)
         loud = not simd.all_below(power, clear * clear)
         if loud:
-            real, imag = _limit(real, imag, power, ceiling)
+            real, imag = limited(real, imag, power, ceiling)
         if corrected:
             real, imag = (
                 muladd(ii, real, muladd(iq, imag, i0)),
@@ -312,7 +328,7 @@ def _transmit(
             if first == last:
                 simd.clear(out[m], size * (at + begin), size * (end - begin))
                 continue
-            chunk = CHUNK if banks[first, WIDTH] else _SHORT_CHUNK
+            chunk = CHUNK if banks[first, WIDTH] else SHORT_CHUNK
             for done in range(begin, end, chunk):
                 count = min(chunk, end - done)
                 # What to fetch meanwhile: the next chunk, or this antenna's share of the next tile.
@@ -320,19 +336,13 @@ def _transmit(
                 if body.strides[1] != 8:
                     ahead = body[0], end * (body.strides[1] >> 3) + m * tile + done - begin
                 needed = behind + count + chains[m, AHEAD]
-                _split(
-                    signal, m, start + done - behind, needed, work, splat(levels[m, _BOUND]), ahead
+                split(
+                    signal, m, start + done - behind, needed, work, splat(levels[m, BOUND]), ahead
                 )
-                _filter(work, needed, firs[m], levels[m])
-                for k in range(first, last):
-                    table = tables[banks[k, _TABLE_AT] :]
-                    if memory is not None and banks[k, WIDTH]:
-                        _run_bank(
-                            work, count, banks[k], table, (ahead[0], ahead[1] + chunk), k == first
-                        )
-                    else:
-                        _run_table(work, count, table)
-                _emit(work, count, out[m], at + done, levels[m], int16)
+                equalise(work, needed, firs[m], levels[m])
+                later = ahead[0], ahead[1] + chunk
+                predistort(work, count, chains[m], banks, tables, later, memory)
+                emit(work, count, out[m], at + done, levels[m], int16)
 
 
 def _words(samples: Array, out: Array) -> None:
@@ -351,7 +361,7 @@ _INT, _ROW, _ROWS, _TABLE = (
 )
 _SIGNAL = types.Array(types.complex64, 2, "A", readonly=True)
 _JOB = (*[_SIGNAL] * 3, _INT, _ROWS, _INT, types.boolean, types.UniTuple(_INT, 2), _INT, _ROWS)
-_PLAN = (_ROWS, _ROWS, _TABLE, _TABLE, _ROW)
-memoryless = _Kernel(_transmit, (*_JOB, *_PLAN, types.none))
-memory = _Kernel(_transmit, (*_JOB, *_PLAN, types.boolean))
-words = _Kernel(_words, (types.complex64[::1], _ROW))
+ARGUMENTS = (*_JOB, _ROWS, _ROWS, _TABLE, _TABLE, _ROW)  # those before `memory`
+memoryless = Kernel(_transmit, (*ARGUMENTS, types.none))
+memory = Kernel(_transmit, (*ARGUMENTS, types.boolean))
+words = Kernel(_words, (types.complex64[::1], _ROW))

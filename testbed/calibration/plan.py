@@ -36,6 +36,11 @@ class Plan(NamedTuple):
     tables: Array
     memory: bool | None
 
+    @property
+    def sending(self) -> Array:
+        """(M,) False for the antennas that get zeros."""
+        return self.chains[:, kernels.FIRST_BANK] < self.chains[:, kernels.END_BANK]
+
 
 def lay_out(filters: Array, luts: Sequence[Predistorter], image: Array, carrier: Array) -> Plan:
     """The plan for (M, L) centred filters, M predistorters, and (M,) images and carriers."""
@@ -57,16 +62,16 @@ def lay_out(filters: Array, luts: Sequence[Predistorter], image: Array, carrier:
         levels[m] = _levels(fir, lut, complex(image[m]), complex(carrier[m]))
     firs = np.array(filters[:, ::-1], np.complex64, order="C").view(np.float32)
     places = np.array(banks, np.int64).reshape(-1, kernels.BANK)
-    pool = np.concatenate(tables, out=_aligned_zeros(size))
+    pool = np.concatenate(tables, out=aligned_zeros(size))
     return Plan(firs, levels, chains, places, pool, bool(places[:, kernels.WIDTH].any()) or None)
 
 
 def workspace(reach: int) -> Array:
     """One thread's scratch memory, for outputs that depend on up to `reach` other samples."""
-    return _aligned_zeros(kernels.ROWS, (kernels.CHUNK + reach) // LANES * LANES + 3 * LANES)
+    return aligned_zeros(kernels.ROWS, (kernels.CHUNK + reach) // LANES * LANES + 3 * LANES)
 
 
-def _aligned_zeros(*shape: int) -> Array:
+def aligned_zeros(*shape: int) -> Array:
     """float32 that starts on a cache line."""
     size = math.prod(shape)
     padded = np.zeros(size + LANES, np.float32)

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -21,9 +21,11 @@ from testbed.calibration.method import (
     checked_name,
     checked_predistorter,
 )
-from testbed.calibration.neighbours import Neighbours
+from testbed.calibration.neighbours import Neighbours, group_delays
+from testbed.calibration.terms import Terms, Waves
 from testbed.dsp.image import cancel_image
 from testbed.dsp.predistorter import Predistorter, correct_iq
+from testbed.dsp.resample import advancing_filters
 
 if TYPE_CHECKING:
     from testbed.calibration.txpath import Stream, TxPath
@@ -135,11 +137,12 @@ class Calibration:
                 raise InputError(f"{name} must have shape ({self.antennas},), not {values.shape}")
             values.setflags(write=False)
             object.__setattr__(self, name, values)
-        for name in IMAGE_FILTERS:
-            if not np.size(getattr(self, name)):
-                object.__setattr__(self, name, np.zeros((self.antennas, 1), complex))
-        if not np.size(self.partners):
-            object.__setattr__(self, "partners", np.full(self.antennas, -1))
+        unused = dict.fromkeys(IMAGE_FILTERS, np.zeros((self.antennas, 1), complex))
+        for name, default in {**unused, "partners": np.full(self.antennas, -1)}.items():
+            given = getattr(self, name)
+            values = np.array(default if given is None or not np.size(given) else given)
+            values.setflags(write=False)
+            object.__setattr__(self, name, values)
         object.__setattr__(self, "survey", {k: np.array(v) for k, v in self.survey.items()})
         for name, values in self.survey.items():
             if not re.fullmatch("[a-z_]+", name) or values.dtype.kind not in "biufc":
@@ -168,8 +171,9 @@ class Calibration:
     def apply(self, x: ArrayLike, *, cyclic: bool = False) -> Array:
         """(M, N) → (M, N) complex64: the whole TX correction.
 
-        In order: coefficient and equaliser, predistortion, then image and carrier correction. So
-        zeros come out as the constant that cancels the carrier; only excluded antennas get zeros.
+        In order: coefficient and equaliser, predistortion with the neighbours' waves, the inverse
+        of crosstalk, then image and carrier correction. So zeros come out as the constant that
+        cancels the carrier; only excluded antennas get zeros.
         Samples before and after `x` count as zero, or with `cyclic` as repeats of it.
         NaN and infinite samples count as zero, and overdrive saturates.
         """
@@ -200,7 +204,8 @@ class Calibration:
         return cancel_image(flat, self.rx_image_filter)
 
     def without(self, antennas: Iterable[int]) -> "Calibration":
-        """This calibration with `antennas` excluded too. `apply` is unchanged on the others.
+        """This calibration with `antennas` excluded too. `apply` is unchanged on the others,
+        except that it no longer corrects for waves and crosstalk from these, which are silent.
 
         If the reference is among them, the best-known antenna of the largest group takes its place.
         The coefficients are then relative to that one, and their errors include its error.
@@ -262,8 +267,18 @@ class Calibration:
             raise InputError(f"antenna {antenna} is excluded from this calibration")
         luts, gains = list(self.predistorters), self.lut_gains.astype(complex)
         luts[antenna] = checked_predistorter(predistorter, luts[antenna])
-        gains[antenna] *= self.predistorters[antenna].gain / luts[antenna].gain
-        return self._changed(name, predistorters=tuple(luts), lut_gains=gains)
+        factor = self.predistorters[antenna].gain / luts[antenna].gain
+        gains[antenna] *= factor
+        neighbours = self.neighbours and self.neighbours.rescaled(antenna, factor)
+        return self._changed(
+            name, predistorters=tuple(luts), lut_gains=gains, neighbours=neighbours
+        )
+
+    def narrowed(self, groups: Iterable[Sequence[int]]) -> "Calibration":
+        """Internal: this calibration, with waves only within each of these lists of antennas."""
+        if not self.neighbours:
+            return self
+        return replace(self, neighbours=self.neighbours.within(groups))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the calibration to one NPZ file, which `load_calibration` reads."""
@@ -297,13 +312,46 @@ class Calibration:
     @cached_property
     def path(self) -> "TxPath":
         """The compiled form of `apply`, built on first use."""
-        return self._compile(self.weights[:, None] * self.equalisers)
+        return self._compile(self.weights, self.equalisers)
+
+    def aligned_path(self, advances: ArrayLike | None = None) -> "TxPath":
+        """Internal: `path`, for samples that a time base makes leave all antennas at one instant.
+
+        advances: (M,) samples by which each antenna's whole drive is advanced, its wave included.
+        """
+        if advances is None:
+            return self._aligned_path
+        pairs = zip(self.equalisers, advancing_filters(np.asarray(advances)), strict=True)
+        shifted = np.array([np.convolve(*pair) for pair in pairs])
+        return self._compile(self.weights, shifted, aligned=True)
+
+    def waves(self, x: ArrayLike, aligned: bool = True) -> Array:
+        """Internal: (M, N) → (M, N), the neighbours' waves for cyclic `x`, on the scale of `x`.
+
+        Each row has yet to pass its antenna's weight and equaliser, as `TxPath.run` expects.
+        """
+        return (self._aligned_path if aligned else self.path).waves(x)
+
+    @cached_property
+    def _aligned_path(self) -> "TxPath":
+        if not self.neighbours:
+            return self.path
+        return self._compile(self.weights, self.equalisers, aligned=True)
 
     @cached_property
     def _predistortion(self) -> "TxPath":
-        return self._compile((self.lut_gains * (self.reciprocity != 0))[:, None])
+        return self._compile(self.lut_gains * (self.reciprocity != 0), np.ones((self.antennas, 1)))
 
-    def _compile(self, filters: Array) -> "TxPath":
+    def _compile(self, weights: Array, equalisers: Array, aligned: bool = False) -> "TxPath":
         from testbed.calibration.txpath import TxPath
 
-        return TxPath(filters, self.predistorters, image=self.tx_image, carrier=self.tx_carrier)
+        waves, terms = Waves.none(), None
+        if self.neighbours:
+            self.neighbours.check(self.antennas)
+            late = self.neighbours.delays + group_delays(equalisers, self.occupancy)
+            spans = np.array([lut.span for lut in self.predistorters])
+            waves = self.neighbours.waves(weights, spans, late * (not aligned), self.occupancy)
+        if self.neighbours or self.tx_crosstalk.any() or self.tx_image_filter.any():
+            terms = Terms(waves, self.partners, self.tx_crosstalk, self.tx_image_filter)
+        filters, luts = weights[:, None] * equalisers, self.predistorters
+        return TxPath(filters, luts, image=self.tx_image, carrier=self.tx_carrier, terms=terms)

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from numbers import Number
 
 import numba
@@ -11,9 +12,11 @@ from numpy.typing import ArrayLike
 
 from testbed.base.arrays import Array
 from testbed.base.errors import InputError
-from testbed.calibration import kernels
+from testbed.calibration import coupled, kernels
+from testbed.calibration.coupling import Coupling, couple, extent
 from testbed.calibration.plan import lay_out, workspace
 from testbed.calibration.simd import LANES
+from testbed.calibration.terms import Terms, Waves
 from testbed.dsp.predistorter import Predistorter
 
 _THREAD_WORK = 2**19  # in memoryless samples, the least that repays starting a thread
@@ -29,10 +32,13 @@ class TxPath:
     filters: (M, L) centred FIR filters, with L odd.
 
     `delay` is the look-ahead that a stream must wait for: half the filter and the earliest tap of
-    any antenna.
+    any antenna, and what the `terms` add.
 
     image, carrier: (M,) or scalars, the α and d that `correct_iq` undoes. An antenna whose filter
-    is all zeros gets zeros, with no carrier correction.
+    is all zeros gets zeros, with no carrier correction, and feeds no other.
+
+    terms: neighbours' waves, crosstalk and image filters. A path with any, and each selection from
+    it, runs the kernel of `coupled.py`.
     """
 
     def __init__(
@@ -42,6 +48,7 @@ class TxPath:
         *,
         image: ArrayLike = 0,
         carrier: ArrayLike = 0,
+        terms: Terms | None = None,
     ) -> None:
         filters = np.asarray(filters)
         if filters.ndim != 2 or len(filters) != len(predistorters) or filters.shape[1] % 2 == 0:
@@ -52,10 +59,16 @@ class TxPath:
             raise InputError(f"image and carrier must be scalars or have shape ({len(filters)},)")
         iq = (np.broadcast_to(term, len(filters)) for term in (image, carrier))
         self._plan = lay_out(filters, predistorters, *iq)
-        self._kernel = kernels.memory if self._plan.memory else kernels.memoryless
         self._work = (4 if self._plan.memory else 1) + filters.shape[1] / 12  # memoryless is 1
         self._behind = int(self._plan.chains[:, kernels.BEHIND].max(initial=0))
         self.delay = int(self._plan.chains[:, kernels.AHEAD].max(initial=0))
+        self._terms, self._coupling = Terms.none(len(filters)), None
+        if terms:
+            terms.check(len(filters))
+            terms = terms.among(self._plan.sending)
+            behind, ahead = extent(terms)
+            self._behind, self.delay = self._behind + behind, self.delay + ahead
+            self._terms, self._coupling = terms, self._couple(terms)
 
     @property
     def antennas(self) -> int:
@@ -65,12 +78,14 @@ class TxPath:
     @property
     def cancels_carrier(self) -> bool:
         """Whether zeros come out as something other than zeros on any antenna."""
-        chains, levels = self._plan.chains, self._plan.levels
-        sending = chains[:, kernels.FIRST_BANK] < chains[:, kernels.END_BANK]
-        return bool(levels[sending][:, [kernels.TO_I + 2, kernels.TO_Q + 2]].any())
+        levels = self._plan.levels[self._plan.sending]
+        return bool(levels[:, [kernels.TO_I + 2, kernels.TO_Q + 2]].any())
 
     def select(self, antennas: Sequence[int]) -> "TxPath":
-        """The path of some antennas, with the tables and the delay of the whole array."""
+        """The path of some antennas, with the tables and the delay of the whole array.
+
+        It keeps only the waves and the crosstalk among them, so a single antenna has none.
+        """
         for antenna in antennas:
             if not 0 <= antenna < self.antennas:
                 raise InputError(f"there is no antenna {antenna} among {self.antennas}")
@@ -78,21 +93,44 @@ class TxPath:
         part._plan = plan._replace(
             firs=plan.firs[rows], levels=plan.levels[rows], chains=plan.chains[rows]
         )
+        if self._coupling:
+            part._terms = self._terms.select(rows)
+            part._coupling = part._couple(part._terms)
+        else:
+            part._terms = Terms.none(len(rows))
         return part
 
-    def run(self, x: ArrayLike, *, cyclic: bool = False, int16: bool = False) -> Array:
+    def waves(self, x: ArrayLike) -> Array:
+        """(M, N) → (M, N) complex64: each antenna's wave ahead of its filter, for cyclic `x`."""
+        return self._terms.waves(self._accept(x))
+
+    def run(
+        self,
+        x: ArrayLike,
+        *,
+        cyclic: bool = False,
+        int16: bool = False,
+        waves: ArrayLike | None = None,
+    ) -> Array:
         """(M, N) → (M, N) complex64, or (M, N, 2) DAC words, with no delay.
 
         Samples before and after `x` count as zero, or with `cyclic` as repeats of it.
+        waves: (M, N) rows like those of `waves`, which take the place of this path's own.
         """
-        body = self._accept(x)
+        body, coupling = self._accept(x), self._coupling
+        if waves is not None:
+            given = _complex64(waves)
+            if given.shape != body.shape:
+                raise InputError(f"waves must have shape {body.shape}, not {given.shape}")
+            body = np.vstack([body, given])
+            coupling = self._couple(replace(self._terms, waves=Waves.given(self.antennas)))
         around = np.arange(-self._behind, self.delay)
         if cyclic and body.size:
             edges = body.take(around % body.shape[1], axis=1)
         else:
             edges = np.zeros((len(body), len(around)), np.complex64)
         head, tail = edges[:, : self._behind], edges[:, self._behind :]
-        return self._process([(head, body, tail)], int16)
+        return self._process([(head, body, tail)], int16, coupling)
 
     def stream(self, *, int16: bool = False, past: ArrayLike | None = None) -> "Stream":
         """A stream through this path, of complex64 or with `int16` of DAC words.
@@ -107,23 +145,43 @@ class TxPath:
             raise InputError(f"samples must have shape ({self.antennas}, N), not {samples.shape}")
         return samples
 
-    def _process(self, signals: Sequence[_Signal], int16: bool) -> Array:
-        """The outputs for the bodies of `signals`, end to end. Threads share out the antennas."""
+    @property
+    def _turn(self) -> int:
+        """The samples of each antenna that stay cached while all antennas take their turns."""
+        return max(_TILE_SAMPLES // max(self.antennas, 1) // kernels.CHUNK, 1) * kernels.CHUNK
+
+    def _couple(self, terms: Terms) -> Coupling:
+        return couple(terms, self._plan, self._behind + self.delay, self._turn)
+
+    def _process(self, signals: Sequence[_Signal], int16: bool, coupling: Coupling | None) -> Array:
+        """The outputs for the bodies of `signals`, end to end.
+
+        Threads share out the antennas, or the samples if antennas depend on each other.
+        """
         count, length = self.antennas, sum(body.shape[1] for _, body, _ in signals)
         out = np.empty((count, length * (1 if int16 else 2)), np.float32)
-        cores = numba.config.NUMBA_NUM_THREADS
-        threads = max(min(cores, count, int(self._work * count * length / _THREAD_WORK)), 1)
-
-        # Antennas that are interleaved in memory take turns, while their samples are cached.
-        turn = max(_TILE_SAMPLES // max(count, 1) // kernels.CHUNK, 1) * kernels.CHUNK
+        cores, turn = numba.config.NUMBA_NUM_THREADS, self._turn
+        effort = self._work * count + (len(coupling.places) / 12 if coupling else 0)
+        threads = max(min(cores, count, int(effort * length / _THREAD_WORK)), 1)
+        module = coupled if coupling else kernels
+        kernel = module.memory if self._plan.memory else module.memoryless
+        mixing = bool(coupling and len(coupling.feeds))
 
         def share(number: int) -> None:
-            antennas = count * number // threads, count * (number + 1) // threads
-            work, at = workspace(self._behind + self.delay), 0
+            if coupling:
+                work, fed = coupling.workspace(turn)
+                rest = (*self._plan, fed, *coupling)
+            else:
+                work, rest = workspace(self._behind + self.delay), self._plan
+            at = 0
             for head, body, tail in signals:
-                tile = turn if body.strides[1] != body.itemsize else max(body.shape[1], 1)
-                job = head, body, tail, self._behind, out, at, bool(int16), antennas, tile, work
-                self._kernel(*job, *self._plan)
+                whole = body.shape[1] if coupling else count
+                part = whole * number // threads, whole * (number + 1) // threads
+                # Antennas take turns if they are interleaved in memory, or make waves.
+                tile = turn if mixing or body.strides[1] != body.itemsize else max(body.shape[1], 1)
+                kernel(
+                    head, body, tail, self._behind, out, at, bool(int16), part, tile, work, *rest
+                )
                 at += body.shape[1]
 
         _in_parallel(share, threads)
@@ -147,7 +205,7 @@ class Stream:
         """The output for several blocks as if they were one, without copying them together."""
         accepted = [self._path._accept(block) for block in blocks]
         signals = [(self._remember(block), block, block[:, :0]) for block in accepted]
-        return self._path._process(signals, self._int16)
+        return self._path._process(signals, self._int16, self._path._coupling)
 
     def _remember(self, block: Array) -> Array:
         """Moves the history on by `block`, and returns what it was."""

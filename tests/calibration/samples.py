@@ -3,6 +3,7 @@
 import numpy as np
 
 from testbed.calibration import BoardRecord, Calibration
+from testbed.calibration.neighbours import Neighbours
 from testbed.dsp.predistorter import Predistorter
 
 MEMORY_TAPS = [(d, d) for d in range(-6, 7)] + [(0, d) for d in (-3, -2, -1, 1, 2, 3)]
@@ -62,3 +63,25 @@ def calibration(seed=0, *, memory=False, equaliser=1, paper=False, **fields):
         "created": "2026-01-01T00:00:00+00:00",
     }
     return Calibration(**{**made, **fields})
+
+
+def neighbours(rng, antennas=4, each=3, level=0.1, late=0.8):
+    """Waves from the nearest antennas of a row, each 6 dB weaker than the one before."""
+    distance = np.abs(np.arange(antennas) - np.arange(antennas)[:, None])
+    nearest = np.argsort(distance, axis=1, kind="stable")[:, 1 : each + 1]
+    gains = level * 0.5 ** np.arange(each) * np.exp(2j * np.pi * rng.random(nearest.shape))
+    slopes, delays = gains * noise(rng, *nearest.shape), rng.uniform(-late, late, antennas)
+    bounds = np.ones((3, antennas)) * [[55], [48], [40]]
+    return Neighbours(nearest, gains, slopes, delays, np.full(antennas, 1.2), -bounds, bounds + 5)
+
+
+def terms(seed=0, late=0.8):
+    """What version 3 adds to `calibration`. Antenna 3's partner is the excluded one."""
+    rng = np.random.default_rng(seed)
+    return {
+        "neighbours": neighbours(rng, late=late),
+        "partners": np.array([1, 0, 3, 2]),
+        "tx_crosstalk": 0.03 * noise(rng, 4),
+        "tx_image_filter": 0.01 * noise(rng, 4, 5),
+        "rx_image_filter": 0.01 * noise(rng, 4, 3),
+    }
