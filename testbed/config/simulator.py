@@ -124,7 +124,9 @@ class Simulator(Section):
     room_db: Level = Field(OFF_DB, le=-20)
     room_doppler_hz: Hertz = Field(1.0, ge=0, le=100)
 
-    amplifier: Annotated[Literal["gan", "gan_memory", "cubic", "rapp", "linear"], Choice] = "gan"
+    amplifier: Annotated[
+        Literal["gan", "gan_memory", "class_ab", "cubic", "rapp", "linear"], Choice
+    ] = "gan"
     amplifier_file: File | None = None
     drive_db: Decibels = Field(0.0, ge=-60, le=40)
     gain_spread_db: Decibels = Field(1.0, ge=0, le=10)
@@ -133,6 +135,7 @@ class Simulator(Section):
     ripple_before_amplifier: bool = False
     analogue_filters: bool = False
     filter_spread: float = Field(0.06, ge=0, le=0.5)
+    iq_corner_mismatch: float = Field(0.0, ge=0, le=0.2)
     tx_crosstalk_db: Level = Field(OFF_DB, le=-10)
 
     shared_reference: bool = True

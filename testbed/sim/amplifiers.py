@@ -69,6 +69,14 @@ def gan(x: Array, model: str = "memoryless") -> Array:
     return reduce(np.add, terms)
 
 
+def class_ab(x: Array) -> Array:
+    """The GaN curve behind a gain of 1 − 0.12 exp(−|x / 0.15|²), which first rises by 1.1 dB.
+
+    The form and the sizes are ours.
+    """
+    return gan(x * (1 - 0.12 * np.exp(-(np.abs(x / 0.15) ** 2))))
+
+
 def cubic(x: Array, beta: complex = GAN_BETA) -> Array:
     """y = x + β x |x|², held at its peak beyond it."""
     x = _clip(x, (-3 * beta.real) ** -0.5)
@@ -96,6 +104,7 @@ def draw_amplifiers(sim: Simulator, count: int, rng: np.random.Generator) -> lis
         models: dict[str, Model] = {
             "gan": gan,
             "gan_memory": lambda x: gan(x, "memory"),
+            "class_ab": class_ab,
             "cubic": cubic,
             "rapp": lambda x: rapp(x, smoothness),
         }

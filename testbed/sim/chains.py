@@ -19,6 +19,7 @@ NOMINAL_TX_DB = -10.0  # here DAC full scale is the amplifier model's |x| = 1
 NOMINAL_RX_DB = 20.0
 LINK_GAIN_DB = 9.0  # from amplifier output to ADC full scale at nominal gains, before coupling
 NOMINAL_C = 40.0  # the chip temperature at which gains and phases are as drawn
+_CORNERS = 0.8, 0.7  # the AD9361 tunes its TX and RX filters to 1.6 and 1.4 half bandwidths
 _RX_STAGES_DB = (3, 15, 25, 30, 32, 50, 61)  # the mixer or the LNA switches, and phase with it
 
 # What a chip's own filter and calibrations make of each channel: the digital gain after the DAC
@@ -76,6 +77,7 @@ class Side:
         self._ripple_lag = _draw(everyone, lambda rng, n: rng.integers(3, 7, (2, n)))
         self._ripple_phase = _draw(everyone, lambda rng, n: rng.random((2, n)))
         self.corner: Array | None = None  # of the analogue filter, in RF bandwidths
+        self.branches: Array | None = None  # (2, antennas) the corners for I and Q, if they differ
 
     def gain(self, antenna: int | Array, temperature_c: float | Array) -> Array:
         """The chain's complex gain at band centre, without its LO's phase."""
@@ -93,6 +95,17 @@ class Side:
             for row, corner, offset in zip(spectra, self.corner[antennas], offsets, strict=True):
                 shape = _short if len(row) <= 2**15 else _long if len(row) <= 2**18 else _at_bins
                 row *= shape(len(row), round(rate / corner, 6), round(offset / corner, 6))
+
+    def imbalance(self, antennas: Array, frequency: Array) -> Array:
+        """(antennas, F) g in y + g ∗ y*, from unequal I and Q filters; `frequency` as in `filter`.
+
+        The model is that of Anttila, Valkama and Renfors, "Frequency-selective I/Q mismatch
+        calibration of wideband direct-conversion transmitters", 2008.
+        """
+        if self.branches is None:
+            return np.zeros((len(antennas), np.shape(frequency)[-1]), np.complex64)
+        i, q = (_butterworth(frequency / corner[antennas, None]) for corner in self.branches)
+        return np.asarray((i - q) / (i + q))
 
     def ripple(self, antenna: int | Array, frequency: Array) -> Array | float:
         """Sinusoidal ripple in gain and in phase; `frequency` is in cycles per sample."""
@@ -121,12 +134,16 @@ class Chains:
         self._stage_phase = _draw(everyone, lambda rng, n: rng.normal(0, 0.2, (n, stages)).T).T
         # The chip tunes each filter with a bank of capacitors, so the corners lie on steps.
         steps = _draw(everyone, lambda rng, n: np.rint(rng.uniform(-12, 12, (2, n))))
-        corners = 1 + sim.filter_spread * steps / 12
-        if sim.analogue_filters:  # the AD9361 tunes them to 1.6 and 1.4 times half the bandwidth
-            self.tx.corner, self.rx.corner = 0.8 * corners[0], 0.7 * corners[1]
+        corners = np.array(_CORNERS)[:, None] * (1 + sim.filter_spread * steps / 12)
+        if sim.analogue_filters:
+            self.tx.corner, self.rx.corner = corners
         self.crosstalk = (level(sim.tx_crosstalk_db) * _phasors(everyone)).astype(np.complex64)
         self.crosstalk[partner == np.arange(len(partner))] = 0
         self.spur = level(sim.spur_dbfs) * turn(_draw(everyone, lambda rng, n: rng.random(n)))
+        apart = sim.iq_corner_mismatch * _draw(everyone, lambda rng, n: rng.choice([-1, 1], (2, n)))
+        if sim.iq_corner_mismatch:
+            both = np.stack([corners * (1 + apart / 2), corners * (1 - apart / 2)], axis=1)
+            self.tx.branches, self.rx.branches = both.astype(np.float32)
 
     def drive(self, gain_db: float | Array, temperature_c: float) -> Array:
         """From DAC full scale to amplifier input. A warm driver stage has less gain."""
@@ -155,6 +172,9 @@ class Chains:
             spectra = transform(x[rows])
             self.tx.pass_filter(spectra, antennas[rows], 1 / bandwidth, 0 * rows)
             x[rows] = transform(spectra, inverse=True)
+        if self.tx.branches is not None and (rows := np.flatnonzero(x.any(axis=1))).size:
+            image = self.tx.imbalance(antennas[rows], frequency / bandwidth)
+            x[rows] += transform(transform(x[rows].conj()) * image, inverse=True)
         drive = self.drive(gain_db, temperature_c)
         x *= (trim["tx_gain"] * drive / 2048)[:, None]
         mirrored = x.conj()

@@ -124,13 +124,19 @@ class Take:
                 spectra *= side.ripple(
                     rx, frequencies(length) + offset_hz[:, None] / window.rate_hz
                 )
+            image = None
+            if side.branches is not None:  # the filters are real, so g ∗ y* is (g ∗ y)*
+                places = frequencies(length) * widths[0] + widths[1][:, None]
+                image = resample(spectra * side.imbalance(rx, places), step, end - first)
             heard = resample(spectra, step, end - first)
             if heard.shape[1] > length and step == 1:  # the transmitters' noise must not repeat
                 again, width = heard[:, :-length], sim.phase_noise_width_hz / window.rate_hz
                 add_phase_noise(again, 0 * rx, 2**0.5 * sim.phase_noise_deg, width, rng)
             if offset_hz.any():
-                heard *= tone(1, offset_hz / window.rate_hz, end - first)
-            y[:, first:end] += heard
+                turning = tone(1, offset_hz / window.rate_hz, end - first)
+                heard *= turning
+                image = None if image is None else image * turning
+            y[:, first:end] += heard if image is None else heard + image.conj()
 
 
 def _add_wifi(y: Array, rms: Array, rate_hz: float, rng: np.random.Generator) -> None:

@@ -52,7 +52,8 @@ class Judgement:
         Each chain's delay is set aside, unless `calibration.common_trigger` is set.
     magnitude_error_db: of |t / r| across the band, against the first usable antenna.
     backoff_db: of the output's peak from the amplifier's saturated output.
-    carrier_dbc, image_dbc: the carrier and the IQ image, against the signal's power.
+    carrier_dbc: the carrier, against the signal's power.
+    image_dbc: the worst IQ image of any tone in the band, against that tone.
     nmse_with_carrier_db: NMSE with everything that repeats counted.
     reciprocity_delay_error_db: the reciprocity error with each chain's delay counted. Without a
         time base, one delay common to each board is set aside.
@@ -163,6 +164,14 @@ class Truth:
                 rows.append(gain[:, None] * shape * np.ones(len(frequency)))
         return np.vstack(rows)
 
+    def receive_images(self, frequency: ArrayLike = (0.0,)) -> Array:
+        """(M, F) g in Y(f) + g(f) Y*(−f), each receiver's IQ image; f in cycles per sample."""
+        side, rows = self._air.chains.rx, []
+        for board in self._boards:
+            widths = np.asarray(frequency) * board.sample_rate_hz / board.bandwidth_hz
+            rows.append(side.image[board.antennas, None] + side.imbalance(board.antennas, widths))
+        return np.vstack(rows)
+
     def user_channels(self, offsets_hz: ArrayLike = (0.0,)) -> Array:
         """(K, M, F) the propagation between each user and each antenna now, with the multipath."""
         air, antennas = self._air, np.arange(len(self._board_of))
@@ -202,15 +211,20 @@ class Truth:
         x *= peak or calibration.max_amplitude
         fit, signal_of = _LinearFit(x, occupancy), np.arange(count) % len(x)
         dac = calibration.apply(x.astype(np.complex64)[signal_of], cyclic=True)
+        turned = calibration.apply(1j * x.astype(np.complex64)[signal_of], cyclic=True)
         found = {each.name: np.full(count, np.nan) for each in fields(Judgement)}
         t = np.empty((count, len(fit.frequency)), np.complex64)
         with air.lock, np.errstate(all="ignore"):
             at_s = air.time_s  # read once: free-running LOs turn while the antennas are judged
             r = self._receive_gains(fit.frequency, at_s)
-            for rows, spectra in self._radiated(dac, at_s):
+            both = zip(self._radiated(dac, at_s), self._radiated(turned, at_s), strict=True)
+            for (rows, spectra), (_, quadrature) in both:
                 y = fft.ifft(spectra)
-                t[rows], rest, carrier, image = fit(spectra, signal_of[rows])
-                found["nmse_db"][rows], found["image_dbc"][rows] = db(rest), db(image)
+                t[rows], rest, carrier = fit(spectra, signal_of[rows])
+                # A signal that is turned by 90° takes its distortion along, but not its image.
+                image = fit.image((spectra + 1j * quadrature) / 2, signal_of[rows])
+                found["image_dbc"][rows] = db(np.abs(image / t[rows, ::-1]).max(axis=1) ** 2)
+                found["nmse_db"][rows] = db(rest)
                 found["carrier_dbc"][rows] = db(carrier)
                 found["nmse_with_carrier_db"][rows] = db(rest + carrier)
                 found["aclr_db"][rows] = _aclr_db(spectra, occupancy)
@@ -295,19 +309,21 @@ class _LinearFit:
         terms = np.polynomial.legendre.legvander(self.frequency / self.frequency[-1], degree)
         self._basis = np.linalg.qr(terms)[0].astype(complex)
 
-    def __call__(self, spectra: Array, signals: Array) -> tuple[Array, Array, Array, Array]:
-        """The response at the tones, then the rest, carrier and image over the signal's power.
+    def __call__(self, spectra: Array, signals: Array) -> tuple[Array, Array, Array]:
+        """The response at the tones, then the rest and the carrier over the signal's power.
 
         `signals` says which row of `x` each row of `spectra` carries.
         """
         basis, sent, rest = self._basis, self._sent[signals], spectra.astype(complex)
         response = rest[:, self._tones] / sent @ basis @ basis.T
         rest[:, self._tones] -= response * sent
-        mirrored = rest[:, self._tones] / sent[:, ::-1].conj() @ basis * abs(sent[:, :1])
         signal = np.maximum(_energy(response * sent), 1e-300)
-        parts = rest[:, 1:], rest[:, :1], mirrored
-        error, carrier, image = (_energy(part) / signal for part in parts)
-        return response, error, carrier, image
+        return response, _energy(rest[:, 1:]) / signal, _energy(rest[:, :1]) / signal
+
+    def image(self, spectra: Array, signals: Array) -> Array:
+        """The response to the signals' conjugates, at the tones."""
+        mirrored = self._sent[signals, ::-1].conj()
+        return np.asarray(spectra[:, self._tones] / mirrored @ self._basis @ self._basis.T)
 
 
 def _energy(rows: Array) -> Array:

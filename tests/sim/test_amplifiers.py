@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize
 
 from testbed.config import Simulator
-from testbed.sim.amplifiers import cubic, draw_amplifiers, gan, rapp
+from testbed.sim.amplifiers import class_ab, cubic, draw_amplifiers, gan, rapp
 from testbed.sim.truth import ofdm, true_aclr_db
 from tests.sim.rig import Rig, level_db, line, tone
 
@@ -78,3 +78,10 @@ def test_gain_ahead_of_the_amplifier_moves_its_compression_point(drive_db, tx_ga
     small_db = gain_db(0.03)
     found = optimize.brentq(lambda level: gain_db(level) - small_db + 1, 0.1, 0.9, xtol=2e-3)
     assert level_db(found / 0.574) == pytest.approx(-10 - tx_gain_db - drive_db, abs=0.5)
+
+
+def test_class_ab_starts_low_and_then_follows_the_gan_curve():
+    x = np.array([1e-4, 0.15, 0.6 + 0j])
+    np.testing.assert_allclose(class_ab(x), gan(x * [0.88, 1 - 0.12 / np.e, 1]), rtol=1e-6)
+    gain = np.abs(class_ab(x) / x)
+    assert gain[1] > gain[0] * 1.05
