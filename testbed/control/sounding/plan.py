@@ -136,7 +136,7 @@ class Planner(SlotMaker):
         return plan if plan.slots else None
 
     def everyone(self) -> Iterator[list[tuple[list[int], list[int]]]]:
-        """Endless rounds in which each antenna sends with others: each slot's senders and receivers.
+        """Endless rounds in which all antennas send with others: who sends and who receives.
 
         Those that cannot receive while they send take turns in thirds, drawn anew after each three.
         """
@@ -153,7 +153,9 @@ class Planner(SlotMaker):
                 continue
             while len(waiting) < 2:
                 drawn = [list(units.values())[k] for k in self.rng.permutation(len(units))]
-                waiting += [sum(drawn[third::3], []) for third in range(min(len(drawn), 3))]
+                waiting += [
+                    [m for unit in drawn[k::3] for m in unit] for k in range(3)[: len(drawn)]
+                ]
             silent, waiting = waiting[:2], waiting[2:]
             yield [(sorted(set(roster.usable) - set(rx)), sorted(rx + always)) for rx in silent]
 
