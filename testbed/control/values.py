@@ -15,6 +15,7 @@ import numpy as np
 from testbed.base.arrays import Array
 from testbed.control.thresholds import MOST_COMPRESSION
 from testbed.dsp.combs import Combs
+from testbed.dsp.image import IMAGE_TERMS, image_terms
 from testbed.dsp.metrics import Figure
 from testbed.dsp.polynomial import Curve
 from testbed.dsp.predistorter import Predistorter
@@ -90,6 +91,11 @@ class Roster:
         deaf = [m for m in self.usable if self.duplex[self.board[m]] != "full"]
         return deaf if len(self.usable) == 2 else []
 
+    def partners(self, crosstalk: Array) -> Array:
+        """(M,) each usable antenna's usable sibling, if either has (M,) `crosstalk`; else −1."""
+        coupled = (crosstalk != 0) | (crosstalk[self.sibling] != 0)
+        return np.where(coupled & self.present & self.present[self.sibling], self.sibling, -1)
+
     def leaking(self, factor: float) -> Self:
         """The same roster with `factor` times the leakage."""
         raised = self.leakage_factor * factor
@@ -104,8 +110,10 @@ class Roster:
 class FrontEnd:
     """Every chain's flaws beside its amplifier, each (M,) complex, as in `Calibration`.
 
-    separated, separated_variance: each TX image as its amplifier's compression showed it, where the
-        links cannot tell it from an RX image. Elsewhere the variance is 0.
+    tx_image_filter, rx_image_filter: (M, L), likewise.
+    tx_crosstalk: amplifier m is fed z_m + tx_crosstalk_m z_n, where n is its `Roster.sibling`.
+    separated, separated_variance: (M, IMAGE_TERMS) each TX image as its amplifier's compression
+        showed it, where the links cannot tell it from an RX image. Elsewhere the variance is 0.
     carrier_variance: of `tx_carrier`.
     """
 
@@ -114,6 +122,9 @@ class FrontEnd:
     rx_image: Array
     rx_dc: Array
     rx_compression: Array
+    tx_crosstalk: Array
+    tx_image_filter: Array
+    rx_image_filter: Array
     separated: Array
     separated_variance: Array
     carrier_variance: Array
@@ -121,8 +132,22 @@ class FrontEnd:
     @classmethod
     def ideal(cls, antennas: int) -> Self:
         """No flaw is known yet."""
-        terms = [*np.zeros((6, antennas), complex), np.zeros(antennas), np.ones(antennas)]
+        flat, filters = np.zeros((6, antennas), complex), np.zeros((2, antennas, 1), complex)
+        unknown = np.zeros((antennas, IMAGE_TERMS))
+        terms = [*flat, *filters, unknown + 0j, unknown, np.ones(antennas)]
         return cls(*terms)
+
+    def uncorrected(self) -> Self:
+        """The same receivers, and transmitters that are left as they are."""
+        names = "tx_image", "tx_image_filter", "tx_carrier", "tx_crosstalk"
+        return replace(self, **{name: np.zeros_like(getattr(self, name)) for name in names})
+
+    def images(self, occupancy: float) -> tuple[Array, Array]:
+        """(M, IMAGE_TERMS) the TX and the RX images across a band, as in `dsp.image`."""
+        return (
+            image_terms(self.tx_image, self.tx_image_filter, occupancy),
+            image_terms(self.rx_image, self.rx_image_filter, occupancy),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,7 +192,7 @@ class Plan:
 
     checksum, through: the staged calibration, and the antennas whose samples go through it.
     weights: (M,) that calibration's, or 1.
-    corrected: whether the others get the image and carrier correction.
+    corrected: whether the others get the correction of image, carrier and crosstalk.
     scale: how far all levels were lowered so that no receiver overloads.
     interval_s: the least time from one slot to the next.
     one_of_many: the next pass repeats it, so a capture that is drowned is not taken again.
@@ -226,6 +251,7 @@ class Sounding:
     period: of the pilots' combs, in samples. lost: by board, why it has dropped out.
     scale, weights: as in `Plan`. slot_s: the time of each slot.
     take: for each capture, how many times it was taken again, and so later than the others.
+    occupancy: the share of the sample rate that the pilots covered.
     """
 
     time_s: float
@@ -242,6 +268,7 @@ class Sounding:
     weights: Array | float = 1.0
     slot_s: Array = field(default_factory=lambda: np.zeros(0))
     take: Array | int = 0
+    occupancy: float = 0.2
 
     def compression(self, kappa: Array) -> Array:
         """The gain that each capture lost at its peak, given the receivers' κ."""
@@ -371,6 +398,7 @@ class Quality:
     """One transmitter, as powers relative to its signal.
 
     nmse: distortion, the DAC's rounding and the image. distortion: the same without the image.
+    image: the worst in the band, where `nmse` counts its mean.
     leakage: into the worse adjacent channel. floor: the noise that was taken off them.
     """
 

@@ -4,12 +4,25 @@ The chain gives x + (α + h) ∗ x*. The constant α is the image at band centre
 undoes, and the short filter h, whose taps add up to zero, is the rest. The model is that of
 Anttila, Valkama and Renfors, "Frequency-selective I/Q mismatch calibration of wideband
 direct-conversion transmitters" (2008).
+
+An image is measured as a few terms: its coefficients on Legendre polynomials across the band. The
+first is its mean and the second its slope, and their powers add up to its mean power.
 """
+
+from functools import cache
 
 import numpy as np
 from scipy import ndimage
 
-from testbed.base.arrays import Array
+from testbed.base.arrays import Array, power
+from testbed.dsp.pilots import band_grid
+from testbed.dsp.wideband import filter_response
+
+IMAGE_TERMS = 6  # enough for −65 dB where the analogue filters are no wider than the band
+_LENGTHS = (9, 13, 17, 25, 33)
+_FOLLOWED = 0.4  # cycles per sample; a filter's response is periodic, so it must turn back beyond
+_BESIDE, _BEYOND = 1e-3, 1e-6  # weights in the design, beside the band and beyond `_FOLLOWED`
+_FAITHFUL = 1e-8  # the error power in the band at which a filter is long enough
 
 
 def cancel_image(z: Array, filters: Array, cyclic: bool = False) -> Array:
@@ -25,3 +38,47 @@ def cancel_image(z: Array, filters: Array, cyclic: bool = False) -> Array:
     mode = "wrap" if cyclic else "constant"
     rows = zip(z.conj(), filters.astype(z.dtype), strict=True)
     return z - np.array([ndimage.convolve1d(row, taps, mode=mode) for row, taps in rows])
+
+
+def image_basis(frequency: Array, occupancy: float) -> Array:
+    """(F, IMAGE_TERMS) polynomials of unit mean square in the band; f in cycles per sample."""
+    scale = np.sqrt(2 * np.arange(IMAGE_TERMS) + 1)
+    return np.polynomial.legendre.legvander(2 * frequency / occupancy, IMAGE_TERMS - 1) * scale
+
+
+@cache
+def to_terms(occupancy: float) -> Array:
+    """(F, IMAGE_TERMS): the least-squares fit that takes values on `band_grid` to their terms."""
+    return np.linalg.pinv(image_basis(band_grid(occupancy), occupancy)).T
+
+
+def image_terms(centre: Array, filters: Array, occupancy: float) -> Array:
+    """(M, IMAGE_TERMS) of images that are (M,) at band centre, with (M, L) filters for the rest."""
+    return (centre[:, None] + filter_response(filters, band_grid(occupancy))) @ to_terms(occupancy)
+
+
+def design_image_filters(terms: Array, occupancy: float) -> tuple[Array, Array]:
+    """The inverse of `image_terms`: (M,) values at band centre, and the shortest (M, L) filters.
+
+    The design is by weighted least squares. Outside the band, where nothing was measured and
+    polynomials run away, the filters continue along the mean slope: unequal corners make an image
+    that is close to linear in frequency. Rows with no term but the first get zeros.
+    """
+    centre = terms @ image_basis(np.zeros(1), occupancy)[0]
+    if not terms[:, 1:].any():
+        return centre, np.zeros((len(terms), 1), complex)
+    inside, outside = np.linspace(-0.5, 0.5, 65) * occupancy, np.linspace(-0.5, 0.5, 129)
+    outside = outside[np.abs(outside) > occupancy / 2]
+    frequency = np.r_[inside, outside]
+    basis = image_basis(np.clip(frequency, -occupancy / 2, occupancy / 2), occupancy)
+    basis[:, 1] = image_basis(frequency, occupancy)[:, 1]
+    wanted = terms @ basis.T - centre[:, None]
+    weights = np.r_[np.ones(len(inside)), np.where(np.abs(outside) > _FOLLOWED, _BEYOND, _BESIDE)]
+    for length in _LENGTHS:
+        taps = np.eye(length)
+        taps[:, length // 2] -= 1  # each row adds up to zero, and so does any sum of them
+        responses = filter_response(taps, frequency) * np.sqrt(weights)
+        filters = wanted * np.sqrt(weights) @ np.linalg.pinv(responses, 1e-9) @ taps
+        if power(filter_response(filters, inside) - wanted[:, : len(inside)]).max() < _FAITHFUL:
+            break
+    return centre, filters

@@ -11,7 +11,7 @@ response aᵢ hᵢ is a least-squares fit of polynomials across the band. The re
 
 from dataclasses import dataclass
 from enum import IntFlag
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 from scipy import fft
@@ -21,6 +21,7 @@ from testbed.dsp import clocks
 from testbed.dsp.clocks import GUARD
 from testbed.dsp.combs import MARKERS, Combs
 from testbed.dsp.fourier import long_fft, tone, turn
+from testbed.dsp.image import IMAGE_TERMS, cancel_image, image_basis, to_terms
 from testbed.dsp.interference import LSB, repair_bursts
 from testbed.dsp.pilots import band_grid
 from testbed.dsp.search import find_delay
@@ -55,8 +56,11 @@ RECEIVER = np.dtype(
         ("noise", "<f4"),  # power of the white noise, as seen beside the band
         ("dc", "<c8"),  # the sum of the carriers received, or in silence the receiver's own DC
         ("dc_variance", "<f4"),
-        ("image", "<c8"),  # its own, where a carrier offset separates it from the transmitters'
-        ("image_variance", "<f4"),  # 0 if it was not measured
+        # Its own image, where a carrier offset separates it from the transmitters'. The offset
+        # moves it along the band too, so what is measured is `image_design` times its terms.
+        ("image", "<c8", IMAGE_TERMS),
+        ("image_design", "<f4", (IMAGE_TERMS, IMAGE_TERMS)),
+        ("image_variance", "<f4"),  # of each entry of `image`; 0 if it was not measured
         ("compression", "<c8"),  # κ, where several pilots mix in the receiver
         ("compression_variance", "<f4"),  # 0 if it was not measured
     ]
@@ -78,8 +82,8 @@ def link_type(occupancy: float) -> np.dtype:
             ("offset_variance", "<f4"),
             ("snr", "<f4"),  # per captured sample
             ("cubed", "<c8"),  # what y |y|² would add to the gain
-            ("mirror", "<c8"),  # the gain of the pilot's conjugate
-            ("mirror_variance", "<f4"),
+            ("mirror", "<c8", IMAGE_TERMS),  # the response to the pilot's conjugate, as terms
+            ("mirror_variance", "<f4", IMAGE_TERMS),
             ("overlap", "<f4"),  # the share of the receiver's own image that `mirror` holds
             ("response", "<c8", len(band_grid(occupancy))),
         ]
@@ -149,10 +153,11 @@ class Separator:
         image: complex,
         observed: Array,
         guess: tuple[float, float] = (0, 0),
+        image_filter: Array | None = None,
     ) -> Separated:
         """Measure `raw`, which has L + 2 GUARD samples.
 
-        dc, image: the receiver's own, as far as they are known.
+        dc, image, image_filter: the receiver's own, as far as they are known. See `dsp.image`.
         observed: the places in the slot of the pilots whose spectra are wanted.
         guess: the `clock` of an earlier capture between the same boards, which saves the search.
         """
@@ -160,6 +165,8 @@ class Separator:
         y = raw - np.complex64(dc)
         if image:
             y -= np.complex64(image) * y.conj()
+        if image_filter is not None:
+            y = cancel_image(y[None], image_filter[None])[0]
         offset, clock_offset = guess[0] * combs.period, guess[1]
         searched = False
         for _ in range(7):
@@ -189,7 +196,8 @@ class Separator:
         receiver["dc"] = carriers / np.sqrt(combs.period)
         image_apart = abs(offset) > 2 and len(lock.tx_antennas) > 0
         if image_apart:
-            receiver["image"], receiver["image_variance"] = self._remove_image(grid, offset)
+            own = self._remove_image(grid, offset)
+            receiver["image"], receiver["image_design"], receiver["image_variance"] = own
             tones = self._tones(grid)
 
         # Noise that was copied from one half to the other is on the pilots' combs alone.
@@ -301,10 +309,10 @@ class Separator:
         moves = abs(step) > least, abs(apart) > least
         return _mean(offsets), 8 / weights, step * any(moves), slope * moves[1]
 
-    def _remove_image(self, grid: Array, offset: float) -> tuple[complex, float]:
+    def _remove_image(self, grid: Array, offset: float) -> tuple[Array | int, Array | int, float]:
         """Fit and subtract the receiver's IQ image, which a carrier offset moves off the combs.
 
-        Returns its gain and that gain's variance, or zeros if it overlaps the pilots.
+        Returns the three fields of `RECEIVER` that describe it, or zeros if it overlaps the pilots.
         """
         length, count = self._combs.period, self._combs.count
         occupied = np.isin(np.arange(count), self._shifts)
@@ -317,11 +325,22 @@ class Separator:
         free, rest = template.reshape(grid.shape)[:, ~occupied], grid[:, ~occupied]
         energy = float(np.vdot(free, free).real)
         if energy < 0.02 * np.vdot(template, template).real:
-            return 0j, 0.0
-        image = complex(np.vdot(free, rest) / energy)
-        grid -= np.complex64(image) * template.reshape(grid.shape)
-        noise = np.vdot(*(np.abs(free * rest - image * free**2),) * 2).real
-        return image, float(noise) / energy**2 + 1e-12
+            return 0, 0, 0.0
+        # The image is taken as flat within a row of the grid, which is one tone's spacing wide.
+        occupancy, moved = self._combs.occupancy, offset / length
+        middles = self._frequency + (count - 1) / (2 * length)
+        frequency = (middles + 2 * moved + 0.5) % 1 - 0.5
+        frequency = np.clip(frequency, -occupancy / 2, occupancy / 2)
+        shares = power(free).astype(float) * free.shape[1] / energy
+        basis = image_basis(frequency, occupancy)
+        lower = np.linalg.cholesky(basis.T * shares @ basis + 1e-9 * np.eye(IMAGE_TERMS))
+        basis = basis @ np.linalg.inv(lower).T  # orthonormal, as the rows are weighted
+        image = (free.conj() * rest).sum(axis=1) @ basis / energy
+        fitted = (basis @ image).astype(np.complex64)[:, None]
+        grid -= fitted * template.reshape(grid.shape)
+        noise = np.vdot(*(np.abs(free * rest - fitted * free**2),) * 2).real
+        design = basis.T * shares @ image_basis(frequency - moved, occupancy)
+        return image, design, float(noise) / energy**2 + 1e-12
 
     def _cross_modulation(self, grid: Array, cubed: Array, level: float) -> tuple[complex, float]:
         """κ and its variance, from the mirrored combs, where only a receiver mixes two pilots."""
@@ -379,7 +398,10 @@ class Separator:
 
         gain = lock.shape[:, 0]
         mirrored = self._tones(grid[::-1])[combs.count - shifts].conj() * lock.matched
-        mirror = _mean(mirrored)
+        smooth, tone_count = self._basis[:, :IMAGE_TERMS], len(band.bins)
+        mirror = mirrored @ smooth / tone_count
+        scatter = power(mirrored - mirror @ smooth.T) / (tone_count - IMAGE_TERMS) + 1e-30
+        as_terms = _mirror_terms(combs, len(self._shifts))[lock.tx_antennas]
         slope = lock.shape @ self._grid_slope.T * (shifts / combs.period)[:, None]
         links["tx"], links["delay"] = lock.tx_antennas, delay
         links["phased"] = 2 * (best - second) > _RESOLVED * misfit
@@ -387,8 +409,8 @@ class Separator:
         null_power = power(grid.T[shifts + 1]) / combs.count + LSB**2 * 1e-6
         links["snr"] = np.abs(gain) ** 2 * pilot / (combs.count * null_power)
         links["cubed"] = _mean(cubed[shifts] * lock.matched) * phase
-        links["mirror"] = (mirror * phase).conj()
-        links["mirror_variance"] = power(mirrored - mirror[:, None]) / len(band.bins) + 1e-30
+        links["mirror"] = ((mirror[:, None] @ as_terms)[:, 0] * phase[:, None]).conj()
+        links["mirror_variance"] = scatter[:, None] * (as_terms**2).sum(axis=1)
         links["response"] = (lock.shape @ self._grid_basis.T - slope) * phase[:, None]
         return links
 
@@ -399,6 +421,17 @@ class Separator:
         tones[np.arange(few), :, self._shifts[:few]] = self._spectra[:few]
         tones /= np.sqrt(self._power[:few, None, None]).astype(np.float32)
         return clocks.offset_template(tones.reshape(few, -1), self._combs.count)
+
+
+@lru_cache(maxsize=32)
+def _mirror_terms(combs: Combs, places: int) -> Array:
+    """(places, IMAGE_TERMS, IMAGE_TERMS): from a response on `Band.basis` to an image's terms.
+
+    The tone at f of the pilot on comb s is sent at f + s / L, so its image lies at −f − s / L.
+    """
+    shifts = (2 * np.arange(places) + 1) / combs.period
+    basis = combs.band.basis_at(-band_grid(combs.occupancy) - shifts[:, None])
+    return basis[..., :IMAGE_TERMS].swapaxes(1, 2) @ to_terms(combs.occupancy)
 
 
 def _mean(x: Array) -> Array:

@@ -9,19 +9,29 @@ from collections.abc import Sequence
 from typing import Annotated, Literal, Self, TypeVar
 
 import numpy as np
-from pydantic import Field, ValidationError
+from pydantic import AfterValidator, Field, ValidationError
 
 from testbed.base.arrays import Array
 from testbed.base.errors import InputError, NodeError, RadioError, TestbedError
+from testbed.dsp.clocks import GUARD
 from testbed.dsp.combs import Combs
 from testbed.node.timed_messages import Message, Outcome, Timed
 from testbed.radio.protocol import MAX_SAMPLES, Settings, Status
 
-VERSION = 4
+VERSION = 5
 MAX_HEADER_BYTES = 2**21
 MAX_FRAME_BYTES = 2**28
 HELD = "is held by"  # in every refusal that another controller causes
 Pair = tuple[float, float]  # a complex number
+
+
+def _centred(taps: list[Pair]) -> list[Pair]:
+    if len(taps) % 2 == 0:
+        raise ValueError("a centred filter has an odd number of taps")
+    return taps
+
+
+Taps = Annotated[list[Pair], Field(max_length=2 * GUARD + 1), AfterValidator(_centred)]
 
 
 class Inspect(Message):
@@ -63,7 +73,8 @@ class Configure(Message):
 class Transmitter(Message):
     """One antenna's part in a slot: its place in the tone plan, and its pilot's rms amplitude.
 
-    Its samples pass the slot's calibration if `through`, and otherwise this correction.
+    Its samples pass the slot's calibration if `through`, and otherwise this correction, whose
+    terms are those of `Calibration`. Crosstalk is undone if the `partner` transmits likewise.
     """
 
     antenna: int
@@ -71,7 +82,10 @@ class Transmitter(Message):
     rms: float = Field(ge=0, le=4)
     through: bool = False
     image: Pair = (0, 0)
+    image_filter: Taps = Field([(0, 0)])
     carrier: Pair = (0, 0)
+    partner: int = -1
+    crosstalk: Pair = (0, 0)
 
 
 class Sound(Message):
@@ -89,6 +103,7 @@ class Receiver(Message):
     antenna: int
     dc: Pair = (0, 0)
     image: Pair = (0, 0)
+    image_filter: Taps = Field([(0, 0)])
     observed: list[int] = Field([])
 
 

@@ -3,15 +3,18 @@
 import threading
 import time
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
 
 from testbed.base.arrays import Array
 from testbed.base.errors import NodeError
+from testbed.calibration import Calibration
 from testbed.calibration.txpath import TxPath
 from testbed.dsp.clocks import GUARD
 from testbed.dsp.combs import FEWEST_TONES, Combs
+from testbed.dsp.image import cancel_image
 from testbed.dsp.interference import LSB, measure_silence
 from testbed.dsp.predistorter import correct_iq
 from testbed.dsp.separate import RECEIVER, Separator, Trouble, link_type
@@ -92,8 +95,13 @@ class Heard:
         )
 
 
-def play(boards: Boards, body: m.Sound, frame: bytes, path: TxPath | None, ceiling: float) -> None:
-    """Repeat each transmitter's pilot on its comb, no higher than `ceiling`, and mute the rest."""
+def play(
+    boards: Boards, body: m.Sound, frame: bytes, calibration: Calibration | None, ceiling: float
+) -> None:
+    """Repeat each transmitter's pilot on its comb, no higher than `ceiling`, and mute the rest.
+
+    A chip's two pilots are corrected together, which undoes the crosstalk between them.
+    """
     combs = _checked(body.combs, max(transmitter.place for transmitter in body.transmitters) + 1)
     rows = m.from_frame(frame, len(body.transmitters))
     if rows.shape[1] != combs.length:
@@ -106,14 +114,18 @@ def play(boards: Boards, body: m.Sound, frame: bytes, path: TxPath | None, ceili
         raise NodeError(f"the pilot exceeds its pilot.max_peak of {ceiling}")
 
     def words(antenna: int) -> Array:
-        transmitter, x = transmitters[antenna]
+        own = transmitters[antenna][0]
+        through = calibration if own.through else None
+        partner = int(through.partners[antenna]) if through else own.partner
+        other = transmitters.get(partner, (own,))[0]
+        chip = [own, other] if other is not own and other.through == own.through else [own]
         with _COMPUTING:
-            u = combs.spread(x, transmitter.place, transmitter.rms)[None]
-            if transmitter.through and path:
-                u = path.select([antenna]).run(u, cyclic=True)
-            elif any(transmitter.image + transmitter.carrier):
-                terms = np.array([transmitter.image, transmitter.carrier], "f4").view("c8")[:, 0]
-                u = correct_iq(u, *terms)
+            u = np.array([combs.spread(transmitters[t.antenna][1], t.place, t.rms) for t in chip])
+            if through:
+                path = _without_waves(through).select([each.antenna for each in chip])
+                u = path.run(u, cyclic=True)[:1]
+            else:
+                u = _corrected(u, chip)
             return boards.words([antenna], u, None)[0]
 
     boards.play(words, transmitters)
@@ -133,7 +145,8 @@ def measure(boards: Boards, body: m.Measure, frame: bytes) -> Heard:
         observed = np.array(receiver.observed, int)
         pair = boards.board_of[receiver.antenna], min(body.tx_antennas)
         flaws = complex(*receiver.dc), complex(*receiver.image)
-        found = separator(y, *flaws, observed, offsets.get(pair, (0, 0)))
+        taps = _complex(receiver.image_filter)
+        found = separator(y, *flaws, observed, offsets.get(pair, (0, 0)), taps)
         offsets.update({pair: found.clock} if found.clock[0] or pair in offsets else {})
         found.receiver["antenna"] = found.links["rx"] = receiver.antenna
         found.links["tx"] = tx_antennas[found.links["tx"]]
@@ -172,6 +185,30 @@ def measure_noise(boards: Boards) -> Array:
         return found
 
     return np.concatenate([np.zeros(0, RECEIVER), *boards.each(job, boards.indices).values()])
+
+
+@lru_cache(maxsize=1)
+def _without_waves(calibration: Calibration) -> TxPath:
+    """Boards start their pilots at random, and the combs keep the neighbours' waves apart."""
+    return calibration.narrowed([]).path
+
+
+def _complex(pairs: list[m.Pair]) -> Array:
+    return np.array(pairs, "f4").view("c8")[:, 0]
+
+
+def _corrected(wanted: Array, chip: list[m.Transmitter]) -> Array:
+    """(1, L) the samples of the first of one or two transmitters, whose amplifiers get `wanted`.
+
+    Each is fed its own chain's output plus `crosstalk` times the other's, which a 2 × 2 inverse
+    undoes.
+    """
+    own, u = chip[0], wanted[:1]
+    if len(chip) == 2:
+        inward, outward = _complex([each.crosstalk for each in chip])
+        u = (u - inward * wanted[1]) / (1 - inward * outward)
+    u = cancel_image(u, _complex(own.image_filter)[None], cyclic=True)
+    return correct_iq(u, *_complex([own.image, own.carrier])) if any(own.image + own.carrier) else u
 
 
 def _joined(tables: list[Array]) -> Array:

@@ -22,11 +22,12 @@ from testbed.base.text import read_text
 from testbed.calibration import Calibration
 from testbed.config import Config, parse_config
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 STAGES = ("raw", "refine", "linearised")  # what `replay` needs
 _SCALARS = ("stage", "sweep", "time_s", "tx", "quieter")
 _VECTORS = {"rx": int, "trouble": int, "offset": float, "delay": float, "peak": float}
 _FRONT = ("tx_image", "tx_carrier", "rx_image", "rx_dc")
+_SINCE_VERSION_3 = ("tx_crosstalk", "tx_image_filter", "rx_image_filter")
 _OUTCOME = "outcome.json"
 _SECTIONS = {"rf", "calibration", "pilot", "limits"}
 
@@ -59,7 +60,7 @@ class Outcome:
     """What the recorded run found and a replay cannot find. Version 1 recorded none of it.
 
     first_sweep: the first of the passes over the links that the run was solved from.
-    clock: (M,) labels of the antennas that held their phase. front: (M,) terms, by name.
+    clock: (M,) labels of the antennas that held their phase. front: terms, by name.
     reciprocal: False if it committed no reciprocity, for which the links need not be the reason.
     """
 
@@ -98,7 +99,7 @@ class Recorder:
             "excluded": calibration.excluded,
             "reciprocal": calibration.reciprocal,
             "clock": calibration.survey["clock"].tolist(),
-            **{n: [[z.real, z.imag] for z in getattr(calibration, n).tolist()] for n in _FRONT},
+            **{n: _pairs(getattr(calibration, n)) for n in (*_FRONT, *_SINCE_VERSION_3)},
         }
         self.close()
         with storing(f"record in {self._folder}"):
@@ -113,7 +114,7 @@ class Recorder:
         fields = {name: getattr(captured, name) for name in (*_SCALARS, "slot", "period")}
         fields["length"] = len(captured.x)
         fields |= {name: getattr(captured, name).tolist() for name in _VECTORS}
-        fields["kappa"] = [[k.real, k.imag] for k in captured.kappa.tolist()]
+        fields["kappa"] = _pairs(captured.kappa)
         name = f"{captured.sweep:03d}-{captured.stage}"
         try:
             if name != self._name or not self._file:
@@ -227,6 +228,19 @@ class Recording:
             raise _damaged(path, error) from None
 
 
+def _pairs(values: Array) -> Any:
+    return np.stack([values.real, values.imag], axis=-1).tolist()
+
+
+def _term(name: str, pairs: Any, antennas: int) -> Array:
+    values = np.array(pairs, float) @ [1, 1j]
+    if not name.endswith("_filter"):
+        return values.reshape(antennas)
+    if values.ndim != 2 or len(values) != antennas or values.shape[1] % 2 == 0:
+        raise ValueError(f"{name} needs an odd number of taps for each antenna")
+    return values
+
+
 def _sweep(path: Path) -> int:
     digits = path.name.partition("-")[0]
     return int(digits) if digits.isdecimal() else 0
@@ -237,10 +251,11 @@ def _outcome(path: Path, antennas: int) -> Outcome:
         return Outcome()
     try:
         document = json.loads(read_text(path, 2**24))
-        front = {n: np.array(document[n], float).reshape(antennas, 2) @ [1, 1j] for n in _FRONT}
+        names = _FRONT + _SINCE_VERSION_3 * (document["version"] >= 3)
+        front = {name: _term(name, document[name], antennas) for name in names}
         excluded = [range(antennas)[m] for m in document["excluded"]]
         if not all(np.abs(terms).max() < 1 for terms in front.values()):
-            raise ValueError("an image or a carrier is not below 1")
+            raise ValueError("an image, a carrier or a crosstalk is not below 1")
         clock = np.array(document["clock"], int).reshape(antennas)
         reciprocal = bool(document.get("reciprocal", True))
         return Outcome(int(document["first_sweep"]), excluded, clock, front, reciprocal)

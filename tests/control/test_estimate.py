@@ -64,7 +64,7 @@ class Links:
         links["response"] = links["gain"][:, None]
         starts = self.rng.uniform(0, 8192, (count, count))
         links["delay"] = starts[board[rx], board[tx]] + self.lag.real[tx]
-        links["mirror"] = gain * self.alpha[tx] + gain.conj() * self.beta[rx]
+        links["mirror"][:, 0] = gain * self.alpha[tx] + gain.conj() * self.beta[rx]
         captures, row = np.unique(board[tx] * count + rx, return_inverse=True)
         receivers = np.zeros(len(captures), RECEIVER)
         receivers["antenna"], receivers["dc_variance"] = captures % count, noise**2
@@ -205,12 +205,9 @@ def test_every_image_and_carrier_is_told_from_every_other(seed):
     links = Links(1, 2, 1, 1, seed=seed)
     links.alpha, links.beta, links.carrier = 0.01 * links.normal(3, 5)
     found = leftover([links.sound(noise=1e-6)], links.roster, np.zeros(5))
-    for name, true in (
-        ("tx_image", links.alpha),
-        ("rx_image", links.beta),
-        ("tx_carrier", links.carrier),
-    ):
-        np.testing.assert_allclose(getattr(found, name), true, atol=1e-4)
+    np.testing.assert_allclose(found.tx_image[:, 0], links.alpha, atol=1e-4)
+    np.testing.assert_allclose(found.rx_image[:, 0], links.beta, atol=1e-4)
+    np.testing.assert_allclose(found.tx_carrier, links.carrier, atol=1e-4)
 
 
 def test_a_noisy_pass_does_not_spoil_carriers_that_are_known():
@@ -239,7 +236,7 @@ def test_two_antennas_that_cannot_receive_themselves_say_that_their_images_are_u
     links = Links(1, 1)
     links.alpha, links.beta = 0.01 * links.normal(2, 2)
     found = leftover([links.sound()], links.roster, np.zeros(2))
-    assert np.all(abs(found.tx_image - links.alpha) ** 2 < 6 * found.tx_image_variance)
+    assert np.all(abs(found.tx_image[:, 0] - links.alpha) ** 2 < 6 * found.tx_image_variance[:, 0])
 
 
 @given(

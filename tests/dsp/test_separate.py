@@ -88,7 +88,7 @@ def test_images_and_carriers_fall_where_the_model_says():
     y = slot.capture(image=alpha, carrier=d)
     found = slot.separate(y + beta * y.conj())
     np.testing.assert_allclose(
-        found.links["mirror"], GAINS * alpha + GAINS.conj() * beta, atol=2e-4
+        found.links["mirror"][:, 0], GAINS * alpha + GAINS.conj() * beta, atol=2e-4
     )
     assert found.receiver["dc"] == pytest.approx(d * GAINS.sum(), abs=5e-5)
 
@@ -97,8 +97,8 @@ def test_a_carrier_offset_separates_the_receivers_image_from_the_transmitters():
     slot, alpha, beta = Slot(gains=GAINS[:1]), 0.01j, -0.02
     y = slot.capture(40.3, image=alpha)
     found = slot.separate(y + beta * y.conj())
-    assert found.receiver["image"] == pytest.approx(beta, abs=5e-4)
-    assert found.links["mirror"] / found.links["gain"] == pytest.approx(alpha, abs=5e-4)
+    assert found.receiver["image"][0] == pytest.approx(beta, abs=5e-4)
+    assert found.links["mirror"][:, 0] / found.links["gain"] == pytest.approx(alpha, abs=5e-4)
     assert found.links["overlap"] == 0
 
 

@@ -35,7 +35,7 @@ def test_samples_are_little_endian_complex64_row_after_row():
         ([header()], "one binary frame"),
         ([header(), b"", b""], "one binary frame"),
         ([header() + b" " * m.MAX_HEADER_BYTES, b""], "at most 2 MiB"),
-        ([header(version=1), b""], "version 1 met version 4; install the same testbed"),
+        ([header(version=1), b""], "version 1 met version 5; install the same testbed"),
         ([b"{}", b""], "not a versioned JSON object"),
         ([b"[1]", b""], "not a versioned JSON object"),
         ([b"\x80\x04\x95", b""], "not a versioned JSON object"),

@@ -8,6 +8,7 @@ import numpy as np
 from testbed.base.arrays import Array, amplitude
 from testbed.calibration import Calibration
 from testbed.calibration.levels import max_amplitude
+from testbed.calibration.result import IMAGE_FILTERS, IMPAIRMENTS
 from testbed.config import Config
 from testbed.control.values import (
     ArrayModel,
@@ -48,6 +49,7 @@ def assemble(config: Config, model: ArrayModel, method: str, traits: Traits) -> 
             band_grid(config.pilot.occupancy), 1 / solved.response, tolerance
         )
     corrected = roster.present * traits.corrects_iq
+    partners = roster.partners(front.tx_crosstalk * corrected)
     return Calibration(
         reciprocity=c,
         reciprocity_error=np.sqrt(variance),
@@ -64,13 +66,23 @@ def assemble(config: Config, model: ArrayModel, method: str, traits: Traits) -> 
         sample_rate_hz=config.rf.sample_rate_hz,
         occupancy=config.pilot.occupancy,
         tx_image=front.tx_image * corrected,
+        tx_image_filter=_filters(front.tx_image_filter, corrected),
+        tx_crosstalk=front.tx_crosstalk * (partners >= 0),
+        partners=partners,
         tx_carrier=front.tx_carrier * corrected,
         rx_image=front.rx_image * roster.present,
+        rx_image_filter=_filters(front.rx_image_filter, roster.present),
         rx_dc=front.rx_dc,
         rx_compression=front.rx_compression,
         reciprocal=solved is not None,
         survey=stored_survey(model, solved),
     )
+
+
+def _filters(filters: Array, used: Array) -> Array:
+    """The filters of the antennas that are `used`, and a single zero each if those have none."""
+    kept = filters * used[:, None]
+    return kept if kept.any() else kept[:, :1]
 
 
 def updated(calibration: Calibration, residual: Coefficients) -> Calibration:
@@ -83,17 +95,15 @@ def updated(calibration: Calibration, residual: Coefficients) -> Calibration:
     if method not in ("default", "paper") and not method.endswith("+update"):
         method += "+update"
     c, uncertainty = calibration.reciprocity * residual.c, residual.uncertainty
-    parts = c / calibration.lut_gains, calibration.equalisers, calibration.predistorters
     return replace(
         calibration,
         reciprocity=c,
         reciprocity_error=np.sqrt(uncertainty.scatter + uncertainty.bias),
-        max_amplitude=max_amplitude(calibration.occupancy, *parts),
         survey={**calibration.survey, **_store_scatter(residual)},
         method=method,
         id=None,
         stale="",
-    )
+    ).at_its_limit()
 
 
 def working_levels(config: Config, model: ArrayModel) -> dict[int, float]:
@@ -112,7 +122,7 @@ def working_levels(config: Config, model: ArrayModel) -> dict[int, float]:
 
 def front_end(calibration: Calibration) -> FrontEnd:
     """The corrections that a calibration holds."""
-    names = ("tx_image", "tx_carrier", "rx_image", "rx_dc", "rx_compression")
+    names = (*IMPAIRMENTS, *IMAGE_FILTERS, "tx_crosstalk")
     terms = {name: np.array(getattr(calibration, name), complex) for name in names}
     return replace(FrontEnd.ideal(calibration.antennas), **terms)
 

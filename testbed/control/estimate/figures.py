@@ -16,19 +16,28 @@ from testbed.control.estimate.amplifier import Round
 from testbed.control.estimate.front_end import Leftover
 from testbed.control.thresholds import BIAS_SIGMAS
 from testbed.control.values import Coefficients, Quality, Roster
+from testbed.dsp.image import image_basis
 from testbed.dsp.metrics import Figure, linearity
 
 _ROUNDING = 1 / (6 * 2048**2)  # the power of a 12-bit DAC's rounding
+_ACROSS = image_basis(np.linspace(-0.5, 0.5, 65), 1)  # any band, from edge to edge
 
 
-def level(value: complex, variance: float, reference: float = 1.0, floor: float = 0.0) -> Figure:
-    """The power of a measured amplitude over `reference`.
+def level(
+    value: Array | complex, variance: Array | float, reference: float = 1.0, floor: float = 0.0
+) -> Figure:
+    """The power of a measured amplitude, or of the largest of several, over `reference`.
 
     `floor` is the power, on that scale, of other errors that an instrument would take for it.
     """
-    most = (abs(value) + BIAS_SIGMAS * np.sqrt(variance)) ** 2 / reference + 1e-12
+    most = np.max(np.abs(value) + BIAS_SIGMAS * np.sqrt(variance)) ** 2 / reference + 1e-12
     margin = (1 + np.sqrt(floor / most)) ** 2
-    return Figure.resolve((abs(value) ** 2 - variance) / reference, most, margin)
+    return Figure.resolve(np.max(np.abs(value) ** 2 - variance) / reference, most, margin)
+
+
+def worst_image(terms: Array, variance: Array, floor: float = 0.0) -> Figure:
+    """The highest power in the band of an image with these terms. `floor` is as in `level`."""
+    return level(_ACROSS @ terms, _ACROSS**2 @ variance, floor=floor)
 
 
 def quality(
@@ -47,12 +56,13 @@ def quality(
         mean = replace(seen[0], y=y, null=null, receiver_distortion=hidden)
         shown = linearity(mean, calibration.occupancy, _ROUNDING / signal)
         alpha, variance = left.tx_image[m], left.tx_image_variance[m]
-        pure, band = level(alpha, variance), seen[0].band
-        nmse = shown.with_image(max(abs(alpha) ** 2 - variance, 0), pure.bound)
+        rms, band = np.linalg.norm(alpha), seen[0].band
+        most = np.sum((np.abs(alpha) + BIAS_SIGMAS * np.sqrt(variance)) ** 2) + 1e-12
+        nmse = shown.with_image(max(rms**2 - variance.sum(), 0), most)
         # A user's signal has distortion at 0 Hz and along its image too, as much in each dimension
         # as on one of the pilot's tones.
         beneath = shown.distortion / len(band.bins)
-        image = level(alpha, variance, floor=beneath * band.terms / 2)
+        image = worst_image(alpha, variance, floor=beneath * band.terms / 2)
         # Links were measured from the pilot, so the carrier is on the pilot's scale too.
         carrier = level(left.tx_carrier[m], left.tx_carrier_variance[m], power(seen[0].x), beneath)
         distortion = shown.with_image()

@@ -38,7 +38,10 @@ UNVERIFIED = "it was solved from a recording, and has not been verified over the
 
 
 def replay(recording: Recording, method: Procedure) -> tuple[Calibration, Report]:
-    """The calibration that a method makes of a recording. Images and carriers stay as recorded."""
+    """The calibration that a method makes of a recording.
+
+    Images, carriers and crosstalk stay as recorded.
+    """
     config = recording.config
     desk, count, kept = Desk(config, method.traits), config.antennas, recording.outcome
     chains, curves = _chains(recording, method)
@@ -157,5 +160,5 @@ def _links(
         raise InputError("no antenna was heard in a pass of this recording")
     links, receivers = (np.array(part) for part in zip(*found.values(), strict=True))
     rows: Array = np.arange(len(links))
-    front = FrontEnd.ideal(config.antennas)
-    return Sounding(time_s, period, receivers, tx_slot[links["tx"]], links, rows, tx_slot, front)
+    parts = receivers, tx_slot[links["tx"]], links, rows, tx_slot, FrontEnd.ideal(config.antennas)
+    return Sounding(time_s, period, *parts, occupancy=config.pilot.occupancy)

@@ -80,7 +80,7 @@ def _separate_images(bench: Bench, model: ArrayModel, raw: Sounding) -> ArrayMod
     """Where the links leave a TX image vague, sound it at two drives."""
     kappa = model.front.rx_compression
     variance = leftover([raw], model.roster, kappa, carriers=False).tx_image_variance
-    vague = [m for m in model.roster.usable if variance[m] > thresholds.VAGUE_IMAGE]
+    vague = [m for m in model.roster.usable if variance[m, 0] > thresholds.VAGUE_IMAGE]
     curves = {m: model.chains[m].curve for m in vague}
     for _ in range(2 * bool(vague)):  # the second round corrects what the curves got wrong
         soundings = []

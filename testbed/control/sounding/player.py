@@ -50,6 +50,7 @@ class Player:
 
     def play(self, plan: Plan, model: ArrayModel, taps: Sequence[Tap] = ()) -> Sounding:
         """Sound every slot, with the model's corrections, and mute."""
+        model = model if plan.corrected else replace(model, front=model.front.uncorrected())
         began_s, parts, receptions = self._clock.now(), [], {}
         tx_slot, slot_s = np.full(model.roster.antennas, -1), np.zeros(len(plan.slots))
         takes = [np.zeros(0, int)]
@@ -71,7 +72,6 @@ class Player:
         receivers = np.concatenate([empty.receivers, *(each for each, _ in parts)])
         starts = np.cumsum([0, *(len(each) for each, _ in parts)])
         rows = [_rows(*part) + start for part, start in zip(parts, starts, strict=False)]
-        zeros, front = np.zeros_like(model.front.tx_image), model.front
         return Sounding(
             time_s=(began_s + self._clock.now()) / 2,
             period=plan.combs.period,
@@ -80,13 +80,14 @@ class Player:
             links=np.concatenate([empty.links, *(links for _, links in parts)]),
             row=np.concatenate([np.zeros(0, int), *rows]),
             tx_slot=tx_slot,
-            front=front if plan.corrected else replace(front, tx_image=zeros, tx_carrier=zeros),
+            front=model.front,
             receptions=receptions,
             lost=self.lost,
             scale=plan.scale,
             weights=plan.weights,
             slot_s=slot_s,
             take=np.concatenate(takes),
+            occupancy=plan.combs.occupancy,
         )
 
     def _slot(self, plan: Plan, slot: Slot, model: ArrayModel) -> tuple[Heard, Array]:
@@ -94,15 +95,19 @@ class Player:
 
         Also returns (M,) which of its captures each antenna kept, counted from 0.
         """
-        front, board, on = model.front, model.roster.board, plan.corrected
+        front, board = model.front, model.roster.board
+        partners = model.roster.partners(front.tx_crosstalk)
         transmitters = [
             m.Transmitter(
                 antenna=antenna,
                 place=place,
                 rms=float(np.sqrt(power(slot.x[place]))),
                 through=antenna in plan.through,
-                image=_pair(on * front.tx_image[antenna]),
-                carrier=_pair(on * front.tx_carrier[antenna]),
+                image=_pair(front.tx_image[antenna]),
+                image_filter=_taps(front.tx_image_filter[antenna]),
+                carrier=_pair(front.tx_carrier[antenna]),
+                partner=int(partners[antenna]),
+                crosstalk=_pair(front.tx_crosstalk[antenna]),
             )
             for place, antenna in enumerate(slot.tx_antennas)
         ]
@@ -135,10 +140,14 @@ class Player:
             full = len(batches[-1]) * plan.combs.period >= _REQUEST_SAMPLES
             if full and board[antenna] != board[batches[-1][-1].antenna]:
                 batches.append([])
-            dc, image = _pair(front.rx_dc[antenna]), _pair(front.rx_image[antenna])
-            batches[-1].append(
-                m.Receiver(antenna=antenna, dc=dc, image=image, observed=observed.get(antenna, []))
+            receiver = m.Receiver(
+                antenna=antenna,
+                dc=_pair(front.rx_dc[antenna]),
+                image=_pair(front.rx_image[antenna]),
+                image_filter=_taps(front.rx_image_filter[antenna]),
+                observed=observed.get(antenna, []),
             )
+            batches[-1].append(receiver)
         parts = [self._cluster.measure(plan.combs, slot.tx_antennas, slot.x, b) for b in batches]
         heard = Heard.join(parts, plan.combs)
         drowned = _interference(heard.receivers, model) > 1
@@ -156,6 +165,10 @@ class Player:
 
 def _pair(value: complex) -> tuple[float, float]:
     return float(value.real), float(value.imag)
+
+
+def _taps(taps: Array) -> list[m.Pair]:
+    return [_pair(tap) for tap in taps] if taps.any() else [(0, 0)]
 
 
 def _over_the_air(links: Array, model: ArrayModel) -> Array:

@@ -122,12 +122,13 @@ def _show(
     both: Mapping[int, tuple[Round, Round]] = {
         m: (after.rounds[m][0], before.rounds[m][0]) for m in after.rounds if m in before.rounds
     }
-    total, uncertainty = model.front.rx_image + after.left.rx_image, after.left.rx_image_variance
+    total = model.front.images(calibration.occupancy)[1] + after.left.rx_image
+    uncertainty = after.left.rx_image_variance
     tables.show_before(
         report,
         {m: before.figures[m] for m in both},
         {m: figures.power_change(*pair) for m, pair in both.items()},
-        {m: figures.level(total[m], uncertainty[m]) for m in both},
+        {m: figures.worst_image(total[m], uncertainty[m]) for m in both},
     )
     tables.show_after(report, after.figures, coupling.best_snr(after.soundings, len(total)), True)
     for m, pair in both.items():
