@@ -96,8 +96,9 @@ def _receivers_flaws(
         soundings.append(sounding)
     model, _ = with_compression(bench, model, soundings, drives)
     left = leftover(soundings[:1], model.roster, model.front.rx_compression, carriers=False)
-    front = replace(model.front, rx_image=model.front.rx_image + left.rx_image)
-    return replace(model, front=front), left.rx_image_variance
+    found = left.added_to(model.front)
+    front = replace(model.front, rx_image=found.rx_image, rx_image_filter=found.rx_image_filter)
+    return replace(model, front=front), left.rx_image_variance.sum(axis=1)
 
 
 def _wide_links(
