@@ -26,6 +26,7 @@ _STEPS = 6
 _SETTLED = 1e-3  # the power of a step, over that of the waves, at which they have converged
 _SMOOTH = 129  # bins over which the noise is taken to be level
 _UNEXPLAINED_SIGMAS = 5.0
+_OWN_DISTORTION = 10 ** (-56 / 10)  # the most third-order distortion that a good predistorter leaves
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,9 +104,9 @@ def fit_waves(
     sloped = fft.ifft(fft.fft(wanted) * fft.fftfreq(wanted.shape[1]).astype(np.float32))
     sources, links = np.stack([wanted, sloped], axis=1), sparse.csr_array(scene.gains)
     received, own = spectrum(scene.captures), spectrum(alone)
-    # A receiver that compresses mixes the signals too, and a drive that leaks is not linear either.
     cubed = spectrum(scene.captures * np.abs(scene.captures) ** 2)
-    flaws = [_orthonormal(np.vstack([c, own[leak]])) for c, leak in zip(cubed, leaks, strict=True)]
+    leaked = [_orthonormal(own[leak]) for leak in leaks]  # what a predistorter adds leaks too
+    least = _OWN_DISTORTION * power(scene.captures) * len(scene.shares)
     model, inputs = np.zeros_like(values), drive.copy()
     errors = np.zeros((len(near), len(free)), np.complex64)
     changed = np.flatnonzero(np.any(drive != alone, axis=1))
@@ -115,8 +116,9 @@ def fit_waves(
             inputs[m] = drive[m] + wave
             errors[m] = spectrum(amplifiers[m](inputs[m]) - wave - amplifiers[m](alone[m]))
         rest = received - links @ errors
-        for row, basis in zip(rest, flaws, strict=True):
+        for row, basis in zip(rest, leaked, strict=True):
             row -= basis.conj() @ row @ basis
+        rest -= _compression(rest, cubed, least)[:, None] * cubed
         spurs = over_mean(np.abs(rest) ** 2)
         rest[spurs] = 0
         combiner = _combiner(scene.gains, power(rest))
@@ -152,6 +154,16 @@ def _orthonormal(rows: Array) -> Array:
     return np.asarray(basis[sizes > 1e-3])
 
 
+def _compression(rest: Array, cubed: Array, least: Array) -> Array:
+    """(R,) how much of y |y|² each receiver adds, since one that compresses mixes signals too.
+
+    Up to the energy `least`, that is taken to be the distortion that the amplifiers have alone.
+    """
+    energy = np.vecdot(cubed, cubed).real + 1e-30
+    found = np.vecdot(cubed, rest) / energy
+    return found * np.maximum(1 - least / (np.abs(found) ** 2 * energy + 1e-30), 0)
+
+
 def _combiner(gains: Array, noise: Array) -> sparse.csr_array:
     """(S, R) maximal-ratio weights, which give each amplifier's output with unit gain."""
     weights = gains.conj().T / (noise + 1e-20)
@@ -169,8 +181,10 @@ def _regress(direct: Array, mirrored: Array, seen: Array) -> tuple[Array, Array]
     # No wave is as strong as its amplifier's own, which bounds those that nothing shows.
     covariance = np.linalg.inv((real @ real.T).astype(float) + np.eye(2 * count))
     found = covariance @ (real @ target)
-    left = np.sum((target - found.astype(np.float32) @ real) ** 2) / (len(target) - 2 * count)
-    variance = covariance.diagonal().reshape(2, *shape).sum(axis=0) * max(left, 1e-3)
+    # What is left is not white, since much of it repeats. So this is the variance of White (1980).
+    left = target - found.astype(np.float32) @ real
+    spread = (covariance.astype(np.float32) @ real) ** 2 @ left**2 + (covariance**2).sum(axis=1)
+    variance = spread.reshape(2, *shape).sum(axis=0)
     return (found[:count] + 1j * found[count:]).reshape(shape), variance
 
 
