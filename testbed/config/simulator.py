@@ -129,6 +129,8 @@ class Simulator(Section):
     ] = "gan"
     amplifier_file: File | None = None
     drive_db: Decibels = Field(0.0, ge=-60, le=40)
+    isolation_db: Decibels | None = Field(None, ge=0, le=100)  # None: perfect isolators
+    s22: float = Field(0.0, ge=0, le=0.5)
     gain_spread_db: Decibels = Field(1.0, ge=0, le=10)
     ripple_db: Decibels = Field(0.0, ge=0, le=6)
     ripple_deg: float = Field(0.0, ge=0, le=45)

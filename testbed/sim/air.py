@@ -2,6 +2,7 @@
 
 import math
 import threading
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from testbed.sim.clocks import PatientClock, in_real_time
 from testbed.sim.emitter import Emitter, emitters
 from testbed.sim.faults import Faults
 from testbed.sim.receiver import Take, Tuning
-from testbed.sim.scene import MARGIN, Scene, Window
+from testbed.sim.scene import Scene
+from testbed.sim.sources import MARGIN, Window
 from testbed.sim.world import World
 
 ARMING_S = 0.02  # simulated time to load a waveform and capture it
@@ -38,6 +40,7 @@ class Air:
         ]
         self._world = World(config, self.boards)
         self.chains, self.coupling = self._world.chains, self._world.coupling
+        self.waves = self._world.waves
         self.faults = Faults(self.boards)
         self._scene: Scene | None = None
         self._emitters: dict[int, list[Emitter]] = {}
@@ -165,5 +168,7 @@ class Air:
             past=shift is None
             and tuning.clock.index(now_s) + 1 >= tuning.clock.index(time_s) + samples,
         )
+        if self.waves and streams:  # a waveform's wave must meet a stream at their true delay
+            window = replace(window, time_s=window.stream_time_s, shift=None)
         scene.captures[board.index] += 1
         return Take(scene, tuning, window, int(board.rng.integers(2**63)), share)

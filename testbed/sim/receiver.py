@@ -7,7 +7,7 @@ import numpy as np
 from testbed.base.arrays import Array, amplitude
 from testbed.sim.board import SimBoard
 from testbed.sim.chains import NOMINAL_RX_DB
-from testbed.sim.scene import Loops, Scene, Streams, Window
+from testbed.sim.scene import Scene
 from testbed.sim.signals import (
     add_noise,
     add_phase_noise,
@@ -19,6 +19,7 @@ from testbed.sim.signals import (
     tone,
     turn,
 )
+from testbed.sim.sources import Source, Window
 from testbed.sim.timeline import Loop, SampleClock
 
 _WIFI_S = (50e-6, 1e-3)
@@ -97,7 +98,7 @@ class Take:
     def _add(
         self,
         y: Array,
-        source: Loops | Streams,
+        source: Source,
         window: Window,
         gain: Array,
         rng: np.random.Generator,

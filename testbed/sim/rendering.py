@@ -75,10 +75,17 @@ class Group:
         leaks = self.world.coupling.leakage[0, 0]
         self.leaking = {each.board.index: i for i, each in enumerate(members) if leaks}
 
-    def series(self, boards: Sequence[SimBoard], time_s: float) -> Array:
-        """The links from the group to these boards, with their faults, as `Coupling.series`."""
+    def gain(self, time_s: float, history: int) -> Array:
+        """(antennas,) t at band centre, with the LOs' phases but not their frequency."""
+        wander = self.medium.wander("tx", self.antennas, time_s, history)
+        warmth = [e.board.temperature_c(time_s) for e in self.members for _ in e.channels]
+        gain = self.world.chains.tx.gain(self.antennas, np.array(warmth))
+        return np.asarray(gain * np.exp(1j * (self.phase + wander)))
+
+    def series(self, boards: Sequence[SimBoard], time_s: float, tx: Array | None = None) -> Array:
+        """The links to these boards from the group or from `tx`, with faults: `Coupling.series`."""
         rx = np.concatenate([board.antennas for board in boards])
-        ports, gain = self.medium.condition.links(rx, self.antennas)
+        ports, gain = self.medium.condition.links(rx, self.antennas if tx is None else tx)
         series = self.world.coupling.series(rx, ports, self.nominal_rate_hz, time_s)
         return series if gain is None else series * gain
 
@@ -99,10 +106,7 @@ class Rendering:
         rng: np.random.Generator,
     ) -> None:
         self._group, self.time_s, world = group, time_s, group.world
-        wander = group.medium.wander("tx", group.antennas, time_s, history)
-        warmth = [e.board.temperature_c(time_s) for e in group.members for _ in e.channels]
-        self._gain = world.chains.tx.gain(group.antennas, np.array(warmth))
-        self._gain *= np.exp(1j * (group.phase + wander))
+        self._gain = group.gain(time_s, history)
         self._advance = -world.chains.tx.delay_samples[group.antennas]
         self._x = np.empty((len(group.antennas), length), np.complex64)
         width = world.sim.phase_noise_width_hz / group.nominal_rate_hz

@@ -10,6 +10,7 @@ from testbed.config import Config
 from testbed.sim.board import SimBoard
 from testbed.sim.chains import Chains
 from testbed.sim.coupling import Coupling
+from testbed.sim.waves import Waves
 
 WANDER_S = 0.1  # a PLL's wander is unrelated to what it was this long ago
 
@@ -32,6 +33,8 @@ class World:
         everyone = [(chains, config.antennas), (rng, self.antennas - config.antennas)]
         self.chains = Chains(config.sim, partner, everyone)
         self.coupling = Coupling(config, coupling)
+        isolated = self.sim.isolation_db is None
+        self.waves = None if isolated else Waves(config, self.chains, self.coupling)
         self._knot = lru_cache(maxsize=16)(self._draw_knot)
 
     def wander(self, side: str, antennas: Array, time_s: float, history: int) -> Array | float:
