@@ -158,6 +158,7 @@ class Simulator(Section):
     wifi_probability: float = Field(0.0, ge=0, le=1)
     wifi_dbfs: Level = Field(-28.0, le=20)
 
+    heating: float = Field(0.0, ge=0, le=0.1)
     thermal_swing_c: float = Field(0.0, ge=0, le=50)
     thermal_period_s: Seconds = Field(6 * 3600.0, gt=0)
 

@@ -40,7 +40,7 @@ class Air:
         ]
         self._world = World(config, self.boards)
         self.chains, self.coupling = self._world.chains, self._world.coupling
-        self.waves = self._world.waves
+        self.waves, self.heat = self._world.waves, self._world.heat
         self.faults = Faults(self.boards)
         self._scene: Scene | None = None
         self._emitters: dict[int, list[Emitter]] = {}
@@ -58,9 +58,11 @@ class Air:
         return self._shared.time_s()
 
     def update(self) -> None:
-        """Begin and end the faults that are due."""
+        """Warm the amplifiers up to now, and begin and end the faults that are due."""
         with self.lock:
-            self.faults.advance(self.time_s)
+            time_s = self.time_s
+            self.heat.advance(time_s)
+            self.faults.advance(time_s)
 
     def inject(self, fault: Fault) -> None:
         """Add a fault whose `start_s` and `end_s` count from now."""

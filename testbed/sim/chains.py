@@ -126,7 +126,7 @@ class Chains:
     """
 
     def __init__(self, sim: Simulator, partner: Array, everyone: Populations) -> None:
-        self._sim, self._partner = sim, partner
+        self._sim, self.partner = sim, partner
         self.tx = Side(sim, everyone, sim.tx_image_db, sim.carrier_dbfs)
         self.rx = Side(sim, everyone, sim.rx_image_db, None)
         self.amplifiers = [pa for rng, n in everyone for pa in draw_amplifiers(sim, n, rng)]
@@ -186,7 +186,7 @@ class Chains:
         if self._sim.ripple_before_amplifier:
             x = transform(transform(x) * self.tx.ripple(antennas, frequency), inverse=True)
         if (crosstalk := self.crosstalk[antennas, None]).any():
-            x += crosstalk * x[antennas.searchsorted(self._partner[antennas])]
+            x += crosstalk * x[antennas.searchsorted(self.partner[antennas])]
         return x
 
     def amplify(self, antennas: Array, x: Array) -> Array:

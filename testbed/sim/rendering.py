@@ -80,6 +80,7 @@ class Group:
         wander = self.medium.wander("tx", self.antennas, time_s, history)
         warmth = [e.board.temperature_c(time_s) for e in self.members for _ in e.channels]
         gain = self.world.chains.tx.gain(self.antennas, np.array(warmth))
+        gain *= self.world.heat.gain(self.antennas, time_s)
         return np.asarray(gain * np.exp(1j * (self.phase + wander)))
 
     def series(self, boards: Sequence[SimBoard], time_s: float, tx: Array | None = None) -> Array:

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from testbed.base.arrays import Array
+from testbed.base.arrays import Array, power
 
 HISTORY_SAMPLES = 2**22  # how far back a stream can still be heard
 
@@ -42,6 +42,11 @@ class Loop:
     def sounding(self) -> Array:
         """(channels,) whether each holds anything but zeros."""
         return np.asarray(self.samples.view(np.float32).any(axis=1))
+
+    @cached_property
+    def power(self) -> Array:
+        """(channels,) each one's mean power."""
+        return power(self.samples)
 
 
 class Stream(Protocol):

@@ -1,21 +1,26 @@
-"""What the simulated array really does with a calibration. Only tests and benchmarks may look.
+"""What the simulated array really does with a calibration. Only tests and benchmarks may look."""
 
-The waveform and the figures here share no code with `testbed.dsp`, which they judge.
-"""
-
-from collections.abc import Iterator
-from dataclasses import dataclass, field, fields
-from typing import Protocol
+from dataclasses import fields, replace
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
 from testbed.base.arrays import Array, db, power
+from testbed.base.errors import InputError
 from testbed.sim.air import Air
-from testbed.sim.signals import add_phase_noise, frequencies, turn
+from testbed.sim.judgement import Judgement
+from testbed.sim.probes import OwnSignals, UsersStreams, aclr_db, beams, errors, ofdm, true_aclr_db
+from testbed.sim.sending import Sent, Transmitters, batches
+from testbed.sim.signals import add_phase_noise, turn
 
-_BATCH = 64  # antennas judged at a time, which bounds the memory
+__all__ = ["Correction", "Judgement", "Truth", "ofdm", "true_aclr_db"]
+
+_MOST_USERS = 8  # the fit to more streams would take up a noticeable part of the distortion
+_LEAST_TONES = 400
+
+Figures = dict[str, Array]
 
 
 class Correction(Protocol):
@@ -37,99 +42,6 @@ class Correction(Protocol):
         """(M, N) wanted samples → (M, N) DAC samples."""
 
 
-@dataclass(frozen=True)
-class Judgement:
-    """(M,) figures in dB, NaN for excluded antennas. A broken antenna has errors of 0 dB.
-
-    PLLs are taken at their mean phase, so no figure counts wander. By default every antenna sends
-    the same signal, so TX crosstalk counts as an error of gain and phase, not as distortion.
-    `judge(independent=True)` gives each a signal of its own, and crosstalk then counts in NMSE.
-
-    nmse_db: against the best short filter, with the IQ image counted and the carrier left out.
-    evm_db: the same with the transmitter's phase noise included.
-    aclr_db: NaN where the adjacent channels do not fit, above an occupancy of one third.
-    reciprocity_error_db: of t / r across the band, against the first antenna of the same group.
-        Each chain's delay is set aside, unless `calibration.common_trigger` is set.
-    magnitude_error_db: of |t / r| across the band, against the first usable antenna.
-    backoff_db: of the output's peak from the amplifier's saturated output.
-    carrier_dbc: the carrier, against the signal's power.
-    image_dbc: the worst IQ image of any tone in the band, against that tone.
-    nmse_with_carrier_db: NMSE with everything that repeats counted.
-    reciprocity_delay_error_db: the reciprocity error with each chain's delay counted. Without a
-        time base, one delay common to each board is set aside.
-    """
-
-    nmse_db: Array
-    evm_db: Array
-    aclr_db: Array
-    reciprocity_error_db: Array
-    magnitude_error_db: Array
-    backoff_db: Array
-    carrier_dbc: Array = field(default_factory=lambda: np.array([np.nan]))
-    image_dbc: Array = field(default_factory=lambda: np.array([np.nan]))
-    nmse_with_carrier_db: Array = field(default_factory=lambda: np.array([np.nan]))
-    reciprocity_delay_error_db: Array = field(default_factory=lambda: np.array([np.nan]))
-
-    @property
-    def worst_nmse_db(self) -> float:
-        """The highest `nmse_db` of any antenna in use."""
-        return float(np.fmax.reduce(self.nmse_db))
-
-    @property
-    def worst_aclr_db(self) -> float:
-        """The lowest `aclr_db` of any antenna in use."""
-        return float(np.fmin.reduce(self.aclr_db))
-
-    @property
-    def worst_reciprocity_error_db(self) -> float:
-        """The highest `reciprocity_error_db` of any antenna in use."""
-        return float(np.fmax.reduce(self.reciprocity_error_db))
-
-    @property
-    def worst_magnitude_error_db(self) -> float:
-        """The highest `magnitude_error_db` of any antenna in use."""
-        return float(np.fmax.reduce(self.magnitude_error_db))
-
-    @property
-    def worst_carrier_dbc(self) -> float:
-        """The highest `carrier_dbc` of any antenna in use."""
-        return float(np.fmax.reduce(self.carrier_dbc))
-
-    @property
-    def worst_image_dbc(self) -> float:
-        """The highest `image_dbc` of any antenna in use."""
-        return float(np.fmax.reduce(self.image_dbc))
-
-    @property
-    def worst_nmse_with_carrier_db(self) -> float:
-        """The highest `nmse_with_carrier_db` of any antenna in use."""
-        return float(np.fmax.reduce(self.nmse_with_carrier_db))
-
-    @property
-    def worst_reciprocity_delay_error_db(self) -> float:
-        """The highest `reciprocity_delay_error_db` of any antenna in use."""
-        return float(np.fmax.reduce(self.reciprocity_delay_error_db))
-
-
-def ofdm(
-    rng: np.random.Generator, length: int = 8192, occupancy: float = 0.2, papr_db: float = 9.0
-) -> Array:
-    """One cyclic QPSK symbol with DC empty and peak 1, drawn until its PAPR is within 0.1 dB."""
-    tones = _tones(length, occupancy)
-    while True:
-        spectrum = np.zeros(length, complex)
-        spectrum[tones] = 1j ** rng.integers(4, size=len(tones))
-        x = fft.ifft(spectrum)
-        x /= np.abs(x).max()
-        if abs(db(power(x)) + papr_db) < 0.1:
-            return x
-
-
-def _tones(length: int, occupancy: float) -> Array:
-    edge = int(length * occupancy / 2)
-    return np.r_[-edge:0, 1 : edge + 1]
-
-
 class Truth:
     """Transmitters are taken at their configured gains, whether or not they are muted now."""
 
@@ -139,11 +51,41 @@ class Truth:
         self._board_of = [board for board in self._boards for _ in board.antennas]
 
     def radiate(self, dac: Array) -> Array:
-        """(M, N) → (M, N): what each antenna sends for cyclic DAC samples, without its delay."""
+        """(M, N) → (M, N): what each antenna sends for cyclic DAC samples, without its delay.
+
+        The returning waves are included, with the boards aligned as in `judge`.
+        """
         with self._air.lock:
-            self._air.update()
-            batches = self._radiated(dac, self._air.time_s)
-            return np.vstack([fft.ifft(spectra) for _, spectra in batches])
+            tx = Transmitters(self._air)
+            return np.asarray(fft.ifft(tx.together(dac, self._late(tx)).spectra.astype(complex)))
+
+    def transmit_delays(self) -> Array:
+        """(M,) how many samples each chain delays by, from its DAC to its antenna."""
+        with self._air.lock:
+            return Transmitters(self._air).delays()
+
+    def wave_gains(self) -> Array:
+        """(M, M) (1 + S22ₘ) hₘₙ (tₙ / tₘ) · isolation, now and at band centre.
+
+        It leads from amplifier n's output to what adds to amplifier m's drive. The diagonal is
+        zero, and so is all of it with perfect isolators.
+        """
+        air, count = self._air, len(self._board_of)
+        if not air.waves:
+            return np.zeros((count, count), complex)
+        with air.lock:
+            tx = Transmitters(air, live=True)
+            links = air.waves.links(count, air.faults.now, air.config.rf.sample_rate_hz, tx.time_s)
+        ripple = np.ravel(air.chains.after_amplifier(np.arange(count), np.zeros(1)))
+        inwards = (1 + air.waves.s22[:count]) * ripple / tx.gain
+        h = np.polynomial.legendre.legval(0, links)
+        return np.asarray(inwards[:, None] * h * tx.gain * ripple)
+
+    def crosstalk(self) -> tuple[Array, Array]:
+        """(M,) each chip's other transmitter or −1, and the gain from its drive to this one's."""
+        chains, antennas = self._air.chains, np.arange(len(self._board_of))
+        partners = chains.partner[antennas]
+        return np.where(partners == antennas, -1, partners), chains.crosstalk[antennas]
 
     def receive_gains(self, frequency: ArrayLike = (0.0,)) -> Array:
         """(M, F) r, without its delay; `frequency` is in cycles per sample."""
@@ -159,6 +101,9 @@ class Truth:
                 gain *= air.faults.now.gain(rx, "dead_rx", "clipping_rx")
                 gain *= np.exp(-1j * board.lo_phase("rx", at_s))
                 gain *= board.trim["rx_gain"]
+                if air.waves:  # what the amplifier reflects is heard through the antenna's echo
+                    echo = air.coupling.response(rx, rx, np.zeros(1), at_s)[:, 0]
+                    gain *= 1 + echo * air.waves.idle_reflection(rx)
                 widths = frequency * board.sample_rate_hz / board.bandwidth_hz
                 shape = air.chains.rx.ripple(rx, frequency) * air.chains.rx.filter(rx, widths)
                 rows.append(gain[:, None] * shape * np.ones(len(frequency)))
@@ -198,72 +143,170 @@ class Truth:
         occupancy: float | None = None,
         time_base: bool | None = None,
         independent: bool = False,
+        users: int = 2,
     ) -> Judgement:
-        """Send OFDM of 9 dB PAPR through `apply`, peaking by default at `max_amplitude`.
+        """Send beams of OFDM with 9 dB PAPR through `apply`, peaking by default at `max_amplitude`.
 
         occupancy: the signal's share of the sample rate; by default `pilot.occupancy`.
         time_base: whether delays between boards count; by default `calibration.common_trigger`.
-        independent: whether each antenna sends a signal of its own, as with several users' beams.
+        independent: whether each antenna sends a signal of its own instead. All that it sends of
+            the others' signals then counts as an error, linear or not.
+        users: how many streams there are, 1 to 8. Each has a beam of random phases.
         """
-        air, sim, rng = self._air, self._air.config.sim, np.random.default_rng([seed, 9])
+        if not 1 <= users <= _MOST_USERS:
+            raise InputError(f"users must be 1 to {_MOST_USERS}, not {users}")
+        air, rng = self._air, np.random.default_rng([seed, 9])
         count, occupancy = len(self._board_of), occupancy or air.config.pilot.occupancy
-        x = np.array([ofdm(rng, occupancy=occupancy) for _ in range(count if independent else 1)])
-        x *= peak or calibration.max_amplitude
-        fit, signal_of = _LinearFit(x, occupancy), np.arange(count) % len(x)
-        dac = calibration.apply(x.astype(np.complex64)[signal_of], cyclic=True)
-        turned = calibration.apply(1j * x.astype(np.complex64)[signal_of], cyclic=True)
-        found = {each.name: np.full(count, np.nan) for each in fields(Judgement)}
-        t = np.empty((count, len(fit.frequency)), np.complex64)
+        peak = peak or calibration.max_amplitude
+        same = peak * ofdm(rng, occupancy=occupancy)[None]
+        fit: OwnSignals | UsersStreams
+        if independent:
+            x = peak * np.array([ofdm(rng, occupancy=occupancy) for _ in range(count)])
+            fit = OwnSignals(x, occupancy)
+        else:
+            weights, streams = beams(rng.spawn(1)[0], count, users, occupancy)
+            x, fit = peak * weights @ streams, UsersStreams(streams, occupancy)
+        x = calibration.apply(x.astype(np.complex64), cyclic=True)
         with air.lock, np.errstate(all="ignore"):
-            at_s = air.time_s  # read once: free-running LOs turn while the antennas are judged
-            r = self._receive_gains(fit.frequency, at_s)
-            both = zip(self._radiated(dac, at_s), self._radiated(turned, at_s), strict=True)
-            for (rows, spectra), (_, quadrature) in both:
-                y = fft.ifft(spectra)
-                t[rows], rest, carrier = fit(spectra, signal_of[rows])
-                # A signal that is turned by 90° takes its distortion along, but not its image.
-                image = fit.image((spectra + 1j * quadrature) / 2, signal_of[rows])
-                found["image_dbc"][rows] = db(np.abs(image / t[rows, ::-1]).max(axis=1) ** 2)
-                found["nmse_db"][rows] = db(rest)
-                found["carrier_dbc"][rows] = db(carrier)
-                found["nmse_with_carrier_db"][rows] = db(rest + carrier)
-                found["aclr_db"][rows] = _aclr_db(spectra, occupancy)
-                found["backoff_db"][rows] = list(map(self._backoff_db, rows, y))
-                width = sim.phase_noise_width_hz / air.config.rf.sample_rate_hz
-                add_phase_noise(y, rows, sim.phase_noise_deg, width, rng)
-                found["evm_db"][rows] = db(fit(fft.fft(y), signal_of[rows])[1])
-            used = ~np.isin(np.arange(count), calibration.excluded)
-            c = t / r
-            for group in calibration.coherent_groups:
-                aside, counted = self._reciprocity(c, group, fit.frequency, time_base)
-                found["reciprocity_error_db"][group] = aside
-                found["reciprocity_delay_error_db"][group] = counted
-            found["magnitude_error_db"][:] = db(power(np.abs(c / c[used.argmax()]) - 1))
-            # A chain that is dead, or cabled to another antenna, is wholly wrong unless excluded.
-            crossed = np.array([air.faults.now.port(m) != m for m in range(count)])
-        broken = crossed | ~t.any(axis=1) | ~r.any(axis=1)
+            tx = Transmitters(air)
+            found = self._distortion(tx.together(x, self._late(tx, time_base)), fit, occupancy, rng)
+            own, broken = self._chains(tx, calibration, same, occupancy, time_base)
+        found |= own
         for name, figures in found.items():
             if name not in ("aclr_db", "backoff_db"):
                 figures[broken | ~np.isfinite(figures)] = 0
-            figures[~used] = np.nan
+            figures[np.isin(np.arange(count), calibration.excluded)] = np.nan
         return Judgement(**found)
 
-    def _radiated(self, dac: Array, at_s: float) -> Iterator[tuple[Array, Array]]:
-        """Antennas and the spectra that they send, a batch at a time."""
-        air = self._air
-        for board in self._boards:
-            gains_db = np.array(air.config.tx_gains(board.index))
-            bandwidth = board.bandwidth_hz / board.sample_rate_hz
-            for first in range(0, len(board.antennas), _BATCH):
-                channels = np.arange(len(board.antennas))[first : first + _BATCH]
-                rows, temperature_c = board.antennas[channels], board.temperature_c(at_s)
-                gain_db, trim = gains_db[channels], board.trim[channels]
-                fed = air.chains.feed(rows, dac[rows], gain_db, temperature_c, bandwidth, trim)
-                spectra = fft.fft(air.chains.amplify(rows, fed))
-                spectra *= air.chains.tx.gain(rows, temperature_c)[:, None]
-                spectra *= air.chains.after_amplifier(rows, frequencies(dac.shape[1]))
-                gain = np.exp(1j * board.lo_phase("tx", at_s)[channels])
-                yield rows, spectra * (gain * air.faults.now.gain(rows, "dead_tx"))[:, None]
+    def judge_samples(
+        self,
+        dac: ArrayLike,
+        streams: ArrayLike,
+        *,
+        occupancy: float | None = None,
+        late: ArrayLike | None = None,
+    ) -> Judgement:
+        """NMSE, EVM, ACLR and the carrier for (M, N) cyclic DAC samples. The rest is NaN.
+
+        streams: (users, N) the cyclic signals that the samples are meant to be linear in.
+        late: (M,) by how many samples each DAC is late; by default as in `judge`.
+        """
+        dac, (streams, occupancy) = np.array(dac, np.complex64), self._checked(streams, occupancy)
+        if dac.shape != (shape := (len(self._board_of), streams.shape[1])):
+            raise InputError(f"the DAC samples must have the shape {shape}, not {dac.shape}")
+        with self._air.lock:
+            tx = Transmitters(self._air)
+            late = self._late(tx) if late is None else np.broadcast_to(late, len(dac))
+            return self._judged(tx, dac, late, streams, occupancy)
+
+    def judge_air(self, streams: ArrayLike, *, occupancy: float | None = None) -> Judgement:
+        """`judge_samples` for what the boards send now, with their true timing and gains.
+
+        Each must be repeating N samples, as a waveform or within a stream, of which the last N
+        count. They may have begun at any moment. Silent antennas get NaN.
+        """
+        streams, occupancy = self._checked(streams, occupancy)
+        wanted = fft.fft(streams).conj()
+        with self._air.lock:
+            tx = Transmitters(self._air, live=True)
+            dac, late = tx.playing(streams.shape[1])
+            for board in self._boards:
+                rows = board.antennas
+                match = sum(np.abs(fft.ifft(fft.fft(dac[m]) * wanted)) ** 2 for m in rows)
+                lag = np.sum(match, axis=0).argmax()
+                dac[rows], late[rows] = np.roll(dac[rows], -lag, axis=1), late[rows] + lag
+            return self._judged(tx, dac, late, streams, occupancy)
+
+    def _checked(self, streams: ArrayLike, occupancy: float | None) -> tuple[Array, float]:
+        streams = np.atleast_2d(np.asarray(streams, complex))
+        occupancy = occupancy or self._air.config.pilot.occupancy
+        if streams.ndim > 2 or len(streams) > _MOST_USERS:
+            raise InputError(f"streams must be 1 to {_MOST_USERS} rows, not {streams.shape}")
+        if streams.shape[1] * occupancy < _LEAST_TONES:
+            raise InputError(f"streams need {_LEAST_TONES / occupancy:.0f} samples at the least")
+        if not (np.isfinite(streams).all() and streams.any()):
+            raise InputError("streams must be finite, and not all zeros")
+        return streams, occupancy
+
+    def _late(self, tx: Transmitters, time_base: bool | None = None) -> Array:
+        timed = self._air.config.calibration.common_trigger if time_base is None else time_base
+        return np.zeros(len(self._board_of)) if timed else tx.aligned()
+
+    def _judged(
+        self, tx: Transmitters, dac: Array, late: Array, streams: Array, occupancy: float
+    ) -> Judgement:
+        found = {each.name: np.full(len(dac), np.nan) for each in fields(Judgement)}
+        fit, rng = UsersStreams(streams, occupancy), np.random.default_rng(9)
+        with np.errstate(all="ignore"):
+            sent = tx.together(dac, late)
+            found |= self._distortion(sent, fit, occupancy, rng)
+        for name in ("nmse_db", "evm_db", "nmse_with_carrier_db"):
+            found[name][~sent.spectra.any(axis=1)] = 0
+        for figures in found.values():
+            figures[(dac == dac[:, :1]).all(axis=1)] = np.nan
+        return Judgement(**found)
+
+    def _distortion(
+        self, sent: Sent, fit: OwnSignals | UsersStreams, occupancy: float, rng: np.random.Generator
+    ) -> Figures:
+        """The figures of the array as it is used."""
+        config = self._air.config
+        width = config.sim.phase_noise_width_hz / config.rf.sample_rate_hz
+        rest, carrier, noisy, aclr = np.empty((4, len(sent.spectra)))
+        for rows in batches(len(rest)):
+            spectra, strays = sent.spectra[rows], None if sent.strays is None else sent.strays[rows]
+            rest[rows], carrier[rows] = errors(fit, spectra, rows, strays)
+            aclr[rows], y = aclr_db(spectra, occupancy), fft.ifft(spectra)
+            add_phase_noise(y, rows, config.sim.phase_noise_deg, width, rng)
+            noisy[rows] = errors(fit, fft.fft(y), rows, strays)[0]
+        return {
+            "nmse_db": db(rest),
+            "evm_db": db(noisy),
+            "aclr_db": aclr,
+            "carrier_dbc": db(carrier),
+            "nmse_with_carrier_db": db(rest + carrier),
+        }
+
+    def _chains(
+        self, tx: Transmitters, calibration: Any, x: Array, occupancy: float, timed: bool | None
+    ) -> tuple[Figures, Array]:
+        """Each chain's own figures for the (1, N) signal `x`, and which chains are broken."""
+        if getattr(calibration, "neighbours", None) is not None:  # no waves, so none to correct
+            calibration = replace(calibration, neighbours=None)
+        fit, antennas = OwnSignals(x, occupancy), np.arange(len(self._board_of))
+
+        def send(weights: Array) -> Array:
+            rows = weights.astype(np.complex64)[:, None] * x.astype(np.complex64)
+            return tx.alone(calibration.apply(rows, cyclic=True))
+
+        ones, partners = np.ones(len(antennas)), self.crosstalk()[0]
+        spectra = send(ones)
+        t = fit.response(spectra, antennas)
+        backoff = [self._backoff_db(m, fft.ifft(spectra[m])) for m in antennas]
+        # A signal that is turned by 90° takes its distortion along, but not its image.
+        spectra += 1j * send(1j * ones)
+        image = np.abs(fit.response(spectra, antennas, mirrored=True) / 2 / t[:, ::-1]).max(axis=1)
+        crosstalk = np.full(len(antennas), -300.0)
+        if (paired := partners >= 0).any():  # with one of each pair inverted, only the leak turns
+            signs = np.where(partners > antennas, -1, 1)
+            leak = (t - signs[:, None] * fit.response(send(signs), antennas)) / 2
+            crosstalk[paired] = db(power(leak) / power(t - leak))[paired]
+        r = self._receive_gains(fit.frequency, tx.time_s)
+        c, (aside, counted) = t / r, np.full((2, len(antennas)), np.nan)
+        for group in calibration.coherent_groups:
+            aside[group], counted[group] = self._reciprocity(c, group, fit.frequency, timed)
+        first = np.isin(antennas, calibration.excluded).argmin()
+        found = {
+            "reciprocity_error_db": aside,
+            "reciprocity_delay_error_db": counted,
+            "magnitude_error_db": db(power(np.abs(c / c[first]) - 1)),
+            "backoff_db": np.array(backoff),
+            "image_dbc": db(image**2),
+            "crosstalk_db": crosstalk,
+        }
+        # A chain that is dead, or cabled to another antenna, is wholly wrong unless excluded.
+        crossed = np.array([self._air.faults.now.port(m) != m for m in antennas])
+        return found, crossed | ~t.any(axis=1) | ~r.any(axis=1)
 
     def _reciprocity(
         self, c: Array, group: list[int], frequency: Array, time_base: bool | None
@@ -293,51 +336,3 @@ class Truth:
         saturated = np.abs(chains.amplifiers[antenna](sweep)).max()
         gain = abs(chains.tx.gain(antenna, board.temperature_c(self._air.time_s)))
         return float(db((saturated * gain) ** 2) - db(np.abs(y).max() ** 2))
-
-
-class _LinearFit:
-    """Splits a spectrum into one of the signals `x` through a smooth response, and the rest.
-
-    The response is a least-squares fit of Legendre polynomials in frequency. The method is ours.
-    """
-
-    def __init__(self, x: Array, occupancy: float) -> None:
-        self._tones = _tones(x.shape[1], occupancy)
-        self.frequency = self._tones / x.shape[1]
-        self._sent = fft.fft(x)[:, self._tones]
-        degree = round(8 + 40 * occupancy)  # follows ripple and delays of up to about 8 samples
-        terms = np.polynomial.legendre.legvander(self.frequency / self.frequency[-1], degree)
-        self._basis = np.linalg.qr(terms)[0].astype(complex)
-
-    def __call__(self, spectra: Array, signals: Array) -> tuple[Array, Array, Array]:
-        """The response at the tones, then the rest and the carrier over the signal's power.
-
-        `signals` says which row of `x` each row of `spectra` carries.
-        """
-        basis, sent, rest = self._basis, self._sent[signals], spectra.astype(complex)
-        response = rest[:, self._tones] / sent @ basis @ basis.T
-        rest[:, self._tones] -= response * sent
-        signal = np.maximum(_energy(response * sent), 1e-300)
-        return response, _energy(rest[:, 1:]) / signal, _energy(rest[:, :1]) / signal
-
-    def image(self, spectra: Array, signals: Array) -> Array:
-        """The response to the signals' conjugates, at the tones."""
-        mirrored = self._sent[signals, ::-1].conj()
-        return np.asarray(spectra[:, self._tones] / mirrored @ self._basis @ self._basis.T)
-
-
-def _energy(rows: Array) -> Array:
-    return np.asarray(np.vecdot(rows, rows).real)
-
-
-def _aclr_db(spectra: Array, occupancy: float) -> Array:
-    if occupancy > 1 / 3:
-        return np.full(len(spectra), np.nan)
-    place = np.rint(fft.fftfreq(spectra.shape[1]) / occupancy)
-    lower, main, upper = (_energy(spectra[:, place == channel]) for channel in (-1, 0, 1))
-    return np.asarray(db(main) - db(np.maximum(lower, upper)))
-
-
-def true_aclr_db(y: Array, occupancy: float = 0.2) -> float:
-    """The main channel over the worse adjacent one, for a cyclic signal; NaN if they do not fit."""
-    return float(_aclr_db(fft.fft(y)[None], occupancy)[0])

@@ -1,4 +1,4 @@
-"""Everything about the simulated array that is drawn once from the seed, and never changes."""
+"""Everything about the simulated array that is drawn once from the seed."""
 
 import math
 from functools import lru_cache
@@ -10,13 +10,14 @@ from testbed.config import Config
 from testbed.sim.board import SimBoard
 from testbed.sim.chains import Chains
 from testbed.sim.coupling import Coupling
+from testbed.sim.heat import Heat
 from testbed.sim.waves import Waves
 
 WANDER_S = 0.1  # a PLL's wander is unrelated to what it was this long ago
 
 
 class World:
-    """The chains, the coupling, the spur's frequency, and each PLL's wander through time."""
+    """The chains, the coupling, the spur's frequency, and wander and heat through time."""
 
     def __init__(self, config: Config, boards: list[SimBoard]) -> None:
         self.sim, self.boards = config.sim, boards
@@ -33,6 +34,7 @@ class World:
         everyone = [(chains, config.antennas), (rng, self.antennas - config.antennas)]
         self.chains = Chains(config.sim, partner, everyone)
         self.coupling = Coupling(config, coupling)
+        self.heat = Heat(config.sim, self.chains, boards)
         isolated = self.sim.isolation_db is None
         self.waves = None if isolated else Waves(config, self.chains, self.coupling)
         self._knot = lru_cache(maxsize=16)(self._draw_knot)
