@@ -145,8 +145,18 @@ def across_clocks(
     size, edge = np.abs(fft.fftfreq(length)), band.frequency[-1]
     filled = edge + max(map(abs, offsets.values())) + 0.004  # that much is the window's skirt
     shares = 1.0 * (size > filled) * (size < filled + 2 * edge)
-    window = taper(length, length / 8).astype(np.float32)
+    window = _between_bursts(fft.ifft(fft.fft(rest) * (size > filled)))
     return Scene(placed, captures, None, gains, timed, delays, shares, window)
+
+
+def _between_bursts(beside: Array) -> Array:
+    """(L,) a window on the longest stretch in which (R, L) samples beside the band are steady."""
+    length, block = beside.shape[1], 8 * _BLOCK
+    levels = power(beside.reshape(len(beside), -1, block)).sum(axis=0)
+    hit = np.r_[-1, np.flatnonzero(levels > _BURST * np.quantile(levels, 0.3)), len(levels)]
+    longest = np.diff(hit).argmax()
+    first, end = (hit[longest] + 1) * block, hit[longest + 1] * block
+    return np.pad(taper(end - first, length / 8), (first, length - end)).astype(np.float32)
 
 
 def _shifted(signals: Array, delays: Array) -> Array:

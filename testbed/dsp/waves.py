@@ -104,7 +104,8 @@ def fit_waves(
     sloped = fft.ifft(fft.fft(wanted) * fft.fftfreq(wanted.shape[1]).astype(np.float32))
     sources, links = np.stack([wanted, sloped], axis=1), sparse.csr_array(scene.gains)
     received, own = spectrum(scene.captures), spectrum(alone)
-    cubed = spectrum(scene.captures * np.abs(scene.captures) ** 2)
+    envelope = np.abs(scene.captures) ** 2
+    cubed = spectrum(scene.captures * (envelope - 2 * envelope.mean(axis=1, keepdims=True)))
     leaked = [_orthonormal(own[leak]) for leak in leaks]  # what a predistorter adds leaks too
     least = _OWN_DISTORTION * power(scene.captures) * len(scene.shares)
     model, inputs = np.zeros_like(values), drive.copy()

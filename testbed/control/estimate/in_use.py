@@ -114,6 +114,8 @@ def _beams(waves: Waves, calibration: Calibration) -> dict[int, tuple[Array, Arr
 
 @cache
 def _streams(occupancy: float) -> Array:
-    """(7, 2, N) pairs of waveforms with a peak of 1, one pair for each beam that is tried."""
+    """(7, 2, N) orthogonal waveforms with a peak of 1, one pair for each beam that is tried."""
     band, rng = make_band(4096, occupancy), np.random.default_rng(0)
-    return np.array([[make_pilot(band, rng) for _ in range(2)] for _ in range(7)], np.complex64)
+    own, other = (np.array([make_pilot(band, rng) for _ in range(7)]) for _ in range(2))
+    other -= own * (np.vecdot(own, other) / np.vecdot(own, own))[:, None]
+    return np.stack([own, other], axis=1).astype(np.complex64)

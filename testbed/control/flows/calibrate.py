@@ -113,9 +113,9 @@ def _linearise(bench: Bench, method: Procedure, known: Known, levels: Mapping[in
     """Make the predistorters, and again if neighbours' waves turn out to have disturbed that."""
     model, found = method.linearise(bench, known.model, levels), None
     if bench.traits.shares_slots:
+        unaware = not model.survey.waves.any()
         model, found = waves.look(bench, model)
-        if model.survey.waves.any() and not known.model.survey.waves.any():
-            # What the amplifiers mixed may have been put down to the receivers.
+        if unaware and model.survey.waves.any():
             front = replace(model.front, rx_compression=known.model.front.rx_compression)
             model = method.linearise(bench, replace(model, front=front), levels)
     return replace(known, model=model, linearised=True, waves=found)

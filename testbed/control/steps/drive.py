@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from testbed.base.arrays import Array
 from testbed.control import setup, thresholds
 from testbed.control.decide import health
 from testbed.control.decide.verdict import Exclude
@@ -13,6 +14,7 @@ from testbed.control.sounding.plan import HEADROOM, TRAINING_PAPR_DB
 from testbed.control.sounding.player import Tap
 from testbed.control.steps.bench import Bench
 from testbed.control.steps.survey import with_front_end
+from testbed.control.steps.waves import look
 from testbed.control.values import (
     ArrayModel,
     Plan,
@@ -26,9 +28,10 @@ def full_drive(
     """Each antenna's highest useful pilot peak, and a pass there without predistortion.
 
     With a `tap`, that pass has a PAPR of 9 dB and the tap sees it from every receiver.
-    A compressing receiver can end a ramp early, so the ramps are run again once it is known.
+    A compressing receiver can end a ramp early, so the ramps are run again once it is known. So can
+    neighbours' waves.
     """
-    for _ in range(3):
+    for _ in range(4):
         model, drives, limited = _ramp(bench, model, levels)
         everyone = bool(tap or bench.recorder)
         plan = bench.planner(model).amplifiers(
@@ -40,6 +43,9 @@ def full_drive(
             model, mixed = bench.sound(together, model)
             soundings.append(mixed)
         quieter = _with_less_gain(bench, model, plan) if model.roster.unchecked_receivers else None
+        if aware := _blaming_waves(bench, model, soundings, drives, quieter):
+            model = aware
+            continue
         model, changed = with_compression(bench, model, soundings, drives, quieter)
         if not changed:
             break
@@ -48,6 +54,32 @@ def full_drive(
     limited = [m for m in limited if m in drives]
     bench.journal.note(health.explain_drives(bench.config, model, drives, limited))
     return with_front_end(model, [raw]), drives, raw
+
+
+def _blaming_waves(
+    bench: Bench,
+    model: ArrayModel,
+    soundings: Sequence[Sounding],
+    drives: Mapping[int, float],
+    quieter: Sounding | None,
+) -> ArrayModel | None:
+    """The model with neighbours' waves, if they are why receivers seem to compress; else None.
+
+    An amplifier mixes its neighbours' pilots with its own, much as a receiver mixes them.
+    """
+    if model.survey.waves.any() or model.front.rx_compression.any():
+        return None
+    kappa, _, news = _compression(bench, model, soundings, drives, quieter)
+    if not news or not bench.traits.shares_slots:
+        return None
+    seen = amplifier.observe_all(soundings[0], kappa, bench.config.pilot.occupancy)
+    chains = {m: amplifier.fit_chain(each, bench.config.calibration)[0] for m, each in seen.items()}
+    roster = model.roster.without({m: "" for m in model.roster.usable if m not in chains})
+    if len(roster.usable) < 2:
+        return None
+    front = replace(model.front, rx_compression=kappa)
+    survey = look(bench, replace(model, roster=roster, front=front, chains=chains))[0].survey
+    return replace(bench.without_lost(model), survey=survey) if survey.waves.any() else None
 
 
 def _with_less_gain(bench: Bench, model: ArrayModel, plan: Plan) -> Sounding | None:
@@ -82,6 +114,20 @@ def with_compression(
     quieter: Sounding | None = None,
 ) -> tuple[ArrayModel, bool]:
     """The model with the receivers' compression that passes show, and whether that is news."""
+    kappa, beyond, news = _compression(bench, model, soundings, peaks, quieter)
+    model = replace(model, front=replace(model.front, rx_compression=kappa))
+    reason = "compressing_rx", "its receiver compresses too much for that to be undone"
+    return bench.journal.obey(model, Exclude(dict.fromkeys(beyond, reason))), news
+
+
+def _compression(
+    bench: Bench,
+    model: ArrayModel,
+    soundings: Sequence[Sounding],
+    peaks: Mapping[int, float],
+    quieter: Sounding | None,
+) -> tuple[Array, list[int], bool]:
+    """(M,) κ, the receivers that compress beyond what it undoes, and whether either is news."""
     kappa, roster = model.front.rx_compression, model.roster
     waves = float(model.survey.waves.sum(axis=1).max())
     added, saturated = third_order.receiver_compression(
@@ -92,11 +138,9 @@ def with_compression(
     for rows in (each.receivers[each.sound(kappa)] for each in soundings):
         np.maximum.at(loudest, rows["antenna"], np.abs(added[rows["antenna"]]) * rows["peak"] ** 2)
     added = added * (loudest > thresholds.COMPRESSION_UNDONE) * roster.present
-    model = replace(model, front=replace(model.front, rx_compression=kappa + added))
-    reason = "compressing_rx", "its receiver compresses too much for that to be undone"
     beyond = [m for m in roster.usable if saturated[m]]
     news = bool(beyond) or bool(np.any((depth > thresholds.COMPRESSION_NOTED) & (kappa == 0)))
-    return bench.journal.obey(model, Exclude(dict.fromkeys(beyond, reason))), news
+    return kappa + added, beyond, news
 
 
 def _ramp(
