@@ -96,5 +96,6 @@ POOR_LEAKAGE = 5.0
 WAVES_MATTER = 10 ** (-60 / 10)
 # The noise to aim at in an amplifier's waves, over their power, and the most rounds spent on that.
 WAVE_NOISE, WAVE_ROUNDS = 10 ** (-26 / 10), 8
-# The most by which a chain's peak is lowered to leave room for its waves, in dB.
-MOST_ROOM_DB = 1.5
+# The most by which `max_amplitude` is lowered to leave room for waves, in dB. With the default
+# headroom, peaks then stay within 3.5 dB of saturation.
+MOST_ROOM_DB = 1.7

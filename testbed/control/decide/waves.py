@@ -1,6 +1,7 @@
 """What to tell a user of the waves that reach amplifiers from their neighbours."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -32,7 +33,8 @@ def explain(
     )
     message = (
         f"Waves from neighbouring antennas enter the amplifiers of {named(driven)}, as they do "
-        "without isolators, and distort them while all antennas send. "
+        "without isolators, and distort them while all antennas send. The bounds are for nearly "
+        "the worst beams to two users. "
     )
     if (terms.antennas < 0).all():
         message += (
@@ -47,6 +49,7 @@ def explain(
     elif len(calibration.boards) > 1:
         message += ", within each board only, since the boards cannot share a time base"
     message += f". The firmware export lacks it, and gives {none}."
-    if (room_db := 20 * np.log10(terms.room.max())) >= 0.1:
-        message += f" Peaks are lowered by up to {room_db:.1f} dB, to leave room for the waves."
+    full = replace(calibration, neighbours=None).at_its_limit().max_amplitude
+    if (room_db := 20 * np.log10(full / calibration.max_amplitude)) >= 0.1:
+        message += f" max_amplitude is {room_db:.1f} dB lower, to leave room for the waves."
     return [finding("neighbours", message, driven)]

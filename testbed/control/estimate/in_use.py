@@ -43,7 +43,7 @@ class Added:
         """One of an antenna's two figures with all antennas sending, from that of it `alone`."""
         usual, most, rest = (a[antenna, column] for a in (self.usual, self.most, self.unexplained))
         bound = max(alone.bound, 2 * _OTHER_WAVEFORM * rest) + most
-        at_floor = alone.at_floor and alone.value > usual + rest
+        at_floor = alone.at_floor and alone.value > most + rest
         return Figure(max(alone.value, rest) + usual, bool(at_floor), bound)
 
 
@@ -72,12 +72,13 @@ def added(waves: Waves, calibration: Calibration) -> Added:
 
 def room(waves: Waves, calibration: Calibration) -> Array:
     """(M,) by what factor to lower each chain's peak, so that its waves seldom saturate it."""
-    factors = np.ones(calibration.antennas)
+    factors, reach = np.ones(calibration.antennas), np.full(calibration.antennas, np.inf)
     for m, (undone, _) in _beams(waves, calibration).items():
         lut = calibration.predistorters[m]
-        growth = np.quantile(_growth(undone, calibration.weights[m]), 0.9)
+        growth = np.sort(_growth(undone, calibration.weights[m]))[_BAD[0]]
         factors[m] = growth * 2 * lut.limit / (lut.limit + lut.span)
-    return np.clip(factors, 1, amplitude(thresholds.MOST_ROOM_DB))
+        reach[m] = lut.limit / abs(calibration.weights[m])
+    return np.clip(factors, 1, reach / reach.min() * amplitude(thresholds.MOST_ROOM_DB))
 
 
 def _growth(waves: Array, weight: complex) -> Array:
