@@ -1,8 +1,9 @@
 """The compiled TX path against the first release, a memory copy and the best plain NumPy.
 
 One antenna on one core, from complex64 to DAC words, in processor time. Today's path and NumPy also
-correct the image and the carrier, which the first release cannot. These are rates of the path
-alone; `stream` measures a node.
+correct the image and the carrier, which the first release cannot. The terms that join antennas are
+timed on an array, against the same array without them. These are rates of the path alone; `stream`
+measures a node.
 """
 
 import os
@@ -16,12 +17,15 @@ from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
+import numba
 import numpy as np
 
 from scripts.benchmarks.released import COMMIT, released_tree
 from testbed.base.arrays import Array
 from testbed.calibration import Calibration, codec
+from testbed.calibration.neighbours import Neighbours
 from testbed.dsp.predistorter import Predistorter
 
 Row = tuple[str, str, str, bool | None]
@@ -30,6 +34,8 @@ SAMPLES = 2**20
 LONG = 2**24  # samples that fit no cache
 NUMPY_BLOCK = 2**13  # NumPy is quickest when its temporaries stay in the cache
 ROUNDS = 9
+ARRAY = 10  # antennas, enough for eight neighbours each
+NO_LOSS = 0.95  # two timings of one path differ by about this ratio
 MEMORY_TAPS = [(d, d) for d in range(-6, 7)] + [(0, d) for d in (-3, -2, -1, 1, 2, 3)]
 
 
@@ -95,6 +101,31 @@ def made_up(case: str, antennas: int = 1) -> Calibration:
         tx_image=0.01j * ones,
         tx_carrier=0.005 * ones,
     )
+
+
+def with_terms(
+    case: str, neighbours: int = 0, crosstalk: bool = False, image_taps: int = 0
+) -> Calibration:
+    """`made_up` for an array, with these terms.
+
+    Two waves are at −20 dB, the next two at −26 dB, and so on as the inverse of the distance.
+    Each takes up to half a sample to arrive, and the chains' delays differ by as much.
+    """
+    rng, rows, terms = np.random.default_rng(2), np.arange(ARRAY), {}
+    if neighbours:
+        k = np.arange(neighbours)
+        antennas = (rows[:, None] + (k // 2 + 1) * (-1) ** k) % ARRAY
+        gains = 0.1 / (k // 2 + 1) * np.exp(2j * np.pi * rng.random(antennas.shape))
+        slopes = -2j * np.pi * gains * rng.uniform(0, 0.5, antennas.shape)
+        delays, bounds = rng.uniform(-0.25, 0.25, ARRAY), np.zeros((3, ARRAY))
+        terms["neighbours"] = Neighbours(
+            antennas, gains, slopes, delays, np.ones(ARRAY), bounds, bounds
+        )
+    if crosstalk:
+        terms |= {"partners": rows ^ 1, "tx_crosstalk": np.full(ARRAY, 0.003j)}
+    if image_taps:
+        terms["tx_image_filter"] = 0.005 * rng.normal(size=(ARRAY, image_taps))
+    return replace(made_up(case, ARRAY), **terms)
 
 
 def _numpy_path(x: Array, calibration: Calibration) -> Array:
@@ -228,8 +259,30 @@ def _threads() -> Row:
     return _ratio(what, together_s, apart_s, None, x.size)
 
 
+def _terms() -> list[Row]:
+    """Each term's speed on one core, against the path without it."""
+    x = 0.8 * np.array([np.roll(signal(), 1000 * m)[: SAMPLES // 4] for m in range(ARRAY)])
+    cases = {
+        "Crosstalk alone, as with isolators": ("memoryless", {"crosstalk": True}, NO_LOSS),
+        "Crosstalk, 9-tap equaliser": ("equaliser", {"crosstalk": True}, NO_LOSS),
+        "Crosstalk, 19 memory taps": ("memory", {"crosstalk": True}, NO_LOSS),
+        "5-tap image filter": ("memoryless", {"image_taps": 5}, None),
+        "Four neighbours": ("memoryless", {"neighbours": 4}, 0.25),
+        "Four neighbours and crosstalk": ("memoryless", {"neighbours": 4, "crosstalk": True}, 0.25),
+        "Four neighbours, 9-tap equaliser": ("equaliser", {"neighbours": 4}, 0.25),
+        "Eight neighbours": ("memoryless", {"neighbours": 8}, None),
+    }
+    rows = []
+    with mock.patch.object(numba.config, "NUMBA_NUM_THREADS", 1):
+        for name, (case, terms, target) in cases.items():
+            paths = with_terms(case, **terms).path, with_terms(case).path
+            jobs = (partial(_timed, partial(path.run, x, int16=True)) for path in paths)
+            rows.append(_ratio(f"{name}, against none", *_best(*jobs), target, x.size))
+    return rows
+
+
 def run() -> list[Row]:
     """Rows of what, measured, target, and whether it is met."""
     with tempfile.TemporaryDirectory() as folder:
         rows = _against_baselines(Path(folder))
-    return [*rows, _against_copy(SAMPLES), _against_copy(LONG), _threads()]
+    return [*rows, _against_copy(SAMPLES), _against_copy(LONG), *_terms(), _threads()]

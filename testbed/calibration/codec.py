@@ -49,6 +49,11 @@ def checksum(calibration: Calibration) -> str:
     return _digest(_flatten(calibration))
 
 
+def is_version_3(calibration: Calibration) -> bool:
+    """Whether it has a term that a reader of version 2 does not know."""
+    return bool(calibration.neighbours) or any(getattr(calibration, name).any() for name in _TERMS)
+
+
 def encode(calibration: Calibration) -> bytes:
     """The archive's bytes, checksum included; `id` and `stale` are not stored."""
     file, arrays = io.BytesIO(), _flatten(calibration)
@@ -139,7 +144,7 @@ def _flatten(calibration: Calibration) -> dict[str, Array]:
 def _terms(calibration: Calibration) -> dict[str, Array]:
     """The arrays that version 3 adds; none if they would change nothing."""
     neighbours = calibration.neighbours
-    if not neighbours and not any(getattr(calibration, name).any() for name in _TERMS):
+    if not is_version_3(calibration):
         return {}
     arrays = {name: getattr(calibration, name).astype(kind) for name, kind in _SINCE_3.items()}
     for name, kind in _OF_NEIGHBOURS.items() if neighbours else ():

@@ -28,9 +28,11 @@ from testbed.calibration.simd import LANES, load, muladd, negative, splat, store
 
 # Each antenna of a pair has the rows of `kernels`, and two for its wave.
 _W, ROWS = kernels.ROWS, kernels.ROWS + 2
+CHUNK = 256  # samples, without memory taps; a pair's rows and tables stay in the first-level cache
 STRIDE = 4 * LANES  # samples of a wave that are summed at once
 # Columns of `Coupling.pairs`: two antennas, of which the second may be −1, and a chunk's samples.
 _CHUNK = 2
+_QUIET = 4  # of `Coupling.inverse`
 
 
 @inlined
@@ -96,21 +98,52 @@ def _remove_wave(work: Array, count: int, at: int, fir: Array, ceiling: Any) -> 
 
 
 @inlined
-def _weigh(gains: Array, own: Any, other: Any) -> Any:
-    """One row of a complex 2×2 matrix, times two signals."""
-    z = multiply(simd.repeat(gains, 0), simd.repeat(gains, 1), own[0], own[1])
-    return _add_product(z, simd.repeat(gains, 2), simd.repeat(gains, 3), other[0], other[1])
+def _row(inverse: Array) -> Any:
+    """An antenna's row of the inverse of crosstalk, in every lane."""
+    return splat(inverse[0]), splat(inverse[1]), splat(inverse[2]), splat(inverse[3])
+
+
+@inlined
+def _weigh(row: Any, own: Any, other: Any) -> Any:
+    z = multiply(row[0], row[1], own[0], own[1])
+    return _add_product(z, row[2], row[3], other[0], other[1])
 
 
 @inlined
 def _uncouple(work: Array, count: int, a: int, b: int, levels: Array, inverse: Array) -> None:
     """The u of antennas a and b, limited, pass the inverse of their crosstalk."""
     ceiling_a, ceiling_b = splat(levels[a, CEILING]), splat(levels[b, CEILING])
+    row_a, row_b = _row(inverse[a]), _row(inverse[b])
     for n in range(0, count, LANES):
         y, z = _capped(work, U, n, ceiling_a), _capped(work, ROWS + U, n, ceiling_b)
-        y, z = _weigh(inverse[a], y, z), _weigh(inverse[b], z, y)
-        _put(work, U, n, y)
-        _put(work, ROWS + U, n, z)
+        _put(work, U, n, _weigh(row_a, y, z))
+        _put(work, ROWS + U, n, _weigh(row_b, z, y))
+
+
+@inlined
+def _emit_pair(
+    work: Array, count: int, pair: Array, levels: Array, inverse: Array, out: Any, int16: bool
+) -> bool:
+    """`_uncouple` and `emit` in one pass, for as long as no limit can touch a sample.
+
+    out: the array, and the place in its rows. Returns whether all was sent.
+    """
+    a, b = pair[0], pair[1]
+    row_a, row_b, quiet = _row(inverse[a]), _row(inverse[b]), splat(inverse[a, _QUIET])
+    to_a, to_b = kernels.outlet(levels[a]), kernels.outlet(levels[b])
+    out_a, out_b, to = out[0][a], out[0][b], out[1]
+    for n in range(0, count, LANES):
+        y = load(work[U], n), load(work[U + 1], n)
+        z = load(work[ROWS + U], n), load(work[ROWS + U + 1], n)
+        p, q = muladd(y[0], y[0], y[1] * y[1]), muladd(z[0], z[0], z[1] * z[1])
+        if not simd.all_below(simd.where_below(q, p, p, q), quiet):
+            return False
+        later = (to >> 1) + ((count + n) >> int16)  # in the next chunk, in steps of 8 bytes
+        simd.prefetch(out_a, later)
+        simd.prefetch(out_b, later)
+        kernels.send(_weigh(row_a, y, z), kernels.NO, to_a, out_a, to, n, int16)
+        kernels.send(_weigh(row_b, z, y), kernels.NO, to_b, out_b, to, n, int16)
+    return True
 
 
 @inlined
@@ -138,7 +171,6 @@ def _transmit(
     chains: Array,
     banks: Array,
     tables: Array,
-    memory: bool | None,
     fed: Array,
     reach: int,
     pairs: Array,
@@ -153,12 +185,13 @@ def _transmit(
     """As `kernels._transmit`, for every antenna, from one of the body's `samples` up to another.
 
     fed: two rows for each of `feeds`, for a tile and the `reach` other samples that it needs.
+    One kernel serves chains with and without memory taps, since two would double the compile time.
     """
     signal, size, half = (head, body, tail), 1 if int16 else 2, images.shape[1] // 4
     for begin in range(samples[0], samples[1], tile):
         end = min(begin + tile, samples[1])
         for k in range(len(feeds)):
-            rows, needed, ahead = fed[2 * k :], end - begin + reach, (body[feeds[k]], begin + 256)
+            rows, needed, ahead = fed[2 * k :], end - begin + reach, (body[feeds[k]], begin + CHUNK)
             kernels.split(signal, feeds[k], begin, needed, rows, splat(limits[k, 0]), ahead)
             _cap(rows, X, needed, splat(limits[k, 1]))
         for pair in pairs:
@@ -181,11 +214,14 @@ def _transmit(
                         taps = places[first:last], gains[2 * first :]
                         _add_wave(rows, needed, fed, since - begin, taps[0], taps[1])
                     kernels.equalise(rows, needed, firs[m], levels[m])
-                    kernels.predistort(rows, driven, chains[m], banks, tables, ahead, memory)
+                    kernels.predistort(rows, driven, chains[m], banks, tables, ahead, kernels.YES)
                     if first < last:
                         latest = behind - firs.shape[1] // 4
                         _remove_wave(rows, driven, latest, firs[m], splat(levels[m, CEILING]))
+                plain, place = not (images.shape[1] or count % LANES), (out, size * (at + done))
                 if members == 2:
+                    if plain and _emit_pair(work, count, pair, levels, inverse, place, int16):
+                        continue
                     _uncouple(work, driven, pair[0], pair[1], levels, inverse)
                 elif images.shape[1]:
                     _cap(work, U, driven, splat(levels[pair[0], CEILING]))
@@ -209,5 +245,4 @@ _COUPLING = (
     _INTS,
     _ROW,
 )
-memoryless = kernels.Kernel(_transmit, (*kernels.ARGUMENTS, types.none, *_COUPLING))
-memory = kernels.Kernel(_transmit, (*kernels.ARGUMENTS, types.boolean, *_COUPLING))
+kernel = kernels.Kernel(_transmit, (*kernels.ARGUMENTS, *_COUPLING))

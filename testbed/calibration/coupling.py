@@ -8,9 +8,7 @@ from testbed.base.arrays import Array
 from testbed.calibration import coupled, kernels
 from testbed.calibration.plan import Plan, aligned_zeros
 from testbed.calibration.simd import LANES
-from testbed.calibration.terms import Terms
-
-_WAVE_CHUNK = 384  # a wave is summed over a whole number of strides, which short chunks waste
+from testbed.calibration.terms import LARGEST, Terms
 
 
 class Coupling(NamedTuple):
@@ -18,7 +16,8 @@ class Coupling(NamedTuple):
 
     reach: how many other samples an output depends on, before and after it.
     pairs: (P, 3) each antenna, its partner or −1, and how many samples they take at a time.
-    inverse: (M, 4) the complex gains from an antenna's own drive, and from its partner's.
+    inverse: (M, 5) the complex gains from an antenna's own drive, and from its partner's; then
+        the power of both under which no limit can touch what either sends.
     images: (M, 2L) each image filter, conjugated and reversed; L is 0 if all are zero.
     feeds, limits: (F,) the rows that make waves, and (F, 2) the bounds on parts and magnitude.
     firsts: (M + 1,) where each antenna's taps start in `places` and `gains`.
@@ -56,16 +55,19 @@ def couple(terms: Terms, plan: Plan, reach: int, tile: int) -> Coupling:
     waves = waves.where(np.argsort(waves.targets, kind="stable"))
     feeds, first, row = np.unique(waves.sources, return_index=True, return_inverse=True)
     # A row after the antennas' own is an antenna's wave, which meets that antenna's filter.
-    bounds = np.minimum(plan.levels[feeds % max(len(sending), 1), kernels.BOUND], 1e18)
+    bounds = plan.levels[feeds % max(len(sending), 1), kernels.BOUND]
     firsts = np.searchsorted(waves.targets, np.arange(len(sending) + 1))
 
-    crosstalk, partners = np.where(terms.partners >= 0, terms.crosstalk, 0), terms.partners.copy()
-    takers = np.flatnonzero(crosstalk)
-    partners[:] = -1
+    # Two antennas are a pair if either takes the other's drive.
+    crosstalk = np.where(terms.partners >= 0, terms.crosstalk, 0)
+    takers, partners = np.flatnonzero(crosstalk), np.full(len(sending), -1)
     partners[takers], partners[terms.partners[takers]] = terms.partners[takers], takers
     scale = 1 / (1 - crosstalk * crosstalk[partners])
+    inverse = np.column_stack([scale, -crosstalk * scale])
+    quiet = 0.9999 * plan.levels[:, kernels.CLEAR] / np.abs(inverse).sum(axis=1)
+    quiet = np.minimum(quiet, quiet[partners])  # only pairs use it
 
-    chunks = np.where(np.diff(firsts), _WAVE_CHUNK, kernels.SHORT_CHUNK)
+    chunks = np.full(len(sending), coupled.CHUNK)
     widths = plan.banks[plan.chains[sending, kernels.FIRST_BANK], kernels.WIDTH]
     chunks[np.flatnonzero(sending)[widths > 0]] = kernels.CHUNK
     leaders = np.flatnonzero((partners < 0) | (partners > np.arange(len(partners))))
@@ -75,10 +77,10 @@ def couple(terms: Terms, plan: Plan, reach: int, tile: int) -> Coupling:
     return Coupling(
         reach,
         np.column_stack([leaders, partners[leaders], chunks[leaders]]).astype(np.int64),
-        _floats(np.column_stack([scale, -crosstalk * scale])),
+        np.column_stack([_floats(inverse), quiet**2]).astype(np.float32),
         _floats(images[:, ::-1].conj()),
         feeds.astype(np.int64),
-        np.column_stack([bounds, np.minimum(waves.limits[first], 1e19)]).astype(np.float32),
+        np.column_stack([bounds, waves.limits[first]]).clip(max=LARGEST).astype(np.float32),
         firsts.astype(np.int64),
         (2 * row * _width(tile, reach) - waves.lags).astype(np.int64),
         _floats(waves.gains),

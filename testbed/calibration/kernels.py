@@ -21,10 +21,10 @@ from testbed.calibration import simd
 from testbed.calibration.simd import LANES, load, muladd, negative, splat, store, where_below
 
 # Samples in a chunk. Each chunk of memory taps starts its sums afresh, so those are longer.
-SHORT_CHUNK, CHUNK = 128, 768
+_SHORT_CHUNK, CHUNK = 128, 768
 
 # Columns of `Plan.levels`. `TO_I` and `TO_Q` each start three: from I, from Q, and a constant.
-BOUND, _SPAN, _STEPS, CEILING, _CLEAR, _CORRECTED, TO_I, TO_Q, LEVELS = *range(7), 9, 12
+BOUND, _SPAN, _STEPS, CEILING, CLEAR, _CORRECTED, TO_I, TO_Q, LEVELS = *range(7), 9, 12
 # Of `Plan.chains`: output n depends on the inputs from n − behind to n + ahead.
 BEHIND, AHEAD, FIRST_BANK, END_BANK, CHAIN = range(5)
 # Of `Plan.banks`: the lanes of the diagonal, or 0 for a memoryless table; whether there are cross
@@ -49,7 +49,7 @@ _advance = simd.mover(CROSS_LANES[:, 1:], CROSS_LANES[:, :-1])
 _as_cross = simd.mover(SHORT_LANES, CROSS_LANES)
 _reals, _imaginaries = (simd.mover(SHORT_LANES[[part, part]], SHORT_LANES) for part in (0, 1))
 
-_YES, _NO = np.True_, np.False_  # unlike literals, both have one type, which is compiled once
+YES, NO = np.True_, np.False_  # unlike literals, both have one type, which is compiled once
 
 # Passes never allocate, so they can do without reference counts.
 _OPTIONS = {"_nrt": False, "no_cfunc_wrapper": True, "error_model": "numpy"}
@@ -227,13 +227,13 @@ def _run_bank(work: Array, count: int, bank: Array, table: Array, ahead: Any, fi
     wide, cross = bank[WIDTH] == LANES, bank[_CROSS] != 0
     # Constant arguments give each case a loop of its own, with no branch in it.
     if wide and cross:
-        _sum_taps(work, count, bank, table, ahead, _YES, _YES)
+        _sum_taps(work, count, bank, table, ahead, YES, YES)
     elif wide:
-        _sum_taps(work, count, bank, table, ahead, _YES, _NO)
+        _sum_taps(work, count, bank, table, ahead, YES, NO)
     elif cross:
-        _sum_taps(work, count, bank, table, ahead, _NO, _YES)
+        _sum_taps(work, count, bank, table, ahead, NO, YES)
     else:
-        _sum_taps(work, count, bank, table, ahead, _NO, _NO)
+        _sum_taps(work, count, bank, table, ahead, NO, NO)
     diagonal_at, cross_at, signal_at = bank[_DIAGONAL_AT], bank[_CROSS_AT], bank[_SIGNAL_AT]
     for n in range(0, count, LANES):
         real, imag = splat(0.0), splat(0.0)
@@ -265,32 +265,43 @@ def predistort(
 
 
 @inlined
+def outlet(levels: Array) -> Any:
+    """What `send` needs of an antenna's levels."""
+    to_i = splat(levels[TO_I]), splat(levels[TO_I + 1]), splat(levels[TO_I + 2])
+    to_q = splat(levels[TO_Q]), splat(levels[TO_Q + 1]), splat(levels[TO_Q + 2])
+    return splat(levels[CEILING]), levels[_CORRECTED] != 0, to_i, to_q
+
+
+@inlined
+def send(u: Any, loud: bool, levels: Any, target: Array, to: int, n: int, int16: bool) -> None:
+    """Writes a vector of u, limited and IQ-corrected. Unless it is `loud`, no limit can touch it.
+
+    Quiet samples come out the same either way.
+    """
+    (real, imag), (ceiling, corrected, (ii, iq, i0), (qi, qq, q0)) = u, levels
+    if loud:
+        real, imag = limited(real, imag, muladd(real, real, imag * imag), ceiling)
+    if corrected:
+        real, imag = muladd(ii, real, muladd(iq, imag, i0)), muladd(qi, real, muladd(qq, imag, q0))
+    if loud and corrected:
+        real, imag = _tame(real, imag, splat(32767 / 32768))
+    if not int16:
+        simd.store_pairs(target, to + 2 * n, real, imag)
+        return
+    if loud:
+        real, imag = _fit_words(real, imag)
+    simd.store_words(target, to + n, real, imag)
+
+
+@inlined
 def emit(work: Array, count: int, out: Array, at: int, levels: Array, int16: bool) -> None:
-    """Writes u, limited and IQ-corrected. A last, partial vector goes by way of the workspace."""
-    ceiling, clear = splat(levels[CEILING]), splat(levels[_CLEAR])
-    ii, iq, i0 = splat(levels[TO_I]), splat(levels[TO_I + 1]), splat(levels[TO_I + 2])
-    qi, qq, q0 = splat(levels[TO_Q]), splat(levels[TO_Q + 1]), splat(levels[TO_Q + 2])
-    corrected, size = levels[_CORRECTED] != 0, 1 if int16 else 2
+    """Sends u. A last, partial vector goes by way of the workspace."""
+    clear, own, size = splat(levels[CLEAR]), outlet(levels), 1 if int16 else 2
     target, to = (work[X], 0) if count % LANES else (out, size * at)
     for n in range(0, count, LANES):
         real, imag = load(work[U], n), load(work[U + 1], n)
-        power = muladd(real, real, imag * imag)
-        loud = not simd.all_below(power, clear * clear)
-        if loud:
-            real, imag = limited(real, imag, power, ceiling)
-        if corrected:
-            real, imag = (
-                muladd(ii, real, muladd(iq, imag, i0)),
-                muladd(qi, real, muladd(qq, imag, q0)),
-            )
-        if loud and corrected:
-            real, imag = _tame(real, imag, splat(32767 / 32768))
-        if not int16:
-            simd.store_pairs(target, to + 2 * n, real, imag)
-            continue
-        if loud:
-            real, imag = _fit_words(real, imag)
-        simd.store_words(target, to + n, real, imag)
+        loud = not simd.all_below(muladd(real, real, imag * imag), clear * clear)
+        send((real, imag), loud, own, target, to, n, int16)
     if count % LANES:
         simd.copy(out, size * at, target, 0, size * count)
 
@@ -328,7 +339,7 @@ def _transmit(
             if first == last:
                 simd.clear(out[m], size * (at + begin), size * (end - begin))
                 continue
-            chunk = CHUNK if banks[first, WIDTH] else SHORT_CHUNK
+            chunk = CHUNK if banks[first, WIDTH] else _SHORT_CHUNK
             for done in range(begin, end, chunk):
                 count = min(chunk, end - done)
                 # What to fetch meanwhile: the next chunk, or this antenna's share of the next tile.

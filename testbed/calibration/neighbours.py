@@ -19,12 +19,12 @@ import numpy as np
 from testbed.base.arrays import Array
 from testbed.base.errors import InputError
 from testbed.calibration.terms import Waves
-from testbed.dsp.predistorter import MAX_REACH
 from testbed.dsp.wideband import filter_response
 
 MOST_NEIGHBOURS = 16
 _TOLERANCE = 10 ** (-35 / 10)  # of a wave's filter, in power, against the strongest wave
 _MOST_TAPS = 24
+_MOST_DELAY = 64  # samples; a stream on a node remembers enough for two chains this far out
 _RIDGE = 1e-6  # keeps a filter's gain modest outside the band
 _GRID = (np.arange(48) + 0.5) / 48 - 0.5  # across the occupied band
 
@@ -76,8 +76,8 @@ class Neighbours:
             problem = "each must be another antenna of this array, or −1"
         elif not np.all(np.abs([self.gains, self.slopes]) < 1e9):
             problem = "their gains are too large, or not finite"
-        elif not np.all(np.abs(self.delays) <= MAX_REACH):
-            problem = f"no delay may exceed {MAX_REACH} samples"
+        elif not np.all(np.abs(self.delays) <= _MOST_DELAY):
+            problem = f"no delay may exceed {_MOST_DELAY} samples"
         elif not np.all((self.room >= 1) & (self.room < np.inf)):
             problem = "the room for a wave is a factor of 1 or more"
         else:
@@ -95,12 +95,6 @@ class Neighbours:
             for values, unused in ((self.antennas, -1), (self.gains, 0), (self.slopes, 0))
         )
         return replace(self, antennas=antennas, gains=gains, slopes=slopes)
-
-    def rescaled(self, antenna: int, factor: complex) -> "Neighbours":
-        """The same waves, after one antenna's weight has been multiplied by `factor`."""
-        scale = np.where(self.antennas == antenna, 1 / factor, 1 + 0j)
-        scale[antenna] *= factor
-        return replace(self, gains=self.gains * scale, slopes=self.slopes * scale)
 
     def waves(self, weights: Array, spans: Array, late: Array, occupancy: float) -> Waves:
         """The shortest FIR filters that give each wave to −35 dB of an antenna's strongest.

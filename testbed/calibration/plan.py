@@ -15,9 +15,9 @@ from testbed.base.arrays import Array
 from testbed.base.errors import InputError
 from testbed.calibration import kernels
 from testbed.calibration.simd import LANES
+from testbed.calibration.terms import LARGEST
 from testbed.dsp.predistorter import Predistorter
 
-_LARGEST = 1e18  # a magnitude whose square fits float32
 _ROUNDING = 1 - 2**-21  # keeps a limited sample at or under the ceiling after rounding
 
 
@@ -83,13 +83,13 @@ def _check(fir: Array, lut: Predistorter) -> None:
     lut.checked()
     if not all(1e-12 < level < 1e12 for level in (lut.span, lut.ceiling)):
         raise InputError("a predistorter's span and ceiling must be between 1e-12 and 1e12")
-    if not (np.abs(fir).max() < _LARGEST and float(np.abs(lut.tables).max()) * lut.span < 1e12):
+    if not (np.abs(fir).max() < LARGEST and float(np.abs(lut.tables).max()) * lut.span < 1e12):
         raise InputError("the gains of a filter or a predistorter are too large, or not finite")
 
 
 def _levels(fir: Array, lut: Predistorter, image: complex, carrier: complex) -> list[float]:
     # Overdrive is first brought down to where the filter cannot overflow.
-    bound = _LARGEST / max(float(np.abs(fir).sum()), 1 / _LARGEST)
+    bound = LARGEST / max(float(np.abs(fir).sum()), 1 / LARGEST)
     ceiling = float(lut.ceiling) * _ROUNDING
     # Under this magnitude, neither the ceiling nor the DAC's full scale can touch a sample.
     clear = min(ceiling, max(0.9999 * (1 - abs(image)) - abs(carrier), 0))

@@ -268,11 +268,13 @@ class Calibration:
         luts, gains = list(self.predistorters), self.lut_gains.astype(complex)
         luts[antenna] = checked_predistorter(predistorter, luts[antenna])
         factor = self.predistorters[antenna].gain / luts[antenna].gain
-        gains[antenna] *= factor
-        neighbours = self.neighbours and self.neighbours.rescaled(antenna, factor)
-        return self._changed(
-            name, predistorters=tuple(luts), lut_gains=gains, neighbours=neighbours
-        )
+        if self.neighbours:  # a wave is added ahead of the tables and taken off after, on one scale
+            new, size = luts[antenna], abs(factor)
+            levels = {"span": new.span / size, "limit": new.limit / size}
+            luts[antenna] = replace(new, tables=new.tables * factor, **levels)
+        else:
+            gains[antenna] *= factor
+        return self._changed(name, predistorters=tuple(luts), lut_gains=gains)
 
     def narrowed(self, groups: Iterable[Sequence[int]]) -> "Calibration":
         """Internal: this calibration, with waves only within each of these lists of antennas."""

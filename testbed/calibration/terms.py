@@ -9,7 +9,8 @@ from testbed.base.arrays import Array
 from testbed.base.errors import InputError
 from testbed.dsp.predistorter import MAX_REACH, limit_magnitude
 
-_LARGEST = 1e18  # a magnitude whose square fits float32
+LARGEST = 1e18  # a magnitude whose square fits float32
+_LONGEST_IMAGE_FILTER = 63
 
 
 class Waves(NamedTuple):
@@ -35,7 +36,7 @@ class Waves(NamedTuple):
     def given(cls, count: int) -> "Waves":
         """Each of `count` antennas' waves is a row of its own, after the antennas' rows."""
         rows = np.arange(count)
-        return cls(rows, rows + count, 0 * rows, np.ones(count, complex), np.full(count, _LARGEST))
+        return cls(rows, rows + count, 0 * rows, np.ones(count, complex), np.full(count, LARGEST))
 
     def where(self, kept: Array) -> "Waves":
         """The taps that `kept` indexes."""
@@ -85,8 +86,8 @@ class Terms:
             raise InputError("crosstalk must have a magnitude under 0.9")
         if not _within([waves.targets, waves.sources], count):
             raise InputError("waves must pass between antennas of this array")
-        if np.any(np.abs(waves.lags) > 4 * MAX_REACH):
-            raise InputError(f"no wave may be more than {4 * MAX_REACH} samples early or late")
+        if np.any(np.abs(waves.lags) > MAX_REACH):
+            raise InputError(f"no wave may be more than {MAX_REACH} samples early or late")
         if not np.all((np.abs(waves.gains) < 1e12) & (waves.limits > 0)):
             raise InputError("the gains of the neighbours' waves are too large, or not finite")
 
@@ -114,8 +115,10 @@ def check_image_filters(filters: Array, count: int) -> None:
     """Raise `InputError` unless these are `count` centred filters of finite, modest gain."""
     if filters.ndim != 2 or len(filters) != count or filters.shape[1] % 2 == 0:
         raise InputError(f"image filters must have shape ({count}, L), L odd, not {filters.shape}")
-    if filters.shape[1] // 2 > MAX_REACH or not np.all(np.abs(filters) < 1e3):
-        raise InputError("the image filters are too long, too large, or not finite")
+    if filters.shape[1] > _LONGEST_IMAGE_FILTER or not np.all(np.abs(filters) < 1e3):
+        raise InputError(
+            f"an image filter has up to {_LONGEST_IMAGE_FILTER} finite taps of modest size"
+        )
 
 
 def _within(indices: Array | list[Array], count: int) -> bool:

@@ -1,4 +1,7 @@
-"""The TX path: a filter, a predistorter, then image and carrier correction, for each antenna."""
+"""The TX path: a filter, a predistorter, then image and carrier correction, for each antenna.
+
+`Terms` add neighbours' waves around the predistorter, and crosstalk and an image filter after it.
+"""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -163,15 +166,14 @@ class TxPath:
         cores, turn = numba.config.NUMBA_NUM_THREADS, self._turn
         effort = self._work * count + (len(coupling.places) / 12 if coupling else 0)
         threads = max(min(cores, count, int(effort * length / _THREAD_WORK)), 1)
-        module = coupled if coupling else kernels
-        kernel = module.memory if self._plan.memory else module.memoryless
         mixing = bool(coupling and len(coupling.feeds))
 
         def share(number: int) -> None:
             if coupling:
                 work, fed = coupling.workspace(turn)
-                rest = (*self._plan, fed, *coupling)
+                kernel, rest = coupled.kernel, (*self._plan[:-1], fed, *coupling)
             else:
+                kernel = kernels.memory if self._plan.memory else kernels.memoryless
                 work, rest = workspace(self._behind + self.delay), self._plan
             at = 0
             for head, body, tail in signals:

@@ -6,6 +6,7 @@ from functools import cache
 
 import numpy as np
 
+from testbed.calibration.terms import Terms
 from testbed.calibration.txpath import TxPath, to_int16
 from testbed.dsp.predistorter import Predistorter
 
@@ -17,7 +18,7 @@ def warm_up_pilots() -> None:
 
 
 def warm_up_path(path: TxPath, antennas: int) -> None:
-    """Compile what this path of so many antennas needs."""
+    """Compile what this path of so many antennas needs, and so its selections and aligned forms."""
     _aside(lambda: path.run(np.zeros((antennas, 2), np.complex64)))
 
 
@@ -25,7 +26,8 @@ def warm_up_all() -> None:
     """Compile what any calibration may need."""
     memory = Predistorter(np.array([(0, 0), (1, 1)]), np.ones((2, 2), np.complex64), 1, 1, 1)
     warm_up_pilots()
-    warm_up_path(TxPath(np.ones((2, 1)), [Predistorter.unit(1), memory]), 2)
+    for lut, terms in ((Predistorter.unit(1), None), (memory, None), (memory, Terms.none(1))):
+        warm_up_path(TxPath(np.ones((1, 1)), [lut], terms=terms), 1)
 
 
 def _aside(job: Callable[[], object]) -> None:

@@ -17,11 +17,14 @@ from testbed.base.errors import InputError, StaleCalibrationWarning, StoreError
 from testbed.base.files import remove, storing, when_free, write_atomically
 from testbed.base.text import reading, require_size
 from testbed.calibration import BoardRecord, Calibration
-from testbed.calibration.codec import MAX_BYTES, decode, encode
+from testbed.calibration.codec import MAX_BYTES, decode, encode, is_version_3
 from testbed.calibration.staleness import staleness
 from testbed.store.history import History
 
-FORMAT_VERSION = 2  # adds fields to the boards, which a reader of version 1 would take for damage
+# Version 2 adds fields to the boards, which a reader of version 1 would take for damage. Version 3
+# has the same fields, and marks a folder that has held a calibration of version 3. A writer of
+# version 2 would take that one for lost, replace it, and in time prune it.
+FORMAT_VERSION, _PLAIN_VERSION = 3, 2
 _UNSAVED = "a change in the boards, such as a reboot or `testbed off`, could not be written down"
 _UNSAVED_CHECK = "it failed a check over the air, whose reason could not be written down"
 
@@ -181,7 +184,8 @@ class State:
         try:
             kept, boards = (*index.kept, number), _last_seen(index.boards, calibration.boards)
             changes = {"active": number, "kept": kept, "boards": boards} if activate else {}
-            self._save(index, issued=number, **changes)
+            version = FORMAT_VERSION if is_version_3(calibration) else index.version
+            self._save(index, issued=number, version=version, **changes)
         except StoreError:
             with suppress(OSError):
                 remove(self._path(number))
@@ -268,7 +272,7 @@ class State:
             write_atomically(self._index_path.with_suffix(".json.damaged"), damaged)
         ids = self.ids()
         self._save(
-            _Index(version=FORMAT_VERSION, active=None),
+            _Index(version=FORMAT_VERSION, active=None),  # the calibrations may be of any version
             kept=tuple(ids),
             issued=max(ids, default=0),
             stale=dict.fromkeys(ids, "it has not been checked since state.json was damaged"),
@@ -327,7 +331,7 @@ class State:
                 return index
         except FileNotFoundError:
             if not self.ids():
-                return _Index(version=FORMAT_VERSION, active=None)
+                return _Index(version=_PLAIN_VERSION, active=None)
         except ValidationError:
             pass
         except OSError as error:
@@ -340,7 +344,8 @@ class State:
     def _save(self, index: _Index, **changes: Any) -> None:
         self._make_folder()
         # Through JSON and back, so that the CRC is of exactly what a reader will see.
-        changed = index.model_copy(update={**changes, "version": FORMAT_VERSION})
+        changed = index.model_copy(update=changes)
+        changed.version = max(changed.version, _PLAIN_VERSION)
         index = _Index.model_validate_json(changed.model_dump_json())
         index.crc = index.expected_crc()
         write_atomically(self._index_path, index.model_dump_json(indent=1).encode())

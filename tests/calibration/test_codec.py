@@ -12,7 +12,7 @@ from numpy.testing import assert_equal
 from testbed.base.errors import StoreError
 from testbed.calibration import codec
 from testbed.dsp.predistorter import MAX_REACH, Predistorter
-from tests.calibration.samples import BOARD, IMPAIRED, calibration
+from tests.calibration.samples import BOARD, IMPAIRED, calibration, terms
 
 SURVEY = {"links": np.arange(6).reshape(2, 3).T, "floor": 0.5, "none": np.zeros((0, 2), "c8")}
 ORIGINAL = calibration(memory=True, equaliser=5, paper=True, survey=SURVEY, **IMPAIRED)
@@ -21,11 +21,12 @@ ENCODED = codec.encode(ORIGINAL)
 
 def contents(cal):
     values = {field.name: getattr(cal, field.name) for field in fields(cal)}
+    values["neighbours"] = cal.neighbours and vars(cal.neighbours)
     return {**values, "predistorters": [vars(lut) for lut in cal.predistorters]}
 
 
-def stored():
-    with np.load(io.BytesIO(ENCODED), allow_pickle=False) as arrays:
+def stored(data=ENCODED):
+    with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
         return dict(arrays)
 
 
@@ -145,3 +146,60 @@ def test_each_addition_of_version_2_is_stored_and_checksummed(change):
 def test_an_image_that_cannot_be_inverted_is_refused():
     with pytest.raises(StoreError, match="do not fit"):
         codec.decode(codec.encode(calibration(tx_image=np.ones(4))), "file")
+
+
+def version(cal):
+    return json.loads(stored(codec.encode(cal))["header"].tobytes())["version"]
+
+
+@pytest.mark.parametrize(
+    "names",
+    [["neighbours"], ["partners", "tx_crosstalk"], ["tx_image_filter"], ["rx_image_filter"]],
+)
+def test_each_addition_of_version_3_is_stored_and_checksummed(names):
+    cal, other = (calibration(**{name: terms(seed)[name] for name in names}) for seed in (0, 1))
+    assert_equal(contents(codec.decode(codec.encode(cal), "file")), contents(cal))
+    assert codec.checksum(cal) != codec.checksum(other)
+    assert version(cal) == 3
+
+
+def test_terms_that_are_zero_need_no_new_version():
+    idle = {"partners": np.array([1, 0, 3, 2]), "tx_image_filter": np.zeros((4, 5))}
+    assert (version(calibration(**idle)), version(calibration(**idle, **IMPAIRED))) == (1, 2)
+
+
+def with_neighbours(**changes):
+    return {"neighbours": replace(terms()["neighbours"], **changes)}
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        *({"partners": p} for p in ([1, 0], [4, -1, -1, -1], [-2, -1, -1, -1], [0, -1, -1, -1])),
+        *({"partners": p} for p in ([1, 2, 0, -1], [1, 0, 0, -1], [[1, 0, 3, 2]])),
+        *({"tx_crosstalk": np.full(4, value)} for value in (1, np.nan)),
+        *({"tx_image_filter": np.ones(shape)} for shape in ((4, 2), (3, 3), (4,), (4, 65))),
+        {"rx_image_filter": np.ones((4, 2))},
+        {"rx_image_filter": np.full((4, 3), np.inf)},
+        {"occupancy": np.nan},
+        *(with_neighbours(antennas=np.full((4, 3), n)) for n in (4, -2, 0)),
+        *(with_neighbours(**{name: np.ones(3)}) for name in vars(terms()["neighbours"])),
+        with_neighbours(slopes=np.full((4, 3), np.nan)),
+        *(with_neighbours(delays=np.full(4, value)) for value in (65, np.nan)),
+        with_neighbours(room=np.zeros(4)),
+    ],
+)
+def test_unusable_terms_are_refused_even_with_a_good_checksum(change):
+    with pytest.raises(StoreError, match="damaged"):
+        codec.decode(codec.encode(calibration(**terms() | change)), "file")
+
+
+@pytest.mark.parametrize("name", ["partners", "neighbours.antennas", "neighbours.delays"])
+def test_terms_that_are_missing_or_of_another_type_are_refused(name):
+    arrays = stored(codec.encode(calibration(**terms())))
+    retyped = arrays | {name: arrays[name].astype(complex)}
+    for damaged in (retyped, {key: arrays[key] for key in arrays.keys() - {name}}):
+        file = io.BytesIO()
+        np.savez(file, **damaged)
+        with pytest.raises(StoreError, match="damaged"):
+            codec.decode(file.getvalue(), "file")

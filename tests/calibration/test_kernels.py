@@ -44,6 +44,18 @@ def test_a_memoryless_path_compiles_one_kernel_once(tmp_path):
     assert compiled_unused_and_cached(tmp_path, NUMBA_CACHE_DIR=tmp_path) == [1, 0, 1]
 
 
+def test_warming_up_leaves_nothing_to_compile():
+    program = """
+from testbed.calibration import coupled, kernels
+from testbed.node.warmup import warm_up_all
+warm_up_all()
+everything = [k for m in (kernels, coupled) for k in vars(m).values() if type(k) is kernels.Kernel]
+print(*(len(kernel.compiled.signatures) for kernel in everything))
+"""
+    root = Path(testbed.__file__).parents[1]
+    assert compiled_unused_and_cached(root, program) == [1, 1, 1, 1]
+
+
 def test_it_runs_with_nowhere_to_cache_on_a_baseline_processor(tmp_path):
     package = tmp_path / "testbed"
     shutil.copytree(
