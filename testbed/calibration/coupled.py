@@ -3,6 +3,8 @@
 It adds passes between those of `kernels.py`, under the same rules. A signal is taken in tiles.
 The samples that make waves are split once for each tile, and then each pair of partners goes
 through it in chunks. `coupling.py` lays out the arguments.
+
+Numba's cache watches only this file, so touch it after changing `kernels.py` or `simd.py`.
 """
 
 from typing import Any

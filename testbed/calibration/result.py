@@ -269,9 +269,9 @@ class Calibration:
         luts[antenna] = checked_predistorter(predistorter, luts[antenna])
         factor = self.predistorters[antenna].gain / luts[antenna].gain
         if self.neighbours:  # a wave is added ahead of the tables and taken off after, on one scale
-            new, size = luts[antenna], abs(factor)
-            levels = {"span": new.span / size, "limit": new.limit / size}
-            luts[antenna] = replace(new, tables=new.tables * factor, **levels)
+            new = luts[antenna]
+            span, limit = new.span / abs(factor), new.limit / abs(factor)
+            luts[antenna] = replace(new, tables=new.tables * factor, span=span, limit=limit)
         else:
             gains[antenna] *= factor
         return self._changed(name, predistorters=tuple(luts), lut_gains=gains)

@@ -30,7 +30,7 @@ class Waves(NamedTuple):
     @classmethod
     def none(cls) -> "Waves":
         """No taps."""
-        return cls(*np.zeros((3, 0), int), np.zeros(0, complex), np.zeros(0))
+        return cls.given(0)
 
     @classmethod
     def given(cls, count: int) -> "Waves":

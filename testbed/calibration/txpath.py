@@ -169,6 +169,7 @@ class TxPath:
         mixing = bool(coupling and len(coupling.feeds))
 
         def share(number: int) -> None:
+            rest: tuple[object, ...]
             if coupling:
                 work, fed = coupling.workspace(turn)
                 kernel, rest = coupled.kernel, (*self._plan[:-1], fed, *coupling)
