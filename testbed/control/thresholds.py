@@ -92,8 +92,8 @@ GAIN_STEP_DB = 8.0
 # The leakage of the poorest boards that owners report, −48 dB, over the −55 dB that is assumed.
 POOR_LEAKAGE = 5.0
 # The distortion that neighbours' waves add, over the signal, from which on they are corrected.
-# Without them an amplifier reaches about −57 dB.
-WAVES_MATTER = 10 ** (-60 / 10)
+# Isolators of 20 dB leave less, and the figures count that.
+WAVES_MATTER = 10 ** (-53 / 10)
 # The noise to aim at in an amplifier's waves, over their power, and the most rounds spent on that.
 WAVE_NOISE, WAVE_ROUNDS = 10 ** (-26 / 10), 8
 # The most by which `max_amplitude` is lowered to leave room for waves, in dB. With the default

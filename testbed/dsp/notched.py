@@ -41,7 +41,7 @@ class Scene:
     captures: (R, L). nulls: (R, L) noise as strong as theirs, if they could be averaged.
     gains: (R, S) of the links, 0 for those that were not fitted.
     timed: (S,) equal for antennas whose delays against each other are known, and −1 if unheard.
-    delays: (S,) τ in samples, within a period.
+    delays: (S,) τ in samples, within a period. offsets: (S,) of the carriers, in cycles a sample.
     shares: (L,) for each FFT bin, how many bins of distortion it stands for; 0 if it is not free.
     window: (L,) what to multiply by before an FFT.
     """
@@ -52,6 +52,7 @@ class Scene:
     gains: Array
     timed: Array
     delays: Array
+    offsets: Array
     shares: Array
     window: Array
 
@@ -103,7 +104,8 @@ def on_one_clock(band: Band, signals: Array, folded: Array, links: Array) -> Sce
     shares[band.bins] = 0
     captures, nulls = _shifted(folded.swapaxes(0, 1), -starts)
     window, timed = np.ones(band.length, np.float32), timed[: len(pilots)]
-    return Scene(_shifted(signals, delays), captures, nulls, gains, timed, delays, shares, window)
+    placed = _shifted(signals, delays)
+    return Scene(placed, captures, nulls, gains, timed, delays, 0 * delays, shares, window)
 
 
 def across_clocks(
@@ -146,7 +148,8 @@ def across_clocks(
     filled = edge + max(map(abs, offsets.values())) + 0.004  # that much is the window's skirt
     shares = 1.0 * (size > filled) * (size < filled + 2 * edge)
     window = _between_bursts(fft.ifft(fft.fft(rest) * (size > filled)))
-    return Scene(placed, captures, None, gains, timed, delays, shares, window)
+    carriers = np.array([offsets.get(clock, 0.0) for clock in foreign])
+    return Scene(placed, captures, None, gains, timed, delays, carriers, shares, window)
 
 
 def _between_bursts(beside: Array) -> Array:

@@ -26,7 +26,9 @@ _STEPS = 6
 _SETTLED = 1e-3  # the power of a step, over that of the waves, at which they have converged
 _SMOOTH = 129  # bins over which the noise is taken to be level
 _UNEXPLAINED_SIGMAS = 5.0
-_OWN_DISTORTION = 10 ** (-56 / 10)  # the most third-order distortion that a good predistorter leaves
+_OWN_DISTORTION = 10 ** (
+    -56 / 10
+)  # the most third-order distortion that a good predistorter leaves
 
 
 @dataclass(frozen=True, eq=False)

@@ -174,10 +174,10 @@ def test_a_writer_that_is_killed_leaves_no_lock(state):
 
 
 def test_a_newer_index_is_refused_and_left_alone(state):
-    (state.folder / "state.json").write_text(json.dumps({"version": 3, "current": "a-3"}))
+    (state.folder / "state.json").write_text(json.dumps({"version": 4, "current": "a-3"}))
     before = contents(state.folder)
     for use in (state.load, state.recover, state.rollback, lambda: state.commit(SAMPLES[4])):
-        with pytest.raises(StoreError, match=r"state\.json has format 3; upgrade testbed"):
+        with pytest.raises(StoreError, match=r"state\.json has format 4; upgrade testbed"):
             use()
     assert contents(state.folder) == before
 

@@ -24,6 +24,7 @@ _BEAMS = 400
 _BAD = [-2, -3, -5]  # the ranks of the beams that stand for the worst
 _OTHER_WAVEFORM = 1.4
 _DRIFT = 10 ** (-26 / 10)  # of a corrected wave: the time base, the PLLs' wander and the room
+_REFLECTED = 0.3**2  # of a wave's power, as is assumed: an amplifier's S22 and its compression
 _VAGUEST = 0.05  # the variance of a wave that an amplifier is too linear to show
 
 
@@ -67,6 +68,11 @@ def added(waves: Waves, calibration: Calibration) -> Added:
         beside = [channel_powers(each, calibration.occupancy)[::2].max() for each in error]
         found = np.column_stack([power(error), beside]) / power(wanted)[:, None]
         usual[m], most[m] = found[0], _OTHER_WAVEFORM * found.max(axis=0)
+        # A neighbour on another clock reaches into the adjacent channel, and is reflected there.
+        beyond = np.minimum(waves.offsets[m] / calibration.occupancy, 1)
+        most[m, 1] += (
+            _REFLECTED * beyond @ (waves.clear[m] * abs(weights[waves.near[m]] / weights[m]) ** 2)
+        )
     return Added(usual, most, waves.unexplained)
 
 

@@ -32,6 +32,7 @@ class Waves:
     links: (M, K) the power gain of the link from each. far: (M,) that of all other antennas.
     values, variances: (M, K, 2) each wave's gain and slope, less the crosstalk that is undone.
     lags: (M, K) by how many samples each neighbour's chain is later, or NaN.
+    offsets: (M, K) how far each neighbour's carrier is from the amplifier's, in cycles per sample.
     unexplained: (M, 2) as in `dsp.waves.Fit`.
     """
 
@@ -42,6 +43,7 @@ class Waves:
     values: Array
     variances: Array
     lags: Array
+    offsets: Array
     unexplained: Array
 
     @classmethod
@@ -85,6 +87,7 @@ class Waves:
                 values=values,
                 variances=1 / weight,
                 lags=np.where(np.isnan(self.lags), new.lags, self.lags),
+                offsets=np.maximum(self.offsets, new.offsets),
                 unexplained=np.maximum(self.unexplained, new.unexplained),
             )
 
@@ -132,9 +135,10 @@ class Waves:
         return np.asarray((self.near == antennas[:, None]) & (self.near >= 0))
 
 
-def _nothing(count: int, each: int) -> tuple[Array, Array, Array, Array]:
+def _nothing(count: int, each: int) -> tuple[Array, ...]:
     values, variances = np.zeros((count, each, 2), complex), np.full((count, each, 2), np.inf)
-    return values, variances, np.full((count, each), np.nan), np.zeros((count, 2))
+    lags, offsets = np.full((count, each), np.nan), np.zeros((count, each))
+    return values, variances, lags, offsets, np.zeros((count, 2))
 
 
 def neighbours(waves: Waves, calibration: Calibration, board: Array, triggered: bool) -> Neighbours:

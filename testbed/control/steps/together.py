@@ -93,6 +93,7 @@ def _slot(
         new.variances[tx], new.unexplained[tx] = fit.variances, fit.unexplained
         lags = (scene.delays[near] - scene.delays[:, None] + _LENGTH / 2) % _LENGTH - _LENGTH / 2
         new.lags[tx] = np.where(new.measured[tx] & steady[..., 0], lags, np.nan)
+        new.offsets[tx] = np.abs(scene.offsets[near] - scene.offsets[:, None]) * new.measured[tx]
         waves = waves.adding(new.less_crosstalk(calibration.partners, calibration.tx_crosstalk))
     return waves
 
