@@ -19,6 +19,7 @@ from numpy.polynomial import chebyshev
 from testbed.base.arrays import Array
 from testbed.dsp.least_squares import NormalEquations
 
+SPLINE_DEGREE = 6
 _CHUNK = 4096  # samples that are worked on at once
 
 
@@ -80,13 +81,18 @@ def columns(terms: Array, v: Array, envelopes: Array | None = None) -> Array:
     return rows
 
 
-def chebyshev_envelopes(size: Array, peak: float, count: int, exponent: int = 2) -> Array:
-    """(count, …, N): Tₚ(2 (size / peak)^exponent − 1), held constant beyond `peak`.
+def spline_envelopes(size: Array, count: int, knots: Sequence[float] = ()) -> Array:
+    """(count + len(knots), …, N): a basis of splines in the power p = size², for sizes up to 1.
 
-    These span the same functions as the powers of the envelope, and are far better conditioned.
+    The first `count` are the Chebyshev polynomials Tₖ(2p − 1). Each knot, which is a size, adds
+    the truncated power that falls from 1 at the nearer end of the range to 0 at the knot: see de
+    Boor, "A practical guide to splines" (1978). With `SPLINE_DEGREE` + 1 polynomials they span the
+    same curves as B-splines do. But none depends on another knot, so a fit can pick among them.
     """
-    position = 2 * np.minimum(size / peak, 1) ** exponent - 1
-    return np.moveaxis(chebyshev.chebvander(position, count - 1), -1, 0)
+    p = np.asarray(size, float) ** 2
+    polynomials = chebyshev.chebvander(2 * p.ravel() - 1, count - 1).T.reshape(count, *p.shape)
+    ramps = (np.maximum((p - knot**2) / ((knot**2 > 0.5) - knot**2), 0) for knot in knots)
+    return np.array([*polynomials, *(ramp**SPLINE_DEGREE for ramp in ramps)])
 
 
 def equations(

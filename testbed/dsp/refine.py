@@ -17,7 +17,7 @@ from testbed.dsp.least_squares import NormalEquations
 from testbed.dsp.polynomial import Curve
 from testbed.dsp.predistorter import Predistorter
 
-ORDERS = 7
+ORDERS = gmp.SPLINE_DEGREE + 1  # polynomial terms in each table
 MEMORY_TABLE_SIZE = 256
 _CROSS = [(0, e) for e in (-3, -2, -1, 1, 2, 3)]
 # Ordered so that each model is a prefix of the next.
@@ -56,19 +56,22 @@ def learn(curve: Curve, x: Array, sent: Array, error: Array, noise: float) -> Tr
 
 
 def refine(
-    base: Predistorter, records: Sequence[TrainingRecord], sizes: Sequence[int]
+    base: Predistorter, curve: Curve, records: Sequence[TrainingRecord], sizes: Sequence[int]
 ) -> tuple[Predistorter, float]:
     """Add a generalised memory polynomial to `base` so that it gives the records' targets.
 
+    Each table is a spline, with knots where the amplifier's `curve` has them.
     Held-out samples of the last record choose the ridge and, from `sizes`, the number of taps;
     a larger model must be 5 % better. Also returns the held-out error, relative to the error
     of the predistorter that the last record was sounded with.
     """
-    terms = gmp.terms_of((s, e, p) for s, e in TAPS[: max(sizes)] for p in range(ORDERS))
+    knots = [knot for knot in curve.output_knots() / base.limit if knot < 0.9]
+    orders = ORDERS + len(knots)
+    terms = gmp.terms_of((s, e, p) for s, e in TAPS[: max(sizes)] for p in range(orders))
 
     def regression(record: TrainingRecord) -> tuple[Array, Array]:
         v, weight = np.pad(record.x, gmp.reach(terms), "wrap"), record.variance**-0.5
-        envelopes = weight * gmp.chebyshev_envelopes(np.abs(v), base.limit, ORDERS)
+        envelopes = weight * _envelopes(np.abs(v), base, knots)
         return gmp.columns(terms, v, envelopes), weight * (record.target - base(record.x))
 
     *earlier, last = records
@@ -77,7 +80,7 @@ def refine(
     training = [total - fold for fold in folds]
 
     def held_out_error(size: int, ridge: float) -> float:
-        model = slice(size * ORDERS)
+        model = slice(size * orders)
         pairs = zip(training, folds, strict=True)
         return sum(float(fold[model].residual(_solve(rest[model], ridge))) for rest, fold in pairs)
 
@@ -87,9 +90,14 @@ def refine(
         if error < 0.95 * best[0]:
             best = error, size, ridge
     error, size, ridge = best
-    coefficients = _solve(total[: size * ORDERS], ridge).reshape(size, ORDERS)
+    coefficients = _solve(total[: size * orders], ridge).reshape(size, orders)
     before = len(last.x) * power(last.target - last.sent) / last.variance
-    return _tabulate(base, coefficients), error / before
+    return _tabulate(base, coefficients, knots), error / before
+
+
+def _envelopes(size: Array, base: Predistorter, knots: Sequence[float]) -> Array:
+    """The terms of a table at these input magnitudes, held beyond the limit of `base`."""
+    return gmp.spline_envelopes(np.minimum(size / base.limit, 1), ORDERS, knots)
 
 
 def _solve(equations: NormalEquations, ridge: float) -> Array:
@@ -98,9 +106,9 @@ def _solve(equations: NormalEquations, ridge: float) -> Array:
     return equations.solve(ridge * energy[0] / energy)
 
 
-def _tabulate(base: Predistorter, coefficients: Array) -> Predistorter:
+def _tabulate(base: Predistorter, coefficients: Array, knots: Sequence[float]) -> Predistorter:
     entries = base.tables.shape[1]
     grid = np.linspace(0, 1, entries if len(coefficients) == 1 else MEMORY_TABLE_SIZE)
-    tables = coefficients @ gmp.chebyshev_envelopes(base.span * np.sqrt(grid), base.limit, ORDERS)
+    tables = coefficients @ _envelopes(base.span * np.sqrt(grid), base, knots)
     tables[0] += np.interp(grid, np.linspace(0, 1, entries), base.tables[0])
     return replace(base, taps=TAPS[: len(tables)].copy(), tables=tables.astype(np.complex64))

@@ -168,7 +168,7 @@ def _refined(
         rounds.append((power(error), current))
         if len(rounds) == _ROUNDS or (len(rounds) > 1 and rounds[-1][0] > 0.9 * rounds[-2][0]):
             break
-        current = refine.refine(base, [refine.learn(curve, x, sent, error, 0.0)], sizes)[0]
+        current = refine.refine(base, curve, [refine.learn(curve, x, sent, error, 0.0)], sizes)[0]
     least, best = min(rounds, key=lambda each: each[0])
     return best, float(least / power(x))
 

@@ -56,8 +56,9 @@ def test_columns_and_evaluation_follow_the_formula_and_a_fit_recovers_the_coeffi
     assert equations.count == used.sum()
 
 
-def test_chebyshev_envelopes_are_cosines_and_are_held_beyond_the_peak():
+def test_the_first_spline_envelopes_are_cosines():
     v = 0.4 * noise(3, 100)
-    angle = np.arccos(2 * np.minimum(abs(v) / 0.8, 1) ** 2 - 1)
-    rows = gmp.columns(gmp.terms_of([(1, -1, 5)]), v, gmp.chebyshev_envelopes(abs(v), 0.8, 6))
+    size = np.minimum(abs(v) / 0.8, 1)
+    angle = np.arccos(2 * size**2 - 1)
+    rows = gmp.columns(gmp.terms_of([(1, -1, 5)]), v, gmp.spline_envelopes(size, 6, [0.3]))
     assert rows[0] == pytest.approx(v[:-2] * np.cos(5 * angle[2:]))

@@ -101,9 +101,8 @@ def observe_all(sounding: Sounding, kappa: Array, occupancy: float) -> dict[int,
 
 def rough_curve(observed: Round) -> Curve:
     """A curve of few terms: enough to see where the amplifier saturates."""
-    return fit_curve(
-        observed.seen.x, observed.seen.y, observed.seen.nuisance(), most=6, exponents=(2,)
-    )
+    seen = observed.seen
+    return fit_curve(seen.x, seen.y, seen.nuisance(), most=6, knots=(0.25, 0.5))
 
 
 def fit_noise(observed: Round, curve: Curve) -> float:
@@ -117,7 +116,7 @@ def fit_noise(observed: Round, curve: Curve) -> float:
 def fit_chain(observed: Round, settings: Procedure) -> tuple[Chain, bool]:
     """The chain that inverts a memoryless fit, and whether that fit leaves more to learn."""
     seen, nuisance = observed.seen, observed.seen.nuisance()
-    curve, drive = fit_curve(seen.x, seen.y, nuisance), float(np.abs(seen.x).max())
+    curve, drive = fit_curve(seen.x, seen.y, nuisance, cyclic=True), float(np.abs(seen.x).max())
     fitted, noise, signal = curve(seen.x), float(power(seen.null)), float(power(seen.x))
     left = float(power(replace(seen, y=seen.y - fitted + seen.x).error)) - noise
     noisy = fit_noise(observed, curve) > 4 * LINEAR
@@ -221,7 +220,8 @@ class Training:
 
     def refined(self, sizes: tuple[int, ...] = ()) -> tuple[Predistorter, float]:
         """The predistorter that the rounds call for, and the error that it should leave."""
-        return refine(self.chain.predistorter, list(self._records()), sizes or self.sizes)
+        chain = self.chain
+        return refine(chain.predistorter, chain.curve, list(self._records()), sizes or self.sizes)
 
     def _records(self) -> Iterable[TrainingRecord]:
         for each in self.rounds:
