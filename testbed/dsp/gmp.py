@@ -89,10 +89,21 @@ def spline_envelopes(size: Array, count: int, knots: Sequence[float] = ()) -> Ar
     Boor, "A practical guide to splines" (1978). With `SPLINE_DEGREE` + 1 polynomials they span the
     same curves as B-splines do. But none depends on another knot, so a fit can pick among them.
     """
-    p = np.asarray(size, float) ** 2
-    polynomials = chebyshev.chebvander(2 * p.ravel() - 1, count - 1).T.reshape(count, *p.shape)
-    ramps = (np.maximum((p - knot**2) / ((knot**2 > 0.5) - knot**2), 0) for knot in knots)
-    return np.array([*polynomials, *(ramp**SPLINE_DEGREE for ramp in ramps)])
+    polynomials = np.moveaxis(chebyshev.chebvander(2 * size**2 - 1, count - 1), -1, 0)
+    return np.array([*polynomials, *(_truncated_power(size, knot) for knot in knots)])
+
+
+def spline(size: Array, coefficients: Array, knots: Sequence[float] = ()) -> Array:
+    """The sum of the `spline_envelopes` times their `coefficients`, shaped like `size`."""
+    count = len(coefficients) - len(knots)
+    pieces = zip(coefficients[count:], knots, strict=True)
+    polynomial = chebyshev.chebval(2 * size**2 - 1, coefficients[:count])
+    return sum((a * _truncated_power(size, knot) for a, knot in pieces), polynomial)
+
+
+def _truncated_power(size: Array, knot: float) -> Array:
+    end = float(knot**2 > 0.5)
+    return np.maximum((size**2 - knot**2) / (end - knot**2), 0) ** SPLINE_DEGREE
 
 
 def equations(

@@ -37,9 +37,7 @@ class Curve:
 
     def gain(self, size: Array) -> Array:
         """The complex gain at input magnitudes `size`, held beyond `peak`."""
-        count = len(self.coefficients) - len(self.knots)
-        envelopes = gmp.spline_envelopes(np.minimum(size / self.peak, 1), count, self.knots)
-        return np.tensordot(self.coefficients, envelopes, 1)
+        return gmp.spline(np.minimum(size / self.peak, 1), self.coefficients, self.knots)
 
     def __call__(self, x: Array) -> Array:
         """The output for complex samples of any shape."""
