@@ -69,14 +69,14 @@ def channel_powers(x: Array, occupancy: float) -> Array:
     Each is `occupancy` of the sample rate wide, and they touch. Where an adjacent channel reaches
     past half the rate, the part that fits stands for all of it.
     """
-    return _channels(len(x), occupancy) @ _periodogram(x)
+    return channel_weights(len(x), occupancy) @ _periodogram(x)
 
 
 def _periodogram(x: Array) -> Array:
     return np.abs(fft.fft(x) / len(x)).astype(float) ** 2
 
 
-def _channels(length: int, occupancy: float) -> Array:
+def channel_weights(length: int, occupancy: float) -> Array:
     """(3, length) the weight of each FFT bin in the three channels of `channel_powers`."""
     edge = int(length * occupancy / 2)
     far = min(3 * edge, length // 2 - 1)
@@ -103,7 +103,7 @@ def linearity(observation: Observation, occupancy: float, rounding: float = 0.0)
     signal = power(observation.x)
     error, null = (_periodogram(each) / signal for each in (observation.error, observation.noise))
     # Rows: the lower and the upper adjacent channel, and then the whole sample rate.
-    adjacent = _channels(len(null), occupancy)[::2] * observation.edges[:, None]
+    adjacent = channel_weights(len(null), occupancy)[::2] * observation.edges[:, None]
     weights = np.vstack([adjacent, np.ones(len(null))])
     noise, white = weights @ null, rounding * np.array([occupancy, occupancy, 1])
     found = np.maximum(weights @ error - noise, 0) + white

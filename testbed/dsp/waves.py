@@ -15,7 +15,7 @@ import numpy as np
 from scipy import fft, ndimage, optimize, sparse
 
 from testbed.base.arrays import Array, power
-from testbed.dsp.metrics import _channels
+from testbed.dsp.metrics import channel_weights
 from testbed.dsp.notched import Scene
 from testbed.dsp.predistorter import Predistorter
 from testbed.dsp.spurs import over_mean
@@ -145,7 +145,9 @@ def fit_waves(
     if scene.nulls is None:
         return Fit(values, variances, np.zeros((len(near), 2)))
     noise = combiner @ (spectrum(scene.nulls) * ~spurs)
-    channels = np.vstack([np.ones(len(scene.shares)), _channels(len(scene.shares), occupancy)[::2]])
+    channels = np.vstack(
+        [np.ones(len(scene.shares)), channel_weights(len(scene.shares), occupancy)[::2]]
+    )
     weights = (channels * scene.shares)[:, free] / len(scene.shares)
     excess = _unexplained(seen, noise, weights, combiner @ links) / power(wanted)[:, None]
     return Fit(values, variances, excess)

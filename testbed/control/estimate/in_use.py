@@ -22,7 +22,8 @@ from testbed.dsp.waves import Static
 
 _BEAMS = 400
 _BAD = [-2, -3, -5]  # the ranks of the beams that stand for the worst
-_OTHER_WAVEFORM = 1.4
+# How many times more distortion another waveform may have, and the truth more than was measured.
+_OTHER_WAVEFORM, _SAMPLED = 1.4, 1.35
 _DRIFT = 10 ** (-26 / 10)  # of a corrected wave: the time base, the PLLs' wander and the room
 _REFLECTED = 0.3**2  # of a wave's power, as is assumed: an amplifier's S22 and its compression
 _VAGUEST = 0.05  # the variance of a wave that an amplifier is too linear to show
@@ -43,7 +44,7 @@ class Added:
     def to(self, antenna: int, column: int, alone: Figure) -> Figure:
         """One of an antenna's two figures with all antennas sending, from that of it `alone`."""
         usual, most, rest = (a[antenna, column] for a in (self.usual, self.most, self.unexplained))
-        bound = max(alone.bound, 2 * _OTHER_WAVEFORM * rest) + most
+        bound = max(alone.bound, _SAMPLED * _OTHER_WAVEFORM * rest) + most
         at_floor = alone.at_floor and alone.value > most + rest
         return Figure(max(alone.value, rest) + usual, bool(at_floor), bound)
 

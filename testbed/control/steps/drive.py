@@ -175,7 +175,7 @@ def _ramp(
             else:
                 drives[m] = level
                 # 6 dB steps while the amplifier is linear, 3 dB once it is not.
-                step = 2.0 if abs(curves[m].gain(np.array(level))) > 0.97 else 1.42
+                step = 2.0 if curves[m].compression() > 0.97 else 1.42
                 if level < most[m]:
                     rising[m] = most[m] if level * min(1.1 * step, 2) >= most[m] else level * step
         if dead := {m for m in levels if m not in drives and m not in rising}:
