@@ -88,7 +88,7 @@ def test_the_true_waves_taken_back_leave_no_distortion_and_reciprocity_as_it_was
     truth, c = Truth(rig.air), np.ones(4)
     alone = truth.judge(DualInput(c, max_amplitude=0.45))
     both = truth.judge(DualInput(c, max_amplitude=0.45, neighbours=truth))
-    assert alone.nmse_db.min() > -52
+    assert alone.worst_nmse_db > -48
     assert both.worst_nmse_db < FLOOR_DB + 1
     np.testing.assert_array_equal(both.reciprocity_error_db, alone.reciprocity_error_db)
 

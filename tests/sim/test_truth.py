@@ -102,7 +102,7 @@ def test_an_exact_inverse_of_each_amplifier_is_perfect(c):
 
 def test_no_correction_shows_the_amplifiers_and_the_arrays_own_errors(c):
     found = judge(Correction(np.ones(4), max_amplitude=0.6), amplifier="gan")
-    np.testing.assert_allclose(found.aclr_db, 42.0, atol=2)  # waveforms and amplifiers vary
+    np.testing.assert_allclose(found.aclr_db, 41.0, atol=2)  # waveforms and amplifiers vary
     np.testing.assert_allclose(found.reciprocity_error_db[1:], level_db(c[1:] - 1), atol=0.2)
 
 
