@@ -282,7 +282,7 @@ class Truth:
         ones, partners = np.ones(len(antennas)), self.crosstalk()[0]
         spectra = send(ones)
         t = fit.response(spectra, antennas)
-        backoff = [self._backoff_db(m, fft.ifft(spectra[m])) for m in antennas]
+        backoff = [self._backoff_db(m, fft.ifft(row)) for m, row in enumerate(spectra)]
         # A signal that is turned by 90° takes its distortion along, but not its image.
         spectra += 1j * send(1j * ones)
         image = np.abs(fit.response(spectra, antennas, mirrored=True) / 2 / t[:, ::-1]).max(axis=1)
@@ -305,7 +305,7 @@ class Truth:
             "crosstalk_db": crosstalk,
         }
         # A chain that is dead, or cabled to another antenna, is wholly wrong unless excluded.
-        crossed = np.array([self._air.faults.now.port(m) != m for m in antennas])
+        crossed = np.array([self._air.faults.now.port(m) != m for m in range(len(t))])
         return found, crossed | ~t.any(axis=1) | ~r.any(axis=1)
 
     def _reciprocity(
