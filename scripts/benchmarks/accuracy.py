@@ -40,7 +40,7 @@ ROUGH = {
 class Outcome:
     """A run on emulated boards. `captures` are the most that one board took.
 
-    `truth` has one signal on all antennas, and `independent` a different one on each.
+    `truth` has beams to two users, and `independent` a different signal on each antenna.
     """
 
     report: Report

@@ -48,7 +48,7 @@ def test_figures_before_and_after_are_measured_when_there_is_room_below_them():
         truth = bench.judge()
     for row in report.antennas:
         assert not row.nmse_before.at_floor
-        assert row.nmse_before.db == pytest.approx(truth.nmse_db[row.antenna], abs=2)
+        assert -1 <= row.nmse_before.db - truth.nmse_db[row.antenna] <= 3  # waveforms differ
         assert row.aclr_after.estimate_db == pytest.approx(truth.aclr_db[row.antenna], abs=2.5)
         assert row.aclr_after.db <= truth.aclr_db[row.antenna]
 
