@@ -151,7 +151,7 @@ class Users:
             scale = amplitude(power_dbfs) / rms
         scale /= amplitude(backoff_db)
         x = x * scale
-        dac, gains = calibration.apply(x, cyclic=True), np.ones(len(x))
+        dac, gains = _corrected(calibration, x), np.ones(len(x))
         if correction != "full":
             dac, gains = without_predistortion(x, dac, grid, correction == "reciprocity")
         with self._sending(dac):
@@ -205,7 +205,7 @@ class Users:
         finally:
             self._array.mute()
         silence = self._radios.capture(self._samples)
-        with self._sending(calibration.apply(beacon, cyclic=True)):
+        with self._sending(_corrected(calibration, beacon)):
             y = self._radios.capture(self._samples)
         self._spurs = [spur_frequencies(row) for row in silence]
         for k, spurs in enumerate(self._spurs):
@@ -310,6 +310,14 @@ def unfit_for_beams(calibration: Calibration) -> str:
             "reference, or configure the boards of one group alone"
         )
     return ""
+
+
+def _corrected(calibration: Calibration, x: Array) -> Array:
+    """(M, N) DAC samples for cyclic `x`, which the time base makes leave at one instant.
+
+    As in `transmit`, a row of zeros stays zeros, so that its attenuator stays closed.
+    """
+    return calibration.aligned_path().run(x, cyclic=True) * x.any(axis=1, keepdims=True)
 
 
 def _usable(calibration: Calibration) -> Array:

@@ -55,6 +55,8 @@ def export(
     )
     if calibration.stale:
         warn(f"{PHASES_LOST} For coherent beams, run `testbed calibrate` and export again.")
+    for sentence in done.uncorrected:
+        warn(sentence)
     if as_json:
         print_json(done.manifest)
         return

@@ -60,6 +60,7 @@ class Agent:
         self._piloting = self._expired = self._closed = False
         self._staged: dict[str, Calibration] = {}
         self._active = ""
+        self._unaligned: Calibration | None = None  # the active one, with each board's own waves
 
     def silence_boards(self) -> None:
         """Mute boards that another process may have left on. Any that is away is muted later."""
@@ -245,14 +246,14 @@ class Agent:
         return {"checksum": name}, b""
 
     def _activate(self, name: str) -> Answer:
-        self._held(name)
+        unaligned = self._held(name).narrowed(self._boards.groups)
         self._mute()
-        self._active = name
+        self._active, self._unaligned = name, unaligned
         self._discard()
         return {"checksum": name}, b""
 
     def _transmit(self, body: m.Use, frame: bytes) -> None:
-        path = self._in_use(body.checksum).path if body.corrected else None
+        path = self._in_use(body.checksum, aligned=False).path if body.corrected else None
         self._own(antennas := body.antennas)
         x = m.from_frame(frame, len(antennas))
         self._mute()
@@ -260,7 +261,8 @@ class Agent:
         self._boards.play(rows.__getitem__, antennas)
 
     def _resume(self, body: m.Use) -> None:
-        calibration, rate_hz = self._in_use(body.checksum), self._config.rf.sample_rate_hz
+        calibration = self._in_use(body.checksum, body.aligned)
+        rate_hz = self._config.rf.sample_rate_hz
         if stream := next((each for each in self._config.stream if each.node == self._name), None):
             self._mute()
             self._pump = self._pump or Pump(self._context, stream, self._boards, rate_hz)
@@ -336,6 +338,7 @@ class Agent:
     def _release(self) -> None:
         self._pause(finish=False)
         self._lease, self._active, self._staged, self._last = None, "", {}, (-1, [])
+        self._unaligned = None
         self._boards.disconnect()
         self._ordered_s = time.monotonic()
         if self._name:
@@ -349,10 +352,12 @@ class Agent:
             raise NodeError("it does not hold that calibration")
         return self._staged[name]
 
-    def _in_use(self, name: str) -> Calibration:
-        if name in self._staged and name != self._active:
+    def _in_use(self, name: str, aligned: bool) -> Calibration:
+        """Unless `aligned`, boards start at random, so a term from another one would distort."""
+        calibration = self._held(name)
+        if name != self._active or self._unaligned is None:
             raise NodeError("that calibration is staged, but not active")
-        return self._held(name)
+        return calibration if aligned else self._unaligned
 
     def _own(self, antennas: list[int]) -> None:
         if not antennas or not set(antennas) <= set(self._boards.antennas):

@@ -56,6 +56,8 @@ class Boards:
         self.indices = config.boards_of(node)
         self.board_of = {m: b for b in self.indices for m in config.antennas_of(b)}
         self.antennas = list(self.board_of)
+        # The antennas of each board, whose samples leave together even without a time base.
+        self.groups = [list(config.antennas_of(b)) for b in self.indices]
         self.live: set[int] = set()  # boards that may be transmitting
         self.lost: dict[int, RadioError] = {}
         self.epochs: dict[int, str] = {}  # as each board was last configured
@@ -157,15 +159,21 @@ class Boards:
         self.each(self._mute, list(self.live))
 
     def words(
-        self, antennas: Sequence[int], x: Array, path: TxPath | None, cyclic: bool = False
+        self,
+        antennas: Sequence[int],
+        x: Array,
+        path: TxPath | None,
+        cyclic: bool = False,
+        waves: Array | None = None,
     ) -> Array:
         """(rows, N, 2) DAC words for (rows, N) samples, a row for each of `antennas`.
 
-        `path` corrects the whole array. Without one, the samples are limited to
-        `pilot.max_peak`. A row of zeros stays zeros, so that its attenuator stays closed.
+        `path` corrects the whole array, and takes any (rows, N) `waves` in place of its own.
+        Without one, the samples are limited to `pilot.max_peak`. A row of zeros stays zeros
+        whatever its neighbours send, so that its attenuator stays closed.
         """
         if path:
-            dac = path.select(antennas).run(x, cyclic=cyclic, int16=True)
+            dac = path.select(antennas).run(x, cyclic=cyclic, int16=True, waves=waves)
         else:
             dac = to_int16(limit_magnitude(x, self._config.pilot.max_peak))
         dac[~x.any(axis=1)] = 0

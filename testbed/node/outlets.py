@@ -7,7 +7,6 @@ its calibration and its timing do.
 import math
 import time
 from contextlib import suppress
-from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -16,7 +15,6 @@ from testbed.base.arrays import Array
 from testbed.base.errors import TestbedError
 from testbed.calibration import Calibration
 from testbed.calibration.txpath import TxPath
-from testbed.dsp.resample import advancing_filters
 from testbed.node.boards import Boards
 from testbed.node.timed_messages import STREAM_AHEAD_S, Flow
 from testbed.radio.protocol import MAX_SAMPLES
@@ -41,6 +39,7 @@ class Queued:
         self, boards: Boards, calibration: Calibration, block: int, rate_hz: float
     ) -> None:
         self.path, self.block = calibration.path.select(boards.antennas), block
+        self.closable = _closable(boards, calibration, self.path)
         self._boards, self._rate_hz = boards, rate_hz
         self._queued = False  # the boards may hold samples that they have yet to send
         self._mute_at_s = math.inf  # when to mute, unless another block has come
@@ -96,6 +95,7 @@ class Scheduled:
     """Item `step.index` leaves each antenna at the count that `step` gives, and the rest follow.
 
     A board's own offset sets its counts. The fraction that is left joins each antenna's equaliser.
+    A node has only its own antennas' samples, so it corrects only the waves among those.
     """
 
     def __init__(
@@ -109,9 +109,8 @@ class Scheduled:
             at = np.array([step.at[antenna] for antenna in antennas])
             self._origins[board] = round(at[0]) - step.index
             advances[antennas] = round(at[0]) - at
-        pairs = zip(calibration.equalisers, advancing_filters(advances), strict=True)
-        shifted = replace(calibration, equalisers=np.array([np.convolve(*pair) for pair in pairs]))
-        self.path = shifted.path.select(boards.antennas)
+        self.path = calibration.aligned_path(advances).select(boards.antennas)
+        self.closable = _closable(boards, calibration, self.path)
         self._radios = boards.each(lambda _, radio: cast(TimedRadio, radio.driver), used)
         self._end = step.index  # the first item that has not been sent
 
@@ -144,6 +143,24 @@ class Scheduled:
         with suppress(TestbedError):
             left = self._origins[board] + self._end - radio.count().now
             time.sleep(max(left, 0) / self._rate_hz)
+
+
+def keep_closed(dac: Array, rows: list[int], blocks: list[Array]) -> None:
+    """Zero those of an outlet's `closable` rows of `dac` that are zeros in all of its `blocks`."""
+    for row in rows:
+        if not any(block[row].any() for block in blocks):
+            dac[row] = 0
+
+
+def _closable(boards: Boards, calibration: Calibration, path: TxPath) -> list[int]:
+    """The rows whose attenuator only a neighbour's samples would open, while they are silent.
+
+    One that cancels its carrier is open throughout a stream, and so cancels crosstalk too.
+    """
+    if not (calibration.neighbours or calibration.tx_crosstalk.any()):
+        return []
+    used = calibration.weights[boards.antennas] != 0
+    return np.flatnonzero(used & ~_silence(path, 1).any(axis=(1, 2))).tolist()
 
 
 def _silence(path: TxPath, length: int) -> Array:

@@ -88,6 +88,15 @@ class Cut(Message):
     samples: Samples
 
 
+class Waves(Message):
+    """Keep the frame for the next step, a `Repeat`: the wave at each antenna from its neighbours.
+
+    Only the controller has the rows of all nodes. A frame has no room for samples and waves both.
+    """
+
+    step: Literal["waves"] = "waves"
+
+
 class Repeat(Message):
     """Repeat the frame, each antenna's row advanced by so many samples. With no frame, stop.
 
@@ -120,7 +129,7 @@ class Flow(Message):
     at: dict[int, float] = {}
 
 
-Step = Call | Arm | Mark | Hear | Cut | Repeat | Look | Flow
+Step = Call | Arm | Mark | Hear | Cut | Waves | Repeat | Look | Flow
 
 
 class Timed(Message):

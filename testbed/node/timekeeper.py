@@ -36,11 +36,13 @@ class Timekeeper:
         self._config, self._boards = config, boards
         self._kept: dict[int, Array] = {}
         self._signatures: dict[int, Signature] = {}
+        self._waves = b""  # the frame of the step before, if that was `Waves`
 
     def serve(self, request: t.Timed, frame: bytes, path: TxPath | None) -> Answer:
         """Carry out a step. `path` corrects the whole array; None sends samples uncorrected."""
         boards = [board for board in self._boards.indices if board in request.boards]
         step = request.step
+        waves, self._waves = self._waves, frame if isinstance(step, t.Waves) else b""
         if step.step in ("start_count", "arm", "mark", "repeat"):
             self._boards.live.update(boards)
         try:
@@ -58,16 +60,16 @@ class Timekeeper:
                 case t.Cut():
                     return self._cut(step, boards)
                 case t.Repeat():
-                    self._repeat(step, boards, frame, path)
+                    self._repeat(step, boards, frame, waves, path)
                 case t.Look():
                     return self._look(step, boards)
         except SamplesLost as error:
             return t.Outcome(lost=str(error)), b""
-        return _DONE  # also for a `Flow`, on a node without a stream
+        return _DONE  # also for `Waves`, and for a `Flow` on a node without a stream
 
     def forget(self) -> None:
-        """Drop the captures that it holds."""
-        self._kept, self._signatures = {}, {}
+        """Drop the captures and the waves that it holds."""
+        self._kept, self._signatures, self._waves = {}, {}, b""
 
     def _call(self, step: t.Call, boards: list[int]) -> Answer:
         found = self._each(lambda _, radio: getattr(radio, step.step)(), boards)
@@ -168,15 +170,28 @@ class Timekeeper:
                 raise SamplesLost(f"{self._config.label(board)} began to capture late") from None
         return t.Outcome(), to_frame(np.vstack(rows))
 
-    def _repeat(self, step: t.Repeat, boards: list[int], frame: bytes, path: TxPath | None) -> None:
+    def _repeat(
+        self, step: t.Repeat, boards: list[int], frame: bytes, waves: bytes, path: TxPath | None
+    ) -> None:
+        """An antenna's wave is shifted with its samples, since both pass its DAC together."""
         waveforms: dict[int, Array | None] = dict.fromkeys(boards)
         if frame:
+            if waves and len(waves) != len(frame):
+                raise NodeError("the waves and the samples differ in length")
             own = [self._boards.antennas_of(board) for board in boards]
-            sizes = np.cumsum([len(antennas) for antennas in own])
-            rows = np.split(from_frame(frame, sizes[-1]), sizes[:-1])
-            for board, antennas, x in zip(boards, own, rows, strict=True):
-                shifted = resample.advance(x, np.array([step.advances[m] for m in antennas]))
-                waveforms[board] = self._boards.words(antennas, shifted, path, cyclic=True)
+            ends = np.cumsum([len(antennas) for antennas in own])
+            x = from_frame(frame, ends[-1])
+            e = from_frame(waves, ends[-1]) if waves else None
+            for board, antennas, end in zip(boards, own, ends, strict=True):
+                rows = slice(end - len(antennas), end)
+                by = np.array([step.advances[m] for m in antennas])
+                waveforms[board] = self._boards.words(
+                    antennas,
+                    resample.advance(x[rows], by),
+                    path,
+                    cyclic=True,
+                    waves=None if e is None else resample.advance(e[rows], by),
+                )
 
         def job(board: int, radio: TimedRadio) -> None:
             if (dac := waveforms[board]) is not None and step.laps:

@@ -13,6 +13,7 @@ from testbed.base.errors import (
     StoreError,
     TestbedError,
 )
+from testbed.calibration.shortfall import Shortfall, uncorrected_waves
 from testbed.control.findings import REMEDIES, named
 from testbed.control.report import Finding, Report, timestamp
 from testbed.service.policy import (
@@ -35,6 +36,9 @@ LOOK_S = 10.0  # between looks for lost boards, which interrupt nothing
 POLL_S = 1.0
 ALIGNED_POLL_S = 0.25  # a time base has to be tended more often
 _WAIT = "Wait for the run to end."
+_WITHIN_LIMITS = "The last measurement is within limits."
+_ALIGN_STREAMS = "Set timing.align_streams, which corrects the waves within each node."
+_ONE_NODE = "Put neighbouring boards on one node, or repeat a waveform with `transmit`, aligned."
 _RETRYING = "The daemon keeps trying; `testbed doctor` can say more once it is stopped."
 
 
@@ -356,8 +360,26 @@ class Daemon:
             reason = " ".join(found.message for found in causes[:4])
             remedy = " ".join(dict.fromkeys(found.remedy for found in causes))
             self._enter("degraded", reason or "The calibration holds in part.", remedy or _RETRYING)
+        elif short := self._stream_shortfall():
+            limits = self.config.limits
+            remedy = _ONE_NODE if self.config.timing.align_streams else _ALIGN_STREAMS
+            if short.left.miss(limits.max_nmse_db, limits.min_aclr_db):
+                self._enter("degraded", "Streams miss the limits that the array meets.", remedy)
+            else:
+                self._enter("locked", _WITHIN_LIMITS, remedy)
         else:
-            self._enter("locked", "The last measurement is within limits.", "Nothing to do.")
+            self._enter("locked", _WITHIN_LIMITS, "Nothing to do.")
+
+    def _stream_shortfall(self) -> Shortfall | None:
+        """What streams lose: they correct the waves within a board, or if aligned within a node."""
+        config, active = self.config, self._session.active
+        if not (active and self._valid):
+            return None
+        nodes = [[config.antennas_of(b) for b in config.boards_of(s.node)] for s in config.stream]
+        own = [[antenna for board in node for antenna in board] for node in nodes]
+        boards = map(config.antennas_of, range(len(config.board)))
+        groups = [*boards, *(own if config.timing.align_streams else ())]
+        return uncorrected_waves(active, groups, [antenna for node in own for antenna in node])
 
     def _unreachable(self) -> list[int]:
         away = {index for index, board in enumerate(self._session.boards) if not board.reachable}
@@ -374,9 +396,13 @@ class Daemon:
         before, active = self._status, self._session.active
         if state != "acquiring" and (unmuted := still_transmitting(self._session.cluster)):
             reason = f"{reason} {_sentence(unmuted)}"
+        well = state in ("acquiring", "locked")
+        if short := self._stream_shortfall():
+            others = "nodes" if self.config.timing.align_streams else "boards"
+            cause = f"streams do not correct the waves from other {others}' antennas"
+            reason, well = f"{reason} {_sentence(short.sentence(cause))}", False
         if (state, reason) != (before.state, before.reason):
-            log.log(logging.INFO if state in ("acquiring", "locked") else logging.WARNING,
-                    "%s: %s %s", state, reason, remedy)  # fmt: skip
+            log.log(logging.INFO if well else logging.WARNING, "%s: %s %s", state, reason, remedy)
         self._publish(
             state=state,
             reason=reason,

@@ -1,5 +1,6 @@
 """The one owner of an open array. The library, the daemon and the commands all work through it."""
 
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -13,6 +14,7 @@ from testbed.base.errors import CalibrationError, RadioError, TestbedError
 from testbed.base.numbers import beside
 from testbed.calibration.links import Links
 from testbed.calibration.measurement import Measurement
+from testbed.calibration.shortfall import uncorrected_waves
 from testbed.control.findings import named
 from testbed.control.flows.links import measure_links
 from testbed.control.flows.measure import Request, measure
@@ -26,6 +28,7 @@ from testbed.session.runs import Runs
 from testbed.store.state import State
 
 Warn = Callable[[str], None]
+_REMEMBERED = 32  # warnings that are not given twice, each with who heard it
 
 
 class Session(Runs):
@@ -47,6 +50,7 @@ class Session(Runs):
     ) -> None:
         super().__init__(cluster, state, clock, rng)
         self.open_user = open_user
+        self._told: deque[tuple[Warn, str]] = deque(maxlen=_REMEMBERED)
 
     def links(self, warn: Warn) -> Links:
         """Every link at small signals. `warn` hears of antennas that had to be left out."""
@@ -78,7 +82,10 @@ class Session(Runs):
         return seen
 
     def transmit(self, x: Array, aligned: bool, corrected: bool, warn: Warn) -> None:
-        """Repeat (M, N) samples until something else is sent. `warn` hears if they saturate."""
+        """Repeat (M, N) samples until something else is sent.
+
+        `warn` hears if they saturate, and once if only `aligned` could correct all their waves.
+        """
         with self.turn():
             self._unaligned, joined = (
                 None,
@@ -91,6 +98,8 @@ class Session(Runs):
             active = self.active
             for message in self._saturation(x, corrected):
                 warn(message)
+            if corrected and not aligned:
+                self._warn_of_waves(x, warn)
             if not corrected and active and self.valid:
                 x = x * (active.reciprocity != 0)[:, None]
             if aligned:
@@ -179,6 +188,16 @@ class Session(Runs):
         )
         if (peak := np.abs(x).max()) > 1.001 * most:
             yield f"the samples reach {beside(peak, most, digits=3)}, and saturate above {most:.3g}"
+
+    def _warn_of_waves(self, x: Array, warn: Warn) -> None:
+        boards = map(self.config.antennas_of, range(len(self.config.board)))
+        sending = np.flatnonzero(x.any(axis=1))
+        if short := uncorrected_waves(self._active.staged.calibration, boards, sending):
+            cause = "without a time base, the waves from other boards' antennas are not corrected"
+            message = f"{short.sentence(cause)}; pass aligned=True to correct them"
+            if (warn, message) not in self._told:
+                warn(message)
+                self._told.append((warn, message))
 
     def _join(self) -> None:
         """Markers pass the calibration if there is one, so that its filters' delays count."""

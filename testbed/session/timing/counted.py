@@ -119,8 +119,7 @@ class Counted:
             self._hush()
         else:
             self._waveform = waveform
-            step = t.Repeat(advances=self.members.by_antenna(self.offsets.tx))
-            self.members.ask(step, x=waveform.x, corrected=waveform.corrected)
+            self.members.repeat(waveform, self.offsets.tx)
         self._wait()
 
     def confirm(self) -> None:

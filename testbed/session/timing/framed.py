@@ -149,7 +149,7 @@ class Framed:
         for place in np.flatnonzero(sends):
             antenna, at = train.antennas[place], place * train.spacing
             x[antenna, at : at + train.markers.slot] = peak * train.markers.burst(antenna)
-        self._play(Waveform(x, waveform.corrected), frame)
+        self._play(members.waveform(x, waveform.corrected), frame)
         (links,) = members.hear(t.Hear(trains=[train], samples=length, keep=True))
         self.repeat(waveform)
         # Unlike the markers of `_measure`, these were advanced by the TX offsets.
@@ -187,8 +187,7 @@ class Framed:
 
     def _play(self, waveform: Waveform, frame: int) -> None:
         laps = frame // waveform.period if self._wired else 1
-        step = t.Repeat(advances=self.members.by_antenna(np.array(self.offsets.tx)), laps=laps)
-        self.members.ask(step, x=waveform.x, corrected=waveform.corrected)
+        self.members.repeat(waveform, np.array(self.offsets.tx), laps)
 
 
 def _arm(cluster: Cluster, boards: Sequence[int], frame: int, samples: int = 0) -> None:

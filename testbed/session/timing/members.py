@@ -46,10 +46,14 @@ class Interrupted(Exception):
 
 @dataclass(frozen=True)
 class Waveform:
-    """(M, N) samples to repeat, and whether they go through the calibration."""
+    """(M, N) samples to repeat, and whether they go through the calibration.
+
+    waves: (M, N) what they cause at each amplifier, if the calibration corrects that.
+    """
 
     x: Array
     corrected: bool = True
+    waves: Array | None = None
 
     @property
     def period(self) -> int:
@@ -71,7 +75,7 @@ class Members:
         checksum: str,
         interrupt: threading.Event,
     ) -> None:
-        self._interrupt = interrupt
+        self._interrupt, self._calibration = interrupt, calibration
         self.cluster, self.config, self.checksum = cluster, cluster.config, checksum
         config, excluded = self.config, set(calibration.excluded if calibration else ())
         self.abilities: dict[int, Abilities] = {}
@@ -134,6 +138,20 @@ class Members:
             sights={b: sight for each in outcomes for b, sight in each.sights.items()},
         )
         return merged, [(antennas, frame) for antennas, _, frame in answers]
+
+    def waveform(self, x: Array, corrected: bool) -> Waveform:
+        """(M, N) cyclic samples, with their waves from every board and every node."""
+        calibration = self._calibration
+        if not (corrected and calibration and calibration.neighbours):
+            return Waveform(x, corrected)
+        return Waveform(x, corrected, calibration.waves(x, aligned=True))
+
+    def repeat(self, waveform: Waveform, advances: Array, laps: int = 0) -> None:
+        """Have every member antenna repeat its row, as `timed_messages.Repeat` says."""
+        if waveform.waves is not None:
+            self.ask(t.Waves(), x=waveform.waves)
+        step = t.Repeat(advances=self.by_antenna(advances), laps=laps)
+        self.ask(step, x=waveform.x, corrected=waveform.corrected)
 
     def train(self, at: Mapping[int, int]) -> t.Train:
         """Markers from every antenna in use, with codes that no earlier train had."""

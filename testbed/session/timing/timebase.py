@@ -146,7 +146,7 @@ class TimeBase:
 
     def transmit(self, x: Array, corrected: bool = True) -> None:
         """Return once every antenna repeats its row of (M, N) samples in step with the others."""
-        self._waveform = Waveform(x, corrected)
+        self._waveform = self._joined().members.waveform(x, corrected)
         self._persist(lambda _: self._repeat(), resumes=False)
 
     def capture(self, samples: int, locate: bool = True) -> Array:

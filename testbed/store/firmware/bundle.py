@@ -13,6 +13,7 @@ from testbed.base.arrays import db
 from testbed.base.errors import CalibrationError, InputError
 from testbed.calibration import Calibration
 from testbed.calibration.codec import checksum
+from testbed.calibration.shortfall import Uncorrected
 from testbed.store.firmware.datapath import run_datapath
 from testbed.store.firmware.folder import KIND, MANIFEST, replace_export
 from testbed.store.firmware.formats import DATAPATH_ONLY, FORMATS, VERSION, Files, parse_formats
@@ -38,11 +39,15 @@ _FACTS = [
 
 @dataclass(frozen=True)
 class Export:
-    """What was written. `left_out` are the formats that cannot hold `image.needs`."""
+    """What was written. `left_out` are the formats that cannot hold `image.needs`.
+
+    uncorrected: a sentence on each of the calibration's terms that no format can hold.
+    """
 
     image: Image
     manifest: dict[str, Any]
     left_out: list[str]
+    uncorrected: tuple[str, ...] = ()
 
 
 def export(
@@ -64,8 +69,10 @@ def export(
             "run `testbed calibrate`, then export"
         )
     image = quantise(calibration, layout or Layout(), input_scale)
-    if calibration.stale:
-        image = replace(image, notice=f"{image.notice} {PHASES_LOST}".strip())
+    uncorrected = Uncorrected.of(calibration)
+    lacking = uncorrected.sentences("This export")
+    notices = [image.notice, PHASES_LOST if calibration.stale else "", *lacking]
+    image = replace(image, notice=" ".join(filter(None, notices)))
     unable = list(DATAPATH_ONLY) if image.needs else []
     able = [name for name in FORMATS if name not in unable]
     if refused := [name for name in asked if name in unable]:
@@ -75,13 +82,15 @@ def export(
         )
     written = {name: FORMATS[name](image) for name in asked or able}
     files = {name: data for group in written.values() for name, data in group.items()}
-    manifest = _manifest(calibration, image, written)
+    manifest = _manifest(calibration, image, written, uncorrected)
     text = json.dumps(manifest, indent=2, allow_nan=False) + "\n"
     replace_export(folder, {**files, MANIFEST: text.encode()})
-    return Export(image, manifest, [] if asked else unable)
+    return Export(image, manifest, [] if asked else unable, tuple(lacking))
 
 
-def _manifest(calibration: Calibration, image: Image, written: dict[str, Files]) -> dict[str, Any]:
+def _manifest(
+    calibration: Calibration, image: Image, written: dict[str, Files], uncorrected: Uncorrected
+) -> dict[str, Any]:
     return {
         "kind": KIND,
         "version": VERSION,
@@ -98,6 +107,11 @@ def _manifest(calibration: Calibration, image: Image, written: dict[str, Files])
             "taps": image.taps.tolist(),
             "delay_samples": image.delay_samples,
             "peak_error_db": None if image.needs else _peak_error_db(calibration, image),
+        },
+        "uncorrected": {
+            "waves": asdict(uncorrected.waves.left) if uncorrected.waves else None,
+            "crosstalk_dbc": uncorrected.crosstalk_dbc,
+            "image_dbc": uncorrected.image_dbc,
         },
         "scaling": {
             **asdict(image.layout),
@@ -119,6 +133,7 @@ def _peak_error_db(calibration: Calibration, image: Image) -> float:
     """The datapath's largest error at an amplifier's input, against the peak there.
 
     The signal sweeps the calibrated band again and again while it ramps up to `max_amplitude`.
+    It is the error of the fixed point alone, so the reference too lacks what is `Uncorrected`.
     """
     top = min(FULL_SCALE * calibration.max_amplitude / image.input_scale, FULL_SCALE - 1)
     n = np.arange(4096)
