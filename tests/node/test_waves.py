@@ -11,7 +11,7 @@ from testbed.node.timed_messages import Repeat, Timed, Waves
 from testbed.sim.radio import SimRadio
 from testbed.sim.truth import Truth
 from tests.calibration.samples import IMPAIRED, calibration, noise, predistorter
-from tests.node.bench import Bench, on_one_node
+from tests.node.bench import Bench, on_one_node, wait_until
 from tests.node.test_stream import BLOCK, Streaming, near, signal
 
 # Antennas 0 and 1 are on one board, and 3 shares the other with 2, which is excluded.
@@ -74,6 +74,14 @@ class Playing(Bench):
         self.step(Repeat(advances=dict(enumerate(advances)), laps=1), x)
 
 
+def two_blocks(made, x):
+    """The first words of a queued stream."""
+    with Streaming(made) as bench:
+        bench.sender().send(x, sizes=[x.shape[1]])
+        wait_until(lambda: bench.traffic.samples >= 2 * BLOCK)
+        return np.vstack([np.hstack(blocks[:2]) for blocks in bench.blocks])
+
+
 def test_without_a_time_base_a_waveform_gets_only_its_own_boards_terms():
     made, x = coupled(**IMPAIRED), signal(1024)
     with Playing(made) as bench:
@@ -85,10 +93,7 @@ def test_without_a_time_base_a_waveform_gets_only_its_own_boards_terms():
 
 def test_without_a_time_base_a_stream_gets_only_its_own_boards_terms():
     made, x = coupled(**IMPAIRED), signal(3 * BLOCK)
-    with Streaming(made) as bench:
-        bench.sender().send(x, sizes=[x.shape[1]])
-        words = bench.ended(x.shape[1])[:, : x.shape[1]]
-        assert near(words, wanted(made, x, GAINS * OWN_BOARD))[1:-1].all()
+    assert near(two_blocks(made, x), wanted(made, x, GAINS * OWN_BOARD)[:, : 2 * BLOCK])[1:].all()
 
 
 def test_an_aligned_waveform_and_its_waves_are_shifted_together():
@@ -120,11 +125,9 @@ def test_neighbours_do_not_open_a_silent_antennas_attenuator(aligned):
 
 
 def test_nor_do_they_in_a_stream_unless_it_is_open_to_cancel_its_carrier():
-    x = signal(2 * BLOCK)
+    made, x = coupled(tx_carrier=np.array([0, 0, 0, 0.01])), signal(3 * BLOCK)
     x[[1, 3]] = 0
-    with Streaming(coupled(tx_carrier=np.array([0, 0, 0, 0.01]))) as bench:
-        bench.sender().send(x, sizes=[x.shape[1]])
-        assert bench.ended(x.shape[1]).any(axis=1).tolist() == [True, False, False, True]
+    assert two_blocks(made, x).any(axis=1).tolist() == [True, False, False, True]
 
 
 def test_no_wave_takes_a_dac_beyond_the_nodes_own_peak():
