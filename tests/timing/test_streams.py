@@ -46,12 +46,12 @@ class Flowgraph(ExitStack):
 
 
 class Nodes(ExitStack):
-    """The scene's two boards behind a node each, with their streams resumed."""
+    """The scene's boards behind the nodes that `names` gives them, with their streams resumed."""
 
-    def __init__(self, found, calibration, x):
+    def __init__(self, found, calibration, x, names="ab"):
         super().__init__()
-        self.found, self.x, names = found, x, ("a", "b")
-        boards = zip(found.config.board, names, strict=True)
+        self.found, self.x = found, x
+        boards, names = zip(found.config.board, names, strict=True), dict.fromkeys(names)
         self.config = config = found.config.model_copy(
             update={
                 "board": tuple(board.model_copy(update={"node": name}) for board, name in boards),
@@ -76,7 +76,8 @@ class Nodes(ExitStack):
         self.timebase.join_streams(self.calibration, self.checksum)
 
     def flowgraph(self, node):
-        rows = self.x[self.config.antennas_of(node)]
+        boards = self.config.boards_of(self.config.node[node].name)
+        rows = np.vstack([self.x[self.config.antennas_of(board)] for board in boards])
         return self.enter_context(Flowgraph(self.config.stream[node].address, rows))
 
     def sent(self):
@@ -93,7 +94,10 @@ class Nodes(ExitStack):
         return self.flowing()
 
     def loss_db(self):
-        """Tend until both streams are on the air, moving the clock no faster than they are fed.
+        return self.least(self.found.loss_db)
+
+    def least(self, measure):
+        """Tend until all streams are on the air, moving the clock no faster than they are fed.
 
         Tending moves the clock too, and a stream that this leaves behind is started again.
         """
@@ -101,9 +105,9 @@ class Nodes(ExitStack):
         wait_until(
             lambda: self.timebase.tend() or (self.flowing() and all(map(self.keeps_up, steps_s)))
         )
-        first = self.found.loss_db()
+        first = measure()
         clock.sleep(0.015)  # one of two looks may have straddled a change of sign
-        return min(first, self.found.loss_db())
+        return np.minimum(first, measure())
 
 
 @pytest.fixture
