@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from testbed.calibration.links import Links
     from testbed.calibration.measurement import Measurement
     from testbed.calibration.method import Method
+    from testbed.dsp.crest import reduce_crest
     from testbed.dsp.predistorter import Predistorter
     from testbed.dsp.reciprocity import estimate_reciprocity
     from testbed.fit.fitting import fit_amplifier
@@ -41,6 +42,7 @@ __all__ = [
     "fit_amplifier",
     "load_calibration",
     "open_array",
+    "reduce_crest",
 ]
 
 # Loaded on first use, so that `testbed --help` and pytest's start-up do not pay for SciPy.
@@ -60,6 +62,7 @@ _HOMES = {
     "fit_amplifier": "fit.fitting",
     "load_calibration": "store.state",
     "open_array": "service.array",
+    "reduce_crest": "dsp.crest",
 }
 
 
