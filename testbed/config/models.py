@@ -91,6 +91,8 @@ class Stream(Section):
     address: str
     node: str | None = None
     block: int = Field(65536, ge=256, le=2**20, multiple_of=2)
+    # The channel in which peaks above `max_amplitude` are cancelled. None: they saturate.
+    crest_occupancy: float | None = Field(None, ge=0.01, le=0.8)
 
     @field_validator("address")
     @classmethod

@@ -11,11 +11,11 @@ _SMALL = 2**14  # samples of all antennas; copying fewer costs less than a call 
 
 
 class Backlog:
-    """The `waiting` items that are to be sent, after `HISTORY` that have been; zeros at first."""
+    """The `waiting` items that are to be sent, after `history` that have been; zeros at first."""
 
-    def __init__(self, antennas: int) -> None:
-        self._antennas, self.waiting = antennas, 0
-        self._pieces = deque([np.zeros((HISTORY, antennas), np.complex64)])
+    def __init__(self, antennas: int, history: int = HISTORY) -> None:
+        self._antennas, self._history, self.waiting = antennas, history, 0
+        self._pieces = deque([np.zeros((history, antennas), np.complex64)])
 
     def append(self, items: Array) -> None:
         """Adds (items, antennas) samples, without copying them."""
@@ -29,7 +29,7 @@ class Backlog:
         Item 0 is the first that waits, and zeros follow the last. Large messages are not copied.
         """
         runs: list[list[Array]] = [[]]
-        at, size = -HISTORY, 0
+        at, size = -self._history, 0
         for piece in self._pieces:
             if at >= stop:
                 break

@@ -10,9 +10,11 @@ from contextlib import suppress
 import numpy as np
 import zmq
 
+from testbed.base.arrays import Array
 from testbed.base.errors import TestbedError
 from testbed.calibration import Calibration
 from testbed.config.models import Stream
+from testbed.dsp import crest_pulses
 from testbed.node.backlog import HISTORY, Backlog
 from testbed.node.boards import Boards
 from testbed.node.intake import Intake
@@ -30,6 +32,7 @@ class Pump:
 
     Each block is corrected together with the samples on both sides of it. So no state passes from
     one calibration to the next, and no sample is lost or repeated where their delays differ.
+    Crest factor reduction only looks further to each side, so it moves no item in time.
 
     Items are numbered from when the sender connects, so item k of every node's aligned stream can
     leave at the same instant. Such a stream waits for a `Flow`, and again after it falls behind.
@@ -40,6 +43,10 @@ class Pump:
     ) -> None:
         self._boards, self._block, self._rate_hz = boards, settings.block, rate_hz
         self._intake = Intake(context, settings.address, len(boards.antennas))
+        occupancy = settings.crest_occupancy
+        self._crest = crest_pulses.StreamCanceller(occupancy) if occupancy else None
+        self._reach = self._crest.reach if self._crest else 0
+        self._level = math.inf  # of the peaks: the latest calibration's `max_amplitude`
         self._calibration: Calibration | None = None  # None while paused
         self._outlet: Queued | Scheduled | None = None  # None while paused or held
         self._counts: Counter[str] = Counter()
@@ -51,7 +58,7 @@ class Pump:
         self._thread.start()
 
     def _start_anew(self) -> None:
-        self._backlog = Backlog(len(self._boards.antennas))
+        self._backlog = Backlog(len(self._boards.antennas), HISTORY + self._reach)
         self._index = 0  # of the first item that waits
         self._skip_to: float = 0  # items before this one are dropped
         self._hung_up = False  # the sender has gone, and what it sent is all in the backlog
@@ -73,6 +80,7 @@ class Pump:
         """Go on from the next item through this calibration: at once, or on a `Flow`."""
         with self._lock:
             self._calibration, self._error = calibration, ""
+            self._level = calibration.max_amplitude
             if not aligned:
                 self._skip_to = 0
                 self._connect(Queued(self._boards, calibration, self._block, self._rate_hz))
@@ -111,6 +119,9 @@ class Pump:
 
     def _run(self) -> None:
         busy = False
+        if self._crest:  # an aligned stream cannot wait for the compiler once it has started
+            with suppress(Exception):  # the first block fails likewise, and that is reported
+                crest_pulses.warm_up()
         while not self._closed:
             try:
                 self._read(may_wait=not busy)
@@ -125,7 +136,7 @@ class Pump:
         """Read until a block is waiting, or the sender has nothing more."""
         outlet = self._outlet
         wait_ms = may_wait * (outlet.patience_ms() if outlet else POLL_MS)
-        enough = (outlet.block if outlet else self._block) + HISTORY
+        enough = (outlet.block if outlet else self._block) + HISTORY + self._reach
         while self._backlog.waiting < enough and not (self._hung_up or self._closed):
             if (items := self._intake.read(wait_ms)) is None:
                 # Not by the clock: one stall of this thread must not pass for the sender's silence.
@@ -151,11 +162,10 @@ class Pump:
         return busy
 
     def _send_block(self, outlet: Queued | Scheduled, ended: bool) -> bool:
-        backlog, path = self._backlog, outlet.path
+        path, waiting, idle = outlet.path, self._backlog.waiting, self._idle_ms > 0
         try:
-            if count := outlet.due(self._index, backlog.waiting, ended, self._idle_ms > 0):
-                past = np.hstack(backlog.blocks(-HISTORY, path.delay))
-                blocks = backlog.blocks(path.delay, path.delay + count)
+            if count := outlet.due(self._index, waiting, path.delay + self._reach, ended, idle):
+                past, blocks = self._inputs(path.delay, path.delay + count)
                 dac = path.stream(int16=True, past=past).join(blocks)
                 if outlet.send(dac, self._index) and not ended:  # the end is counted by itself
                     self._counts["underruns"] += 1
@@ -165,6 +175,14 @@ class Pump:
             self._outlet = None
             self._counts["underruns"] += 1
             return False
+
+    def _inputs(self, start: int, stop: int) -> tuple[Array, list[Array]]:
+        """What the TX path takes: the samples before item `start`, then blocks up to `stop`."""
+        backlog, reach = self._backlog, self._reach
+        if not self._crest:
+            return np.hstack(backlog.blocks(-HISTORY, start)), backlog.blocks(start, stop)
+        x = self._crest(backlog.blocks(-HISTORY - reach, stop + reach), self._level)
+        return x[:, : HISTORY + start], [x[:, HISTORY + start :]]
 
     def _end(self) -> None:
         """Everything that the sender had has been given to the boards, which now fall silent."""
