@@ -8,7 +8,8 @@ from typing import Any
 import numba
 
 # The loops never allocate, so they can do without reference counts.
-OPTIONS = {"_nrt": False, "no_cfunc_wrapper": True, "error_model": "numpy"}
+_OPTIONS = {"_nrt": False, "no_cfunc_wrapper": True, "error_model": "numpy"}
+inlined = numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
 
 
 class Kernel:
@@ -16,9 +17,9 @@ class Kernel:
 
     def __init__(self, function: Callable[..., Any], signature: tuple[Any, ...]) -> None:
         try:
-            self.compiled = numba.njit(cache=True, nogil=True, **OPTIONS)(function)
+            self.compiled = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
         except RuntimeError:  # no folder can be written
-            self.compiled = numba.njit(nogil=True, **OPTIONS)(function)
+            self.compiled = numba.njit(nogil=True, **_OPTIONS)(function)
         self._signature, self._ready, self._lock = signature, False, threading.Lock()
 
     def __call__(self, *arguments: Any) -> Any:

@@ -72,14 +72,15 @@ def reduced(
         width, centre, stray = _channel(unit, occupancy)
         canceller, sounding = Canceller(width, centre), _sounding(unit, width)
         for target_db in papr_db, papr_db + slack_db:
-            if (change := _change(unit, sounding, canceller, target_db)) is None:
+            if (found := _change(unit, sounding, canceller, target_db)) is None:
                 whose = f" of row {number}" if y.ndim > 1 else ""
                 cause = f", which {stray:.0%} of the power is outside" if stray > _OUTSIDE else ""
                 raise InputError(
                     f"the PAPR{whose} cannot be brought to {papr_db:g} dB within a channel "
                     f"{width:.3g} of the sample rate wide{cause}; raise papr_db"
                 )
-            if (cost := _evm(change, unit)) <= _GOOD_EVM or not slack_db:
+            change, cost = found, _evm(found, unit)
+            if cost <= _GOOD_EVM or not slack_db:
                 break
         if cost:
             row += scale * change.astype(row.dtype)

@@ -8,13 +8,12 @@ import math
 from collections.abc import Sequence
 from functools import cached_property
 
-import numba
 import numpy as np
 from numba import types
 from scipy.special import i0
 
 from testbed.base.arrays import Array
-from testbed.dsp.compiled import OPTIONS, Kernel
+from testbed.dsp.compiled import Kernel, inlined
 
 _STEPS = 8  # a peak is placed to within this part of a sample
 _AROUND = 12  # samples on each side for interpolation, which is then flat to ±0.42 of the rate
@@ -97,15 +96,12 @@ def _sincs(width: float, half: int, beta: float) -> Array:
     return np.sinc(width * t) * i0(beta * np.sqrt(1 - (t / (half + 0.5)) ** 2)) / i0(beta)
 
 
-_inline = numba.njit(no_cpython_wrapper=True, forceinline=True, **OPTIONS)
-
-
-@_inline
+@inlined
 def _power(z: complex) -> float:
     return z.real * z.real + z.imag * z.imag
 
 
-@_inline
+@inlined
 def _summit(x: Array, n: int, interpolators: Array) -> tuple[int, complex]:
     """The step and the value of the largest magnitude within half a sample of x[n]."""
     best, value, stride = _STEPS // 2, x[n], _STEPS // 2
@@ -123,7 +119,7 @@ def _summit(x: Array, n: int, interpolators: Array) -> tuple[int, complex]:
     return best, value
 
 
-@_inline
+@inlined
 def _dominant(peak: int, places: Array, values: Array, spacing: int) -> bool:
     """Whether no peak within `spacing` samples is higher, or as high and earlier."""
     at, own = places[peak] // (_STEPS + 1), _power(values[peak])

@@ -19,7 +19,7 @@ from testbed.node.backlog import HISTORY, Backlog
 from testbed.node.boards import Boards
 from testbed.node.intake import Intake
 from testbed.node.messages import Traffic
-from testbed.node.outlets import POLL_MS, Queued, Scheduled
+from testbed.node.outlets import POLL_MS, Queued, Scheduled, keep_closed
 from testbed.node.timed_messages import Flow, Flowing
 from testbed.radio.timed import SamplesLost
 
@@ -167,6 +167,7 @@ class Pump:
             if count := outlet.due(self._index, waiting, path.delay + self._reach, ended, idle):
                 past, blocks = self._inputs(path.delay, path.delay + count)
                 dac = path.stream(int16=True, past=past).join(blocks)
+                keep_closed(dac, outlet.closable, [past, *blocks])
                 if outlet.send(dac, self._index) and not ended:  # the end is counted by itself
                     self._counts["underruns"] += 1
                 self._advance(count, "samples")
