@@ -9,13 +9,14 @@ An image is measured as a few terms: its coefficients on Legendre polynomials ac
 first is its mean and the second its slope, and their powers add up to its mean power.
 """
 
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from testbed.base.arrays import Array, power
-from testbed.dsp.pilots import band_grid
+from testbed.dsp.pilots import band_grid, make_band
 from testbed.dsp.wideband import filter_response
 
 IMAGE_TERMS = 6  # enough for −65 dB where the analogue filters are no wider than the band
@@ -82,3 +83,20 @@ def design_image_filters(terms: Array, occupancy: float) -> tuple[Array, Array]:
         if power(filter_response(filters, inside) - wanted[:, : len(inside)]).max() < _FAITHFUL:
             break
     return centre, filters
+
+
+def through_amplifier(gain: Callable[[Array], Array], x: Array, occupancy: float) -> Array:
+    """(IMAGE_TERMS, IMAGE_TERMS): from a faint image's terms ahead of an amplifier to those behind.
+
+    The image meets ∂y/∂x = g + |x| g′ / 2, for the `gain` g at each magnitude of the (N,) cyclic
+    pilot `x`. Its mean peaks with the pilot, and is compressed about twice as much. Its other terms
+    do not, and are compressed less.
+    """
+    size, band = np.abs(x).astype(float), make_band(len(x), occupancy)
+    g, basis = gain(size), image_basis(band.frequency, occupancy)
+    tones = fft.fft(x.conj().astype(complex))[band.bins]
+    spectra = np.zeros((IMAGE_TERMS, len(x)), complex)
+    spectra[:, band.bins] = basis.T * tones
+    passed = fft.ifft(spectra) * (g + (g - gain(0.999 * size)) / 0.002)
+    responses = fft.fft(passed)[:, band.bins] / tones / np.average(g, weights=size**2)
+    return np.linalg.lstsq(basis, responses.T, rcond=None)[0]

@@ -17,7 +17,13 @@ from scipy import linalg, sparse, special
 
 from testbed.base.arrays import Array
 from testbed.control.values import FrontEnd, Roster, Sounding
-from testbed.dsp.image import IMAGE_TERMS, design_image_filters, image_basis, to_terms
+from testbed.dsp.image import (
+    IMAGE_TERMS,
+    design_image_filters,
+    image_basis,
+    through_amplifier,
+    to_terms,
+)
 from testbed.dsp.pilots import band_grid
 from testbed.dsp.polynomial import Curve
 
@@ -146,11 +152,12 @@ def _typical(front: FrontEnd, occupancy: float) -> Array:
 
 
 def _passed(sounding: Sounding, curves: Mapping[int, Curve]) -> Array:
-    """(M,) each amplifier's gain for an image, over that for the pilot."""
-    gains = np.ones(len(sounding.tx_slot), complex)
+    """(M, IMAGE_TERMS, IMAGE_TERMS) what each amplifier makes of an image's terms."""
+    passed = np.tile(np.eye(IMAGE_TERMS, dtype=np.complex64), (len(sounding.tx_slot), 1, 1))
     for m in curves.keys() & sounding.receptions.keys():
-        gains[m] = curves[m].image_gain(sounding.receptions[m].sent)
-    return gains
+        sent = sounding.receptions[m].sent
+        passed[m] = through_amplifier(curves[m].gain, sent, sounding.occupancy)
+    return passed
 
 
 def _images(
@@ -172,7 +179,7 @@ def _images(
     gain, rx, tx = links["gain"].astype(complex)[:, None], links["rx"], links["tx"]
     mirror, size = links["mirror"] / gain, np.abs(gain) ** 2
     variance = links["mirror_variance"] / size + 1e-9
-    shown = np.average(np.abs(mirror) ** 2, axis=0, weights=1 / variance) if len(links) else 0
+    shown = np.average(np.abs(mirror) ** 2 - variance, 0, 1 / variance) if len(links) else 0
     typical = np.maximum(shown, _typical(front, occupancy))
     # What leaks within a board may bypass the place where the image arises.
     variance += typical * np.minimum(roster.leakage[rx, tx][:, None] / size, 1)
@@ -190,7 +197,7 @@ def _images(
     products = (to_terms(occupancy)[:, :n, None] * basis[:, None, :n]).reshape(-1, n * n)
     through = (links["response"] @ products).reshape(-1, n, n)
     signs = (-1) ** np.add.outer(np.arange(n), np.arange(n))
-    sent = through * (passed[:, None] / gain)[..., None]
+    sent = through @ passed[:, :n, :n] / gain[..., None]
     received = through.conj() * signs * (links["overlap"][:, None] / gain)[..., None]
     known = np.flatnonzero(front.separated_variance[:, :n])  # as in the unknowns' order
     matrix = sparse.vstack(
