@@ -231,10 +231,10 @@ class Agent:
     def _sound(self, body: m.Sound, frame: bytes) -> None:
         self._own([transmitter.antenna for transmitter in body.transmitters])
         through = any(transmitter.through for transmitter in body.transmitters)
-        path = self._held(body.checksum).path if through else None
+        calibration = self._held(body.checksum) if through else None
         self._pause()
         self._piloting = True
-        pilots.play(self._boards, body, frame, path, self._config.pilot.max_peak)
+        pilots.play(self._boards, body, frame, calibration, self._config.pilot.max_peak)
 
     def _stage(self, frame: bytes) -> Answer:
         calibration = decode(frame, "the calibration sent")

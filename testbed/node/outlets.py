@@ -1,7 +1,7 @@
 """The two ways in which the pump's blocks reach the boards: queued, or at stated counts.
 
 An outlet says how many items are `due`, and then `send`s their DAC words. It lasts for as long as
-its calibration and its timing do.
+its calibration and its timing do. An item is ready once the `after` that follow it have come.
 """
 
 import math
@@ -50,9 +50,9 @@ class Queued:
         left_ms = 1000 * (self._mute_at_s - time.perf_counter())
         return int(min(max(left_ms, _SHORTEST_POLL_MS), POLL_MS))
 
-    def due(self, index: int, waiting: int, ended: bool, idle: bool) -> int:
+    def due(self, index: int, waiting: int, after: int, ended: bool, idle: bool) -> int:
         """How many of the `waiting` items to send now. It mutes if an `idle` sender is too late."""
-        if ended or waiting >= self.block + self.path.delay:
+        if ended or waiting >= self.block + after:
             return min(waiting, self.block)
         if idle and time.perf_counter() >= self._mute_at_s:
             self.end()
@@ -118,12 +118,12 @@ class Scheduled:
         """How long the pump may wait for its sender before it asks again what is due."""
         return POLL_MS
 
-    def due(self, index: int, waiting: int, ended: bool, idle: bool) -> int:
+    def due(self, index: int, waiting: int, after: int, ended: bool, idle: bool) -> int:
         """How many of the `waiting` items to send now. Raises `SamplesLost` if it is too late."""
         lead = index + min(self._origins[b] - r.count().earliest for b, r in self._radios.items())
         if lead < 0:
             raise SamplesLost("the sender has fallen behind")
-        count = min(waiting - self.path.delay, self.block) // 2 * 2
+        count = min(waiting - after, self.block) // 2 * 2
         may_wait = count < self.block < lead and not ended
         if may_wait or lead + self.block > self._ahead:
             return 0
