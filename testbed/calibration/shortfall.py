@@ -29,7 +29,7 @@ class Bounds:
             for name, value in (("NMSE at most", self.nmse_db), ("ACLR at least", self.aclr_db))
             if value is not None
         ]
-        return " and ".join(known) or "figures that were not verified"
+        return " and ".join(known)
 
     def miss(self, max_nmse_db: float, min_aclr_db: float) -> bool:
         """Whether a figure that is known lies beyond its limit."""
@@ -46,7 +46,10 @@ class Shortfall:
 
     def sentence(self, cause: str) -> str:
         """`cause` is a clause that says which waves are not corrected, and why."""
-        return f"{cause}: with all antennas sending, expect {self.left}, instead of {self.whole}"
+        if not str(self.left):
+            return f"{cause}, and the distortion that this leaves has not been verified"
+        instead = f", instead of {self.whole}" if str(self.whole) else ""
+        return f"{cause}: with all antennas sending, expect {self.left}{instead}"
 
 
 def uncorrected_waves(

@@ -53,6 +53,13 @@ def test_the_nmse_counts_all_that_is_left(tmp_path):
     assert found["waves"]["nmse_db"] == pytest.approx(found["crosstalk_dbc"], abs=0.11)
 
 
+def test_a_bound_that_was_not_verified_is_not_made_up(tmp_path):
+    unknown = replace(WAVES, nmse_db=NMSE_DB * np.nan, aclr_db=NMSE_DB * np.nan)
+    manifest = export(calibration(neighbours=unknown), tmp_path).manifest
+    assert manifest["uncorrected"]["waves"] == {"nmse_db": None, "aclr_db": None}
+    assert manifest["notice"].endswith("has not been verified.")
+
+
 def test_the_numbers_are_those_of_each_chain_alone(tmp_path):
     plain = calibration(**IMPAIRED)
     whole = calibration(neighbours=WAVES, **IMPAIRED, **CROSSTALK, **IMAGE)

@@ -144,7 +144,8 @@ class Members:
         calibration = self._calibration
         if not (corrected and calibration and calibration.neighbours):
             return Waveform(x, corrected)
-        return Waveform(x, corrected, calibration.waves(x, aligned=True))
+        waves = calibration.waves(x, aligned=True)
+        return Waveform(x, corrected, waves if waves.any() else None)
 
     def repeat(self, waveform: Waveform, advances: Array, laps: int = 0) -> None:
         """Have every member antenna repeat its row, as `timed_messages.Repeat` says."""
