@@ -9,6 +9,7 @@ import pytest
 
 import testbed
 from testbed.calibration.neighbours import Neighbours
+from testbed.config.models import Stream, Timing
 from testbed.store.state import State
 from tests.node.bench import free_address
 from tests.report.arrays import stepped
@@ -89,3 +90,19 @@ def test_the_daemon_says_nothing_without_streams_or_if_they_lose_nothing(state, 
         daemon.step()
         assert (daemon.status.state, daemon.status.remedy) == ("locked", "Nothing to do.")
         assert "waves" not in daemon.status.reason
+
+
+@pytest.mark.parametrize("streaming", ["ab", "a"])
+def test_an_aligned_stream_loses_the_waves_of_another_node_that_streams(state, streaming):
+    with stepped(state, CONFIG) as (daemon, _):
+        boards = zip(daemon.config.board, "ab", strict=True)
+        daemon.config = daemon.config.model_copy(  # the session's simulated boards stay on one node
+            update={
+                "board": tuple(board.model_copy(update={"node": name}) for board, name in boards),
+                "stream": tuple(Stream(node=name, address=free_address()) for name in streaming),
+                "timing": Timing(align_streams=True),
+            }
+        )
+        daemon.step()
+        told = "other nodes" in daemon.status.reason and FIGURES in daemon.status.reason
+        assert (told, "one node" in daemon.status.remedy) == (streaming == "ab",) * 2
