@@ -23,7 +23,7 @@ from testbed.dsp.predistorter import limit_magnitude
 from testbed.service.opening import open_session, simulated
 from testbed.sim.air import Air
 from testbed.sim.truth import Truth
-from testbed.store.firmware import Image, Layout, quantise, run_datapath
+from testbed.store.firmware import Image, Layout, chain_by_chain, quantise, run_datapath
 from testbed.store.firmware.image import FULL_SCALE
 
 Row = tuple[str, str, str, bool | None]
@@ -90,7 +90,7 @@ def calibrated(boards: int = 4, **sections: dict[str, Any]) -> tuple[Calibration
 
 
 def aclr_db(calibration: Calibration, truth: Truth, layout: Layout) -> tuple[Array, Array]:
-    """(waveforms, M) ACLR in floating point, and through the export."""
+    """(waveforms, M) ACLR with the terms that an export holds: in floating point, and exported."""
     firmware = Firmware(
         quantise(calibration, layout),
         calibration.max_amplitude,
@@ -99,7 +99,7 @@ def aclr_db(calibration: Calibration, truth: Truth, layout: Layout) -> tuple[Arr
     )
     exact, fixed = (
         np.array([truth.judge(path, seed=seed).aclr_db for seed in range(WAVEFORMS)])
-        for path in (calibration, firmware)
+        for path in (chain_by_chain(calibration), firmware)
     )
     return exact, fixed
 

@@ -22,11 +22,11 @@ from testbed.calibration.kernels import (
     FIRST_BANK,
     U,
     X,
-    inlined,
     limited,
     multiply,
 )
 from testbed.calibration.simd import LANES, load, muladd, negative, splat, store
+from testbed.dsp.compiled import Kernel, inlined
 
 # Each antenna of a pair has the rows of `kernels`, and two for its wave.
 _W, ROWS = kernels.ROWS, kernels.ROWS + 2
@@ -247,4 +247,4 @@ _COUPLING = (
     _INTS,
     _ROW,
 )
-kernel = kernels.Kernel(_transmit, (*kernels.ARGUMENTS, *_COUPLING))
+kernel = Kernel(_transmit, (*kernels.ARGUMENTS, *_COUPLING))

@@ -7,18 +7,15 @@ calibrations must keep giving the same bits too, so the order of that arithmetic
 `plan.py` lays out and checks the arguments.
 """
 
-import threading
-from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
-import numba
 import numpy as np
 from numba import types
 
 from testbed.base.arrays import Array
 from testbed.calibration import simd
 from testbed.calibration.simd import LANES, load, muladd, negative, splat, store, where_below
+from testbed.dsp.compiled import Kernel, inlined
 
 # Samples in a chunk. Each chunk of memory taps starts its sums afresh, so those are longer.
 _SHORT_CHUNK, CHUNK = 128, 768
@@ -50,31 +47,6 @@ _as_cross = simd.mover(SHORT_LANES, CROSS_LANES)
 _reals, _imaginaries = (simd.mover(SHORT_LANES[[part, part]], SHORT_LANES) for part in (0, 1))
 
 YES, NO = np.True_, np.False_  # unlike literals, both have one type, which is compiled once
-
-# Passes never allocate, so they can do without reference counts.
-_OPTIONS = {"_nrt": False, "no_cfunc_wrapper": True, "error_model": "numpy"}
-inlined = numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
-
-
-class Kernel:
-    """Compiles on first use, and keeps the result on disk if there is anywhere to keep it."""
-
-    def __init__(self, function: Callable[..., None], signature: tuple[Any, ...]) -> None:
-        try:
-            self.compiled = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
-        except RuntimeError:  # no folder can be written
-            self.compiled = numba.njit(nogil=True, **_OPTIONS)(function)
-        self._signature, self._ready, self._lock = signature, False, threading.Lock()
-
-    def __call__(self, *arguments: Any) -> None:
-        """Run the kernel."""
-        if not self._ready:
-            with self._lock:
-                with suppress(OSError):  # compiled, but the disk was too full to keep it
-                    self.compiled.signatures or self.compiled.compile(self._signature)
-                self.compiled.disable_compile()  # other layouts of array convert to this one
-                self._ready = True
-        self.compiled(*arguments)
 
 
 @inlined

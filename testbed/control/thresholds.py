@@ -99,3 +99,5 @@ WAVE_NOISE, WAVE_ROUNDS = 10 ** (-26 / 10), 8
 # The most by which `max_amplitude` is lowered to leave room for waves, in dB. With the default
 # headroom, peaks then stay within 3.5 dB of saturation.
 MOST_ROOM_DB = 1.7
+# The waves' power gain, at full drive, that changes an amplifier's gain by about −60 dB.
+QUIET_WAVES = 0.02

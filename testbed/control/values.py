@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 
 from testbed.base.arrays import Array
-from testbed.control.thresholds import MOST_COMPRESSION
+from testbed.control.thresholds import MOST_COMPRESSION, QUIET_WAVES
 from testbed.dsp.combs import Combs
 from testbed.dsp.image import IMAGE_TERMS, image_terms
 from testbed.dsp.metrics import Figure
@@ -167,6 +167,16 @@ class Survey:
     noise: Array
     reflection: Array | float = np.inf
     returning: Array | float = 0.0
+
+    @cached_property
+    def closeness(self) -> Array:
+        """(M, M) symmetric: the power gain of each link in its stronger direction."""
+        return np.asarray(np.maximum(self.gain, self.gain.T) ** 2)
+
+    @cached_property
+    def quiet_scale(self) -> float:
+        """The share of full drive at which neighbours' waves all but leave each gain as it is."""
+        return float(np.sqrt(QUIET_WAVES / max(self.waves.sum(axis=1).max(), QUIET_WAVES)))
 
     @cached_property
     def waves(self) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from testbed.calibration.terms import Terms
 from testbed.calibration.txpath import TxPath, to_int16
+from testbed.dsp import crest_pulses
 from testbed.dsp.predistorter import Predistorter
 
 
@@ -15,6 +16,12 @@ from testbed.dsp.predistorter import Predistorter
 def warm_up_pilots() -> None:
     """Compile the conversion to DAC words."""
     _aside(lambda: to_int16(np.zeros((1, 2), np.complex64)))
+
+
+@cache
+def warm_up_crest() -> None:
+    """Compile crest factor reduction."""
+    _aside(crest_pulses.warm_up)
 
 
 def warm_up_path(path: TxPath, antennas: int) -> None:

@@ -22,6 +22,8 @@ from testbed.calibration.measurement import Measurement
 from testbed.calibration.method import Method
 from testbed.config import Config, load_config, parse_config
 from testbed.control.report import Report
+from testbed.dsp.crest import reduced
+from testbed.node.warmup import warm_up_crest
 from testbed.radio.protocol import MAX_SAMPLES
 from testbed.service.opening import clock_for, in_process, open_session, simulated
 from testbed.session.session import Session
@@ -174,16 +176,30 @@ class AntennaArray:
         self._warn_of(report)
         return calibration
 
-    def transmit(self, x: ArrayLike, *, aligned: bool = False, corrected: bool = True) -> None:
+    def transmit(
+        self,
+        x: ArrayLike,
+        *,
+        aligned: bool = False,
+        corrected: bool = True,
+        papr_db: float | None = None,
+    ) -> None:
         """Repeat (M, N) samples through the calibration until `mute`. N is even.
 
         Pass samples uncorrected. A stored calibration is first checked over the air.
         aligned: return once every antenna sends x[:, n] at the same instant, and keep it so.
         corrected: False sends the samples as they are, up to `pilot.max_peak`, and needs no
             calibration.
+        papr_db: first lower each row's peaks to this PAPR, as `reduce_crest` does within the row's
+            own band, but never left higher. The scale is kept, so x may then have an rms of
+            `max_amplitude` · 10^(−papr_db / 20) without saturating.
         """
         with self._session.turn():
-            self._session.transmit(self._samples(x), aligned, corrected, self._warn)
+            samples = self._samples(x)
+            if papr_db is not None:
+                warm_up_crest()
+                samples = reduced(samples, papr_db, None, self._warn)
+            self._session.transmit(samples, aligned, corrected, self._warn)
 
     @overload
     def capture(

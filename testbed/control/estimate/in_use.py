@@ -14,10 +14,11 @@ from testbed.base.arrays import Array, amplitude, power
 from testbed.calibration import Calibration
 from testbed.control import thresholds
 from testbed.control.estimate.waves import Waves
+from testbed.control.values import Survey
 from testbed.dsp.fourier import turn
 from testbed.dsp.metrics import Figure, channel_powers
 from testbed.dsp.pilots import make_band, make_pilot
-from testbed.dsp.predistorter import limit_magnitude
+from testbed.dsp.predistorter import Predistorter, limit_magnitude
 from testbed.dsp.waves import Static
 
 _BEAMS = 400
@@ -57,8 +58,8 @@ def added(waves: Waves, calibration: Calibration) -> Added:
         by_left = np.argsort(power(left))
         chosen = [by_left[_BEAMS // 2], *by_left[_BAD]]
         chosen += [*np.argsort(_growth(undone + left, weights[m]))[_BAD]] * bool(undone.any())
-        x, lut = calibration.max_amplitude * streams[: len(chosen)], calibration.predistorters[m]
-        lut = replace(lut, taps=np.zeros((1, 2), int), tables=lut.tables.sum(axis=0)[None])
+        x = calibration.max_amplitude * streams[: len(chosen)]
+        lut = _static(calibration.predistorters[m])
         wanted, amplifier = abs(weights[m]) * x[:, 0], Static.undone_by(lut)
         known, rest = (np.einsum("bs,bsn->bn", each[chosen], x) for each in (undone, left))
         alone = lut(wanted)
@@ -86,6 +87,29 @@ def room(waves: Waves, calibration: Calibration) -> Array:
         factors[m] = growth * 2 * lut.limit / (lut.limit + lut.span)
         reach[m] = lut.limit / abs(calibration.weights[m])
     return np.clip(factors, 1, reach / reach.min() * amplitude(thresholds.MOST_ROOM_DB))
+
+
+def pulling(survey: Survey, calibration: Calibration) -> Array:
+    """(M,) how far waves may move log t / r while all antennas sound their links at once.
+
+    They compress an amplifier. And its reflection, which reaches its own receiver through the
+    antenna's echo, differs while it is driven from what it is while it only receives.
+    """
+    sizes, found = np.abs(calibration.weights), np.zeros(calibration.antennas)
+    own, other = survey.quiet_scale * calibration.max_amplitude * _streams(calibration.occupancy)[0]
+    echo = np.sqrt(survey.returning) * np.nan_to_num(survey.reflection, posinf=0) + found
+    for m in np.flatnonzero(sizes * survey.waves.any(axis=1)):
+        lut, wanted = _static(calibration.predistorters[m]), sizes[m] * own
+        amplifier, drive = Static.undone_by(lut), lut(wanted)
+        change = amplifier(drive + np.sqrt(survey.waves[m] @ sizes**2) * other) - amplifier(drive)
+        driven = amplifier.derivatives(drive)[0].mean() / amplifier.gains[0] - 1
+        found[m] = abs(np.vdot(wanted, change) / np.vdot(wanted, wanted)) + echo[m] * abs(driven)
+    return found
+
+
+def _static(lut: Predistorter) -> Predistorter:
+    """The predistorter without its memory."""
+    return replace(lut, taps=np.zeros((1, 2), int), tables=lut.tables.sum(axis=0)[None])
 
 
 def _growth(waves: Array, weight: complex) -> Array:

@@ -13,7 +13,6 @@ import numpy as np
 from testbed.base.arrays import Array
 from testbed.calibration import Calibration
 from testbed.calibration.neighbours import Neighbours
-from testbed.control.sounding.groups import closeness
 from testbed.control.values import ArrayModel
 from testbed.dsp.graph import Laplacian, components
 from testbed.dsp.waves import SIGNIFICANT
@@ -52,7 +51,7 @@ class Waves:
         roster, gain, clock = model.roster, model.survey.gain, model.survey.clock
         rows = np.arange(roster.antennas)[:, None]
         both = np.outer(roster.present, roster.present) & (rows != rows.T)
-        links = np.where(gain > 0, gain**2, closeness(model)) * both
+        links = np.where(gain > 0, gain**2, model.survey.closeness) * both
         rank = np.where(both, links + 1e9 * (roster.sibling[:, None] == rows.T), -1)
         near = np.argsort(-rank, axis=1)[:, : min(_NEIGHBOURS, roster.antennas - 1)]
         own = np.take_along_axis(links, near, 1)

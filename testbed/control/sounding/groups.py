@@ -2,16 +2,10 @@
 
 import numpy as np
 
-from testbed.base.arrays import Array
 from testbed.control.values import ArrayModel
 
 SMALL = 4  # antennas; up to here each amplifier is sounded alone, and every redundant link counts
 _DISTURBING = 10 ** (-35 / 10)  # a wave's power gain that adds about −60 dB to a pilot's distortion
-
-
-def closeness(model: ArrayModel) -> Array:
-    """(M, M) symmetric: the power gain of each link in its stronger direction."""
-    return np.maximum(model.survey.gain, model.survey.gain.T) ** 2
 
 
 def together(
@@ -22,7 +16,7 @@ def together(
     A clock with more antennas than that is cut into patches. Each grows from a board drawn at
     random, so the links that cross from patch to patch differ in every pass.
     """
-    groups, near = [], closeness(model)
+    groups, near = [], model.survey.closeness
     for boards in _by_clock(model, tx_antennas, len(tx_antennas), rng):
         remaining = np.ones(len(boards), bool)
         left = sum(map(len, boards))
@@ -54,7 +48,7 @@ def apart(
     split: a board's channels are kept apart too. most: slots for one clock.
     """
     groups: list[list[int]] = []
-    roster, near = model.roster, closeness(model)
+    roster, near = model.roster, model.survey.closeness
     sibling = split * max(model.survey.loudest**2, 1e-9)  # added to two channels' closeness
     for units in _by_clock(model, tx_antennas, 1 if split else max(size, SMALL), rng):
         total = sum(map(len, units))

@@ -9,7 +9,7 @@ from scipy import fft
 
 from testbed.base.arrays import Array, amplitude, db
 from testbed.config import Config
-from testbed.control.sounding.groups import SMALL, closeness
+from testbed.control.sounding.groups import SMALL
 from testbed.control.thresholds import MOST_COMPRESSION
 from testbed.control.values import ArrayModel, Plan, Slot, Traits
 from testbed.dsp.combs import FEWEST_TONES, MARKERS, Combs
@@ -22,7 +22,6 @@ _SUM_CREST = 3.2  # the peak on I or Q of many pilots together, over their rms m
 NEIGHBOURS = 8
 LONGEST = 2**19  # samples in a capture, unless its antennas need more
 _LOWEST_SCALE = 1 / 16  # pilots are lowered by no more than this for a receiver that overloads
-_WAVES = 0.02  # their power gain, at full drive, that changes an amplifier's gain by about −60 dB
 _PHASE_NOISE = 1e-4  # an AD9361's, TX and RX together, over the power received
 _LOUDEST_REFLECTION = 30.0  # times an antenna's best link; its phase noise would drown the links
 
@@ -115,8 +114,7 @@ class SlotMaker:
         loads = [self._load(group, peaks or levels, style) for group in groups]
         receiving = [self._receivers(g, load, style) for g, load in zip(groups, loads, strict=True)]
         # Waves compress an amplifier, and so change the gain that the links are to show.
-        waves = max(self.model.survey.waves[np.ix_(g, g)].sum(axis=1).max() for g in groups)
-        scale = min(np.sqrt(_WAVES / max(waves, 1e-9)), 1.0) if style.protect else 1.0
+        scale = self.model.survey.quiet_scale if style.protect else 1.0
         for group, load, (rx_antennas, _) in zip(groups, loads, receiving, strict=True):
             spared = {*self.probed, *(m for m in group if not self._listens(m, style))}
             if style.protect and (protected := [m for m in rx_antennas if m not in spared]):
@@ -214,7 +212,7 @@ class SlotMaker:
         """(M, M) symmetric: whether one is among the other's closest on other boards."""
         roster = self.model.roster
         elsewhere = roster.board[:, None] != roster.board if self.across else True
-        gain = closeness(self.model) * elsewhere * roster.present[:, None]
+        gain = self.model.survey.closeness * elsewhere * roster.present[:, None]
         near = np.zeros(gain.shape, bool)
         np.put_along_axis(near, np.argsort(-gain, axis=0)[:NEIGHBOURS], True, axis=0)
         return near | near.T

@@ -27,12 +27,14 @@ class Together:
     added: the distortion with all of its terms. For an array with waves, that with only the terms
         within boards follows, and then that with none.
     driven: the antennas whose waves matter. unmeasured: those whose figures leave them out.
+    pulling: (M,) how far the waves may move log t / r in the passes over the links.
     """
 
     waves: Waves
     added: list[in_use.Added]
     driven: list[int]
     unmeasured: list[int]
+    pulling: Array
 
 
 def look(bench: Bench, model: ArrayModel) -> tuple[ArrayModel, Waves]:
@@ -87,8 +89,9 @@ def verify_together(
         boards = [bench.config.antennas_of(index) for index in range(len(bench.config.board))]
         uses += [calibration.narrowed(boards), calibration.narrowed([])]
     unmeasured = [] if waves.measured.any() else model.roster.usable
-    found = Together(waves, [in_use.added(waves, use) for use in uses], driven, unmeasured)
-    return _knowing(model, waves, driven), found
+    model, added = _knowing(model, waves, driven), [in_use.added(waves, use) for use in uses]
+    pulling = in_use.pulling(model.survey, calibration)
+    return model, Together(waves, added, driven, unmeasured, pulling)
 
 
 def show(bench: Bench, report: Report, together: Together, calibration: Calibration) -> Calibration:
@@ -107,6 +110,14 @@ def show(bench: Bench, report: Report, together: Together, calibration: Calibrat
                 shown = [Measured.bounding(each, column > 0) for each in uses]
                 bounds[column, :, row.antenna] = [each.db for each in shown]
                 setattr(row, name, shown[0])
+    for group in calibration.coherent_groups if together.pulling.any() else ():
+        pin = calibration.reference if calibration.reference in group else group[0]
+        for row in (report.antennas[m] for m in group if report.antennas[m].reciprocity_error):
+            error, moved = (
+                row.reciprocity_error.figure(),
+                together.pulling[[row.antenna, pin]].sum(),
+            )
+            row.reciprocity_error = Measured.bounding(replace(error, bound=error.bound + moved**2))
     report.summarise()
     if len(together.added) > 1:
         terms = calibration.neighbours or _no_terms(calibration.antennas)
