@@ -122,7 +122,8 @@ def across_clocks(
     time = np.arange(length, dtype=np.float32) - length / 2
     placed, rest = np.zeros((*signals.shape[:-1], length), np.complex64), captures.copy()
     gains, delays = np.zeros((len(captures), count), np.complex64), np.zeros(count)
-    offsets, timed, fitted = {0: 0.0}, np.full(count, -1), {}
+    offsets, timed = {0: 0.0}, np.full(count, -1)
+    fitted: dict[int, Array] = {}
     for n in [*links, *links]:
         rest += fitted.pop(n, 0)
         known = offsets.get(foreign[n])
@@ -234,7 +235,7 @@ def _acquire(
         score = (correlation(cross, band.bins, points) ** 2).sum(axis=0)
         shift, lag = np.unravel_index(score.argmax(), score.shape)
         expected = np.tile(advance(pilot, -lag * period / points), length // period)
-        mixed = captures * expected.conj() * tone(-shifts[shift] / (2 * period), length)
+        mixed = captures * expected.conj() * tone(-float(shifts[shift]) / (2 * period), length)
         found, sizes = find_frequency(mixed.reshape(len(mixed), -1, period // 4).mean(axis=2))
         offset = shifts[shift] / (2 * period) + found[np.abs(sizes).argmax()] / (period // 4)
     folded = (captures * tone(-offset, length)).reshape(len(captures), -1, period).mean(axis=1)

@@ -114,7 +114,7 @@ def fit_waves(
     errors = np.zeros((len(near), len(free)), np.complex64)
     changed = np.flatnonzero(np.any(drive != alone, axis=1))
     for step in range(_STEPS):
-        for m in changed:
+        for m in changed.tolist():
             wave = np.einsum("kt,ktn->n", model[m].astype(np.complex64), sources[near[m]])
             inputs[m] = drive[m] + wave
             errors[m] = spectrum(amplifiers[m](inputs[m]) - wave - amplifiers[m](alone[m]))
@@ -126,7 +126,7 @@ def fit_waves(
         rest[spurs] = 0
         combiner = _combiner(scene.gains, power(rest))
         seen = combiner @ rest
-        for m in np.flatnonzero((near >= 0).any(axis=1)):
+        for m in np.flatnonzero((near >= 0).any(axis=1)).tolist():
             used = near[m] >= 0
             a, b = amplifiers[m].derivatives(inputs[m])
             direct = spectrum((a - a.mean()) * sources[near[m, used]])

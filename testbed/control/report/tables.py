@@ -1,6 +1,7 @@
 """Writes a run's estimates and figures into its report."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -64,6 +65,36 @@ def show_after(report: Report, after: Mapping[int, Quality], snr: Array, carrier
         row.nmse_after, row.image_after = map(Measured.bounding, (found.nmse, found.image))
         row.aclr_after = Measured.bounding(found.leakage, negate=True)
         row.carrier_after = Measured.bounding(found.carrier) if carrier else None
+    report.summarise()
+
+
+def show_added(report: Report, uses: Sequence[Callable[[int, int, Figure], Figure]]) -> Array:
+    """Turn the NMSE and ACLR of each antenna alone into those of the first of some `uses`.
+
+    A use takes the antenna, 0 for NMSE or 1 for leakage, and the figure. Returns the (2, 3, M)
+    bounds in dB of three uses, or of one three times.
+    """
+    bounds = np.zeros((2, 3, len(report.antennas)))
+    for row in report.antennas:
+        for column, name in enumerate(("nmse_after", "aclr_after")):
+            if alone := getattr(row, name):
+                figures = (use(row.antenna, column, alone.figure(column > 0)) for use in uses)
+                shown = [Measured.bounding(each, column > 0) for each in figures]
+                bounds[column, :, row.antenna] = [each.db for each in shown]
+                setattr(row, name, shown[0])
+    report.summarise()
+    return bounds
+
+
+def show_pulling(report: Report, calibration: Calibration, pulling: Array) -> None:
+    """Widen the bounds on reciprocity by a bias of about (M,) `pulling` in each log t / r."""
+    for group in calibration.coherent_groups:
+        pin = calibration.reference if calibration.reference in group else group[0]
+        for m in group:
+            if shown := report.antennas[m].reciprocity_error:
+                error, bias = shown.figure(), 2 * (pulling[m] + pulling[pin]) ** 2
+                wider = replace(error, bound=error.bound + bias)
+                report.antennas[m].reciprocity_error = Measured.bounding(wider)
     report.summarise()
 
 

@@ -12,7 +12,7 @@ from testbed.control.decide.waves import explain
 from testbed.control.estimate import in_use
 from testbed.control.estimate.assemble import assemble
 from testbed.control.estimate.waves import Waves, neighbours
-from testbed.control.report import Measured, Report
+from testbed.control.report import Report, tables
 from testbed.control.steps.bench import Bench
 from testbed.control.steps.together import sound_together
 from testbed.control.values import ArrayModel
@@ -59,8 +59,9 @@ def learn(
     def enough(waves: Waves, rounds: int) -> bool:
         wanted = waves.coherent & (waves.links > 0.01 * waves.links.max(axis=1, keepdims=True))
         doubt = np.where(wanted, waves.variances[..., 0], 0).sum(axis=1)
-        known = doubt <= thresholds.WAVE_NOISE * waves.clear.sum(axis=1)
-        return rounds >= thresholds.WAVE_ROUNDS or known[waves.clear.any(axis=1)].all()
+        size = waves.clear.sum(axis=1)
+        vague = (size > 0) & (doubt > thresholds.WAVE_NOISE * size)
+        return rounds >= thresholds.WAVE_ROUNDS or not vague.any()
 
     model, waves = sound_together(bench, model, plain, "waves", levels, _LEARNING_PAPR_DB, enough)
     terms = neighbours(waves, plain, model.roster.board, bench.config.calibration.common_trigger)
@@ -99,26 +100,9 @@ def show(bench: Bench, report: Report, together: Together, calibration: Calibrat
 
     If the array has waves, it returns the calibration with the bounds of each use.
     """
-    bounds = np.zeros((2, 3, calibration.antennas))
-    for row in report.antennas:
-        for column, name in enumerate(("nmse_after", "aclr_after")):
-            if alone := getattr(row, name):
-                uses = (
-                    each.to(row.antenna, column, alone.figure(column > 0))
-                    for each in together.added
-                )
-                shown = [Measured.bounding(each, column > 0) for each in uses]
-                bounds[column, :, row.antenna] = [each.db for each in shown]
-                setattr(row, name, shown[0])
-    for group in calibration.coherent_groups if together.pulling.any() else ():
-        pin = calibration.reference if calibration.reference in group else group[0]
-        for row in (report.antennas[m] for m in group if report.antennas[m].reciprocity_error):
-            error, moved = (
-                row.reciprocity_error.figure(),
-                together.pulling[[row.antenna, pin]].sum(),
-            )
-            row.reciprocity_error = Measured.bounding(replace(error, bound=error.bound + moved**2))
-    report.summarise()
+    bounds = tables.show_added(report, [each.to for each in together.added])
+    if together.pulling.any():
+        tables.show_pulling(report, calibration, together.pulling)
     if len(together.added) > 1:
         terms = calibration.neighbours or _no_terms(calibration.antennas)
         terms = replace(terms, nmse_db=bounds[0], aclr_db=bounds[1])
