@@ -398,7 +398,7 @@ class Quality:
     """One transmitter, as powers relative to its signal.
 
     nmse: distortion, the DAC's rounding and the image. distortion: the same without the image.
-    image: the worst in the band, where `nmse` counts its mean.
+    image: the worst in the band. mean_image: its mean there, which is what `nmse` counts.
     leakage: into the worse adjacent channel. floor: the noise that was taken off them.
     """
 
@@ -406,6 +406,7 @@ class Quality:
     distortion: Figure
     leakage: Figure
     image: Figure
+    mean_image: Figure
     carrier: Figure
     floor: float
 

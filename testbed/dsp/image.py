@@ -22,7 +22,7 @@ from testbed.dsp.wideband import filter_response
 IMAGE_TERMS = 6  # enough for −65 dB where the analogue filters are no wider than the band
 _LENGTHS = (9, 13, 17, 25, 33)
 _FOLLOWED = 0.4  # cycles per sample; a filter's response is periodic, so it must turn back beyond
-_BESIDE, _BEYOND = 1e-3, 1e-6  # weights in the design, beside the band and beyond `_FOLLOWED`
+_BESIDE, _BEYOND = 1e-3, 1e-4  # weights in the design, beside the band and beyond `_FOLLOWED`
 _FAITHFUL = 1e-8  # the error power in the band at which a filter is long enough
 
 
@@ -45,6 +45,9 @@ def image_basis(frequency: Array, occupancy: float) -> Array:
     """(F, IMAGE_TERMS) polynomials of unit mean square in the band; f in cycles per sample."""
     scale = np.sqrt(2 * np.arange(IMAGE_TERMS) + 1)
     return np.polynomial.legendre.legvander(2 * frequency / occupancy, IMAGE_TERMS - 1) * scale
+
+
+ACROSS_BAND = image_basis(np.linspace(-0.5, 0.5, 65), 1)  # of any band, from edge to edge
 
 
 @cache

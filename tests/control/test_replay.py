@@ -69,10 +69,16 @@ def flip_a_sample(folder):
     path.write_bytes(b"\x01\x02" + path.read_bytes()[2:])
 
 
+def shorten_a_filter(folder):
+    document = json.loads((folder / "outcome.json").read_text())
+    document["tx_image_filter"] = [[[0, 0]] * 2] * 5
+    (folder / "outcome.json").write_text(json.dumps(document))
+
+
 def claim_a_newer_format(folder):
     path = next(folder.glob("*raw.sigmf-meta"))
     document = json.loads(path.read_text())
-    document["global"]["testbed:version"] = 3
+    document["global"]["testbed:version"] = 4
     path.write_text(json.dumps(document))
 
 
@@ -80,6 +86,7 @@ def claim_a_newer_format(folder):
     ("spoil", "words"),
     [
         (flip_a_sample, "damaged"),
+        (shorten_a_filter, "odd number of taps"),
         (claim_a_newer_format, "upgrade"),
         (lambda folder: next(folder.glob("*linearised.sigmf-data")).unlink(), "damaged"),
         (lambda folder: next(folder.glob("*raw.sigmf-meta")).write_text("{"), "damaged"),

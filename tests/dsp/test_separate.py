@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from testbed.dsp.clocks import GUARD
 from testbed.dsp.combs import Combs
+from testbed.dsp.image import image_basis
 from testbed.dsp.interference import measure_silence
 from testbed.dsp.pilots import make_pilot
 from testbed.dsp.separate import Separator, Trouble
@@ -100,6 +101,28 @@ def test_a_carrier_offset_separates_the_receivers_image_from_the_transmitters():
     assert found.receiver["image"][0] == pytest.approx(beta, abs=5e-4)
     assert found.links["mirror"][:, 0] / found.links["gain"] == pytest.approx(alpha, abs=5e-4)
     assert found.links["overlap"] == 0
+
+
+def sloped(y, slope):
+    """y plus an image of `slope` times the frequency. It is exact if y is cyclic."""
+    return y + np.fft.ifft(np.fft.fft(y.conj()) * slope * np.fft.fftfreq(len(y)))
+
+
+def test_a_sloping_image_is_read_at_the_frequencies_where_each_comb_puts_it():
+    slot, band = Slot(), np.linspace(-0.1, 0.1, 9)
+    y = np.pad(sloped(slot.capture(rms=1e-6)[GUARD:-GUARD], 0.2j), GUARD, "wrap")
+    found = slot.separate(y).links["mirror"] @ image_basis(band, 0.2).T
+    # Leaving out the last comb's shift would be an error of 3.4e-4.
+    np.testing.assert_allclose(found / GAINS.conj()[:, None], [0.2j * band] * 4, atol=5e-5)
+
+
+@pytest.mark.parametrize("offset", [41, -203])
+def test_a_carrier_offset_moves_the_receivers_image_along_its_slope(offset):
+    slot = Slot(gains=GAINS[:1])
+    y = np.pad(sloped(slot.capture(offset, rms=1e-5)[GUARD:-GUARD], 0.2j), GUARD, "wrap")
+    own = slot.separate(y).receiver
+    terms = np.linalg.solve(own["image_design"][:2, :2], own["image"][:2])
+    np.testing.assert_allclose(terms, [0, 0.2j * 0.1 / 3**0.5], atol=3e-4)
 
 
 def test_distortion_stays_on_its_pilots_comb():

@@ -9,6 +9,13 @@ from hypothesis import strategies as st
 from testbed.base.errors import NodeError
 from testbed.node import messages as m
 
+EVEN_FILTER = {
+    "op": "measure",
+    "combs": {"length": 1024, "count": 4, "occupancy": 0.2, "marker": 0.01},
+    "tx_antennas": [0],
+    "rx_antennas": [{"antenna": 1, "image_filter": [[0, 0], [0, 0]]}],
+}
+
 
 def header(**changes):
     request = {"version": m.VERSION, "session": "s", "id": 1, "body": {"op": "poll"}}
@@ -35,6 +42,7 @@ def test_samples_are_little_endian_complex64_row_after_row():
         ([header()], "one binary frame"),
         ([header(), b"", b""], "one binary frame"),
         ([header() + b" " * m.MAX_HEADER_BYTES, b""], "at most 2 MiB"),
+        ([header(body=EVEN_FILTER), b""], "odd number of taps"),
         ([header(version=1), b""], "version 1 met version 5; install the same testbed"),
         ([b"{}", b""], "not a versioned JSON object"),
         ([b"[1]", b""], "not a versioned JSON object"),

@@ -16,11 +16,10 @@ from testbed.control.estimate.amplifier import Round
 from testbed.control.estimate.front_end import Leftover
 from testbed.control.thresholds import BIAS_SIGMAS
 from testbed.control.values import Coefficients, Quality, Roster
-from testbed.dsp.image import image_basis
+from testbed.dsp.image import ACROSS_BAND
 from testbed.dsp.metrics import Figure, linearity
 
 _ROUNDING = 1 / (6 * 2048**2)  # the power of a 12-bit DAC's rounding
-_ACROSS = image_basis(np.linspace(-0.5, 0.5, 65), 1)  # any band, from edge to edge
 
 
 def level(
@@ -37,7 +36,7 @@ def level(
 
 def worst_image(terms: Array, variance: Array, floor: float = 0.0) -> Figure:
     """The highest power in the band of an image with these terms. `floor` is as in `level`."""
-    return level(_ACROSS @ terms, _ACROSS**2 @ variance, floor=floor)
+    return level(ACROSS_BAND @ terms, ACROSS_BAND**2 @ variance, floor=floor)
 
 
 def quality(
@@ -56,9 +55,9 @@ def quality(
         mean = replace(seen[0], y=y, null=null, receiver_distortion=hidden)
         shown = linearity(mean, calibration.occupancy, _ROUNDING / signal)
         alpha, variance = left.tx_image[m], left.tx_image_variance[m]
-        rms, band = np.linalg.norm(alpha), seen[0].band
+        estimate, band = max(np.sum(np.abs(alpha) ** 2 - variance), 0), seen[0].band
         most = np.sum((np.abs(alpha) + BIAS_SIGMAS * np.sqrt(variance)) ** 2) + 1e-12
-        nmse = shown.with_image(max(rms**2 - variance.sum(), 0), most)
+        nmse, pure = shown.with_image(estimate, most), Figure.resolve(estimate, most)
         # A user's signal has distortion at 0 Hz and along its image too, as much in each dimension
         # as on one of the pilot's tones.
         beneath = shown.distortion / len(band.bins)
@@ -66,7 +65,7 @@ def quality(
         # Links were measured from the pilot, so the carrier is on the pilot's scale too.
         carrier = level(left.tx_carrier[m], left.tx_carrier_variance[m], power(seen[0].x), beneath)
         distortion = shown.with_image()
-        found[m] = Quality(nmse, distortion, shown.leakage, image, carrier, shown.noise)
+        found[m] = Quality(nmse, distortion, shown.leakage, image, pure, carrier, shown.noise)
     return found
 
 

@@ -89,7 +89,7 @@ def with_front_end(model: ArrayModel, soundings: Sequence[Sounding]) -> ArrayMod
     if not soundings:
         return model
     kappa = model.front.rx_compression
-    front = leftover(soundings, model.roster, kappa).added_to(soundings[0].front)
+    front = leftover(soundings, model.roster, kappa, likeliest=True).added_to(soundings[0].front)
     return replace(model, front=replace(front, rx_compression=kappa))
 
 
