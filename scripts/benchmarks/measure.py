@@ -18,6 +18,7 @@ from scipy import fft
 import testbed
 from scripts.benchmarks.rig import Row
 from testbed.base.arrays import Array, db
+from testbed.calibration import Calibration
 from testbed.config import parse_config
 from testbed.service.array import AntennaArray
 from testbed.sim.iiod import Emulator
@@ -56,12 +57,39 @@ def true_figures(truth: Truth, x: Array, dac: Array, occupancy: float = 0.2) -> 
     return figures
 
 
+def alone(calibration: Calibration | None, x: Array) -> Array:
+    """(M, N) what each DAC gets while its antenna sends alone."""
+    if not calibration:
+        return x
+    paths = (calibration.path.select([m]) for m in range(len(x)))
+    return np.vstack([path.run(row[None], cyclic=True) for path, row in zip(paths, x, strict=True)])
+
+
+def true_channels(
+    truth: Truth, wanted: Array, dac: Array, width: float, spacing: float
+) -> tuple[Array, Array]:
+    """(3, M) each side's ACLR in dB and the EVM in percent, and (M,) the channel's power in dB.
+
+    Each antenna sends its `dac` row alone. Channels are shares of the sample rate.
+    """
+    frequency, powers = fft.fftfreq(dac.shape[1]), np.full((3, len(dac)), np.nan)
+    for m in np.flatnonzero(wanted.any(axis=1)):
+        y = truth.radiate(dac * (np.arange(len(dac)) == m)[:, None])[m]
+        density = np.abs(fft.fft(y, norm="forward")) ** 2 * (frequency != 0)
+        powers[:, m] = [
+            density[abs(frequency - k * spacing) <= width / 2].sum() for k in (-1, 0, 1)
+        ]
+    lower, main, upper = db(powers)
+    evm = 100 * 10 ** (true_figures(truth, wanted, dac, width)[2] / 20)
+    return np.array([main - lower, main - upper, evm]), main
+
+
 def compare(
     array: AntennaArray, truth: Truth, x: Array, corrected: bool, occupancy: float = 0.2
 ) -> tuple[Array, Array]:
     """(3, M) how many dB worse than the truth each figure reads, and whether it is a bound."""
     seen = array.measure(x, corrected=corrected, occupancy=occupancy)
-    dac = array.calibration.apply(x, cyclic=True) if corrected and array.calibration else x
+    dac = alone(array.calibration if corrected else None, x)
     read = np.array([-seen.aclr_db, seen.nmse_db, db((seen.evm_percent / 100) ** 2)])
     bounds = np.array([seen.aclr_is_bound, seen.nmse_is_bound, seen.evm_is_bound])
     return read - true_figures(truth, x, dac, occupancy), bounds

@@ -1,10 +1,14 @@
 """What each amplifier made of a user's waveform, as seen over the air."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 
 from testbed.base.arrays import Array
+
+
+def _not_given() -> Array:
+    return np.zeros(0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,9 +26,11 @@ class Measurement:
     These are (M,). They count what repeats with x, so they leave out noise and phase noise.
     Each antenna transmits alone, so they also leave out crosstalk and loading by its neighbours.
 
-    aclr_db: the power in the main channel over that in the worse adjacent one. The channels are
-        `occupancy` of `sample_rate_hz` wide, and they touch. It counts x's own leakage too.
+    aclr_lower_db, aclr_upper_db: the power in the main channel over that in the adjacent one below
+        and above it. Each is a rectangle `channel_width_hz` wide, which is `occupancy` of
+        `sample_rate_hz`, and their centres are `channel_spacing_hz` apart. x's own leakage counts.
         A slope that all of the antenna's links share may be its own, so half of it counts here.
+    aclr_db: the same for the worse side.
     nmse_db: the power of `output` less the best multiple of x, over the power of that multiple.
         It counts distortion at all frequencies and the TX image, and leaves out the carrier.
     evm_percent: the rms of the same error within the main channel, over that of the signal there.
@@ -32,6 +38,8 @@ class Measurement:
         receivers' own flaws would read as. The noise has been subtracted from each figure.
     aclr_is_bound, nmse_is_bound, evm_is_bound: True where a figure is not known to within 1 dB.
         It is then the worst that it can be, and the amplifier is at least that good.
+    aclr_lower_floor_db, aclr_upper_floor_db, aclr_lower_is_bound, aclr_upper_is_bound: the same
+        for each side.
 
     These are (M, K), for K equal steps of |x| up to its peak, and NaN where a step has no sample.
 
@@ -54,7 +62,22 @@ class Measurement:
     am_pm_deg: Array
     occupancy: float
     sample_rate_hz: float
+    channel_spacing_hz: float = np.nan
+    aclr_lower_db: Array = field(default_factory=_not_given)
+    aclr_upper_db: Array = field(default_factory=_not_given)
+    aclr_lower_floor_db: Array = field(default_factory=_not_given)
+    aclr_upper_floor_db: Array = field(default_factory=_not_given)
+    aclr_lower_is_bound: Array = field(default_factory=_not_given)
+    aclr_upper_is_bound: Array = field(default_factory=_not_given)
+
+    @property
+    def channel_width_hz(self) -> float:
+        """The width of each of the three channels."""
+        return self.occupancy * self.sample_rate_hz
 
     def __repr__(self) -> str:
         measured = np.isfinite(self.nmse_db).sum()
         return f"Measurement(antennas={len(self.output)}, measured={measured})"
+
+
+ARRAYS = tuple(each.name for each in fields(Measurement) if each.type is not float)

@@ -1,8 +1,6 @@
 """`testbed measure`: what each amplifier makes of a user's waveform."""
 
 import math
-import re
-import textwrap
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -20,11 +18,20 @@ from testbed.cli.common import (
 )
 from testbed.cli.output import NoPlotOption, PlotOption, check_picture, draw
 from testbed.cli.streams import printable
+from testbed.cli.waveform import (
+    AntennasOption,
+    FormatOption,
+    SignalOption,
+    SpacingOption,
+    WidthOption,
+    channel_hz,
+    chosen_antennas,
+    paragraph,
+    read_waveform,
+)
 
 if TYPE_CHECKING:
-    from testbed.base.arrays import Array
     from testbed.calibration.measurement import Measurement
-    from testbed.config import Config
 
 
 def measure(
@@ -48,25 +55,18 @@ def measure(
             "is sent without clipping.",
         ),
     ] = None,
-    antennas: Annotated[
-        str | None,
-        typer.Option(metavar="LIST", help="Which to measure, such as 0,2-3; default: all."),
-    ] = None,
+    antennas: AntennasOption = None,
+    channel_width_hz: WidthOption = None,
+    channel_spacing_hz: SpacingOption = None,
     occupancy: Annotated[
         float | None,
         typer.Option(
             metavar="SHARE",
-            help="The channel for ACLR and EVM, over the sample rate; default: pilot.occupancy.",
+            help="The channel's width over the sample rate, in place of Hz.",
         ),
     ] = None,
-    input_format: Annotated[
-        str | None,
-        typer.Option(metavar="TYPE", help="Read FILE as bare cf32, cs16, cs16-be, cf32-planar…"),
-    ] = None,
-    input_signal: Annotated[
-        str | None,
-        typer.Option(metavar="NAME", help="FILE's variable or channel, by name or from 1."),
-    ] = None,
+    input_format: FormatOption = None,
+    input_signal: SignalOption = None,
     plot: PlotOption = Path("measure.png"),
     no_plot: NoPlotOption = False,
     state: StateOption = DEFAULT_STATE,
@@ -75,22 +75,26 @@ def measure(
 ) -> None:
     """Send a waveform from each antenna in turn, and measure its amplifier's output over the air.
 
-    It gives ACLR, NMSE, EVM, AM/AM and AM/PM, and changes no calibration.
+    It gives ACLR on both sides, NMSE, EVM, AM/AM and AM/PM, and changes no calibration.
 
     Exit status: 0 measured; 1 failed; 2 bad usage or input; 3 some antennas were left out.
     """
     from testbed.cli.progress import progress_bar
     from testbed.config import load_config
-    from testbed.report.measure import measure_document, measure_figure
+    from testbed.control.estimate.channel import Channel
+    from testbed.control.flows.measure import neighbours_left_out
+    from testbed.report.measure import measure_document, measure_figure, sentence
     from testbed.service.opening import open_session
 
     settings = load_config(config)
-    chosen = _chosen(antennas, settings.antennas)
+    chosen = chosen_antennas(antennas, settings.antennas)
+    hertz = channel_hz(channel_width_hz, channel_spacing_hz)
+    channel = Channel.checked(settings, occupancy, *hertz)
     if peak is not None and not 0 < peak < math.inf:
         raise InputError(f"--peak is a magnitude above 0, of DAC full scale 1, not {peak}")
     if not no_plot:
         check_picture(plot)
-    x, warnings = _waveform(file, input_format, input_signal, settings, chosen)
+    x, warnings = read_waveform(file, input_format, input_signal, settings, chosen)
     chosen = [m for m in chosen if x[m].any()]
     with progress_bar() as progress, open_session(settings, state) as session:
         session.progress, most = progress, settings.pilot.max_peak
@@ -98,7 +102,14 @@ def measure(
             most = session.require_calibration(sound=False).calibration.max_amplitude
         peak = peak or min(float(abs(x).max()), most)
         x *= peak / abs(x).max()
-        seen = session.measure(x, not uncorrected, occupancy, warnings.append)
+        seen = session.measure(x, not uncorrected, occupancy, warnings.append, *hertz)
+        alone = neighbours_left_out(session.active)
+    notes = [alone] if alone in warnings else []
+    if not channel.fits:
+        notes.append(
+            "the adjacent channels reach past half the sample rate, so in ACLR the part that fits "
+            "stands for all of each"
+        )
 
     measured = [m for m in chosen if math.isfinite(seen.nmse_db[m])]
     if not measured:
@@ -106,102 +117,46 @@ def measure(
     how = "uncorrected" if uncorrected else "corrected"
     title = f"{printable(file.name)}, {how}, at a peak of {peak:.3g}"
     if not as_json:  # ahead of the picture, so that a full disk does not cost the figures
-        _show(title, seen, chosen, everything)
-    warn(*warnings)
+        _show(f"{title}, in {channel.in_words(seen.sample_rate_hz)}", seen, chosen, everything)
+        for note in notes:
+            paragraph(sentence(note))
+    warn(*(each for each in warnings if as_json or each not in notes))
     if not no_plot:
-        draw(measure_figure(title, x, seen), plot)
+        draw(measure_figure(title, x, seen, notes), plot)
     if as_json:
-        sent = {"corrected": not uncorrected, "peak": peak, "warnings": warnings}
+        sent = {"corrected": not uncorrected, "peak": peak, "warnings": warnings, "notes": notes}
         print_json(measure_document(seen, chosen) | sent | {"plot": None if no_plot else str(plot)})
     elif not no_plot:
         print(f"Drew {plot}.")
     raise typer.Exit(0 if measured == chosen else 3)
 
 
-def _chosen(text: str | None, count: int) -> list[int]:
-    chosen: set[int] = set()
-    for part in (f"0-{count - 1}" if text is None else text).split(","):
-        span = re.fullmatch(r"\s*([0-9]{1,6})(?:-([0-9]{1,6}))?\s*", part)
-        if not span or not int(span[1]) <= int(span[2] or span[1]) < count:
-            raise InputError(
-                f"--antennas takes numbers from 0 to {count - 1}, such as 0,2-3, not {text!r:.40}"
-            )
-        chosen.update(range(int(span[1]), int(span[2] or span[1]) + 1))
-    return sorted(chosen)
-
-
-def _waveform(
-    path: Path, sample_format: str | None, name: str | None, config: "Config", chosen: list[int]
-) -> tuple["Array", list[str]]:
-    """(M, N) samples in the file's units, with zeros but for the `chosen`, and warnings."""
-    import numpy as np
-
-    from testbed.control.flows.measure import LONGEST
-    from testbed.fit.readers.captures import read_signals
-    from testbed.fit.readers.columns import role_of
-    from testbed.fit.readers.words import readings
-
-    signals = read_signals(path, sample_format)
-    names = list(dict.fromkeys(each.name for each in signals))
-    if name is None:
-        signals = [each for each in signals if role_of(each.name) == "input"] or signals
-    else:
-        name = name if name in names else {str(k): n for k, n in enumerate(names, 1)}.get(name)
-        signals = [each for each in signals if each.name == name]
-    if len(signals) > 1 and (guesses := sorted({each.guess for each in signals} - {""})):
-        raise InputError(
-            f"{path} could be {' or '.join(guesses)}; save it as complex samples, or for bare "
-            "samples give --input-format"
-        )
-    if len(signals) not in (1, config.antennas):
-        raise InputError(
-            f"{path} holds {', '.join(map(repr, names)):.200}; choose one with --input-signal"
-        )
-    rows = [each.load(LONGEST + 1) for each in signals]
-    if len({len(row) for row in rows}) > 1:
-        raise InputError(f"the signals of {path} differ in length; choose one with --input-signal")
-    if (length := len(rows[0]) * (1 + len(rows[0]) % 2)) > LONGEST:
-        raise InputError(f"{path} is too long: at most {LONGEST} samples, or half as many if odd")
-    x = np.zeros((config.antennas, length), complex)
-    for m in chosen:  # a period of odd length is sent twice, since buffers are even
-        x[m] = np.resize(rows[m % len(rows)], length)
-    if not np.isfinite(x).all() or not x.any():
-        raise InputError(f"{path} holds {'NaN or infinity' if x.any() else 'only zeros'}")
-    warnings = []
-    if rows[0].real.min() >= 0 and (coding := readings(signals[0], rows[0], str(path))[0].coding):
-        warnings.append(
-            f"{path} is sent as its numbers stand, but looks like {coding}; "
-            "give --input-format plain, or a word such as twos12 or offset12"
-        )
-    own, rate = signals[0].sample_rate_hz, config.rf.sample_rate_hz
-    if own and not math.isclose(own, rate, rel_tol=1e-3):
-        warnings.append(
-            f"{path} was made for {own / 1e6:g} MS/s, but is sent at {rate / 1e6:g} MS/s"
-        )
-    return x, warnings
-
-
 def _show(title: str, seen: "Measurement", chosen: list[int], everything: bool) -> None:
     from testbed.cli.show import FEW_ROWS, MOST_ROWS, show_table
 
-    print(f"{title}, in channels of {seen.occupancy * seen.sample_rate_hz / 1e6:.4g} MHz\n")
+    print(f"{title}\n")
     if len(chosen) > MOST_ROWS and not everything:
         print(f"The {FEW_ROWS} worst of {len(chosen)} antennas; --all lists every one.")
         chosen = sorted(chosen, key=lambda m: max(-math.inf, seen.aclr_db[m]))[:FEW_ROWS]
+    lower = seen.aclr_lower_db, seen.aclr_lower_floor_db, seen.aclr_lower_is_bound
+    upper = seen.aclr_upper_db, seen.aclr_upper_floor_db, seen.aclr_upper_is_bound
     columns = (
-        (seen.aclr_db, seen.aclr_floor_db, seen.aclr_is_bound, "≥ ", 1),
-        (seen.nmse_db, seen.nmse_floor_db, seen.nmse_is_bound, "≤ ", 1),
-        (seen.evm_percent, seen.evm_floor_percent, seen.evm_is_bound, "≤ ", 2),
+        ("ACLR\ndB", seen.aclr_db, None, seen.aclr_is_bound, "≥ ", 1),
+        ("Lower\ndB", *lower, "≥ ", 1),
+        ("Upper\ndB", *upper, "≥ ", 1),
+        ("NMSE\ndB", seen.nmse_db, seen.nmse_floor_db, seen.nmse_is_bound, "≤ ", 1),
+        ("EVM\n%", seen.evm_percent, seen.evm_floor_percent, seen.evm_is_bound, "≤ ", 2),
     )
-    rows = [[str(m)] for m in chosen]
-    for m, cells in zip(chosen, rows, strict=True):
-        for value, floor, is_bound, sign, digits in columns:
-            both = [f"{sign * int(is_bound[m])}{value[m]:.{digits}f}", f"{floor[m]:.{digits}f}"]
-            cells += both if math.isfinite(value[m]) else ["-", "-"]
-    show_table(["Antenna", "ACLR\ndB", "Floor", "NMSE\ndB", "Floor", "EVM\n%", "Floor"], rows)
-    meaning = (
-        "The figures leave out noise and phase noise. NMSE and EVM count the TX image but not the "
-        "carrier, and EVM only what is in the channel. A floor is what the measurement itself "
-        "would read as, and a figure with a sign is only a bound."
+    headings, rows = ["Antenna"], [[str(m)] for m in chosen]
+    for heading, value, floor, is_bound, sign, digits in columns:
+        headings += [heading] if floor is None else [heading, "Floor"]
+        for m, cells in zip(chosen, rows, strict=True):
+            shown = [f"{sign * int(is_bound[m])}{value[m]:.{digits}f}"]
+            shown += [] if floor is None else [f"{floor[m]:.{digits}f}"]
+            cells += shown if math.isfinite(value[m]) else ["-"] * len(shown)
+    show_table(headings, rows)
+    paragraph(
+        "ACLR is that of the worse side. The figures leave out noise and phase noise. NMSE and EVM "
+        "count the TX image but not the carrier, and EVM only what is in the channel. A floor is "
+        "what the measurement itself would read as, and a figure with a sign is only a bound."
     )
-    print(f"\n{textwrap.fill(meaning, 100)}")

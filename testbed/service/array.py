@@ -132,7 +132,13 @@ class AntennaArray:
         return self._session.links(self._warn)
 
     def measure(
-        self, x: ArrayLike, *, corrected: bool = True, occupancy: float | None = None
+        self,
+        x: ArrayLike,
+        *,
+        corrected: bool = True,
+        occupancy: float | None = None,
+        channel_width_hz: float | None = None,
+        channel_spacing_hz: float | None = None,
     ) -> Measurement:
         """Each amplifier's output for (M, N) cyclic samples, as the other antennas receive it.
 
@@ -140,7 +146,9 @@ class AntennaArray:
         sends its row alone. A row of zeros is skipped, and an antenna that cannot be measured is
         NaN, with a warning. It changes no calibration and no history, and leaves the array muted.
 
-        Two antennas have the lowest floors when both rows are measured.
+        Two antennas have the lowest floors when both rows are measured. If the calibration has
+        `neighbours`, a warning says that the figures leave their waves out, and gives the bounds
+        that were verified with all antennas sending.
 
         x: N is even, from 16 to 262,144, and M N is at most 2²⁵. Samples may reach 4, or 1 if not
             `corrected`. Above the level at which they saturate, it warns and measures the clipping.
@@ -148,8 +156,13 @@ class AntennaArray:
         occupancy: the channel's width for ACLR and EVM, as a share of the sample rate; by default
             `pilot.occupancy`. Above a third, the part of an adjacent channel that fits stands for
             all of it.
+        channel_width_hz: that width in Hz, in place of `occupancy`, such as 4.5e6 for LTE.
+        channel_spacing_hz: from the carrier to the centre of each adjacent channel, such as 5e6;
+            by default the width. With either, all three channels must fit in the sample rate.
         """
-        return self._session.measure(x, corrected, occupancy, self._warn)
+        return self._session.measure(
+            x, corrected, occupancy, self._warn, channel_width_hz, channel_spacing_hz
+        )
 
     def verify(self, calibration: Calibration) -> dict[str, Any]:
         """Measure a calibration's figures over the air, in the form of `report`. Nothing changes.

@@ -7,23 +7,25 @@ the rule for when a figure is only a bound, are ours.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import fft, linalg, ndimage
 
 from testbed.base.arrays import Array, db, power
-from testbed.calibration.measurement import Measurement
+from testbed.calibration.measurement import ARRAYS, Measurement
+from testbed.control.estimate.channel import Channel
 from testbed.dsp.interference import LSB
-from testbed.dsp.metrics import Figure, channel_powers
+from testbed.dsp.metrics import Figure
 
 STEPS = 32  # of amplitude, in AM/AM and AM/PM
 _REACH = 24  # samples to either side, of the filter that counts as linear
 _WEAKEST = 0.02  # the share of x's energy, in its weakest samples, that sets the output's scale
 _RESOLVED = 10**0.1  # a figure whose bound is further off than this 1 dB is given as the bound
 _CLEAR = 100.0  # a figure over its noise, beyond which more captures would add nothing
-_MANY_CAPTURES = 12
+_FEW_CAPTURES, _MANY_CAPTURES = 4, 12
+_SIGNED_OFF = [0, 1, 3]  # of `_errors`: both adjacent channels, and the error in the main one
 _ROUNDING = 1.2 * LSB**2 / 6  # the most that a 12-bit DAC's rounding adds to a tone
 
 
@@ -56,21 +58,48 @@ class Average:
         null = (halves[0] - halves[1]) * np.sqrt(weights.prod(axis=0)) / weight
         return cls(totals.sum(axis=0) / weight, null)
 
-    def is_enough(self, x: Array, occupancy: float, captures: int) -> bool:
-        """Whether the noise is far below every figure, or after many captures resolves the ACLR."""
-        value, noise = _errors(x, self.mean, occupancy), _errors(x, self.null, occupancy)
-        if captures < _MANY_CAPTURES:
-            return bool(np.all(value > _CLEAR * noise))
-        margin = _noise_margin(x, self.mean, self.null, occupancy)
-        return bool(margin[:2].max() < (_RESOLVED - 1) / 2 * (value - noise)[:2].max())
+    def is_enough(self, x: Array, channel: Channel, captures: int, limits: Array | None) -> bool:
+        """Whether the noise is far below every figure, or after many captures resolves the ACLR.
+
+        limits: (3,) on each side's leakage and on the error in the channel, over the power there.
+            With them, a few captures are enough once the noise cannot change the verdict.
+        """
+        value, noise = _errors(x, self.mean, channel), _errors(x, self.null, channel)
+        if np.all(value > _CLEAR * noise):
+            return True
+        if captures < (_MANY_CAPTURES if limits is None else _FEW_CAPTURES):
+            return False
+        margin, own = _noise_margin(x, self.mean, self.null, channel), value - noise
+        if limits is not None:
+            most, least = (own + margin)[_SIGNED_OFF], (own - margin)[_SIGNED_OFF]
+            allowed = limits * channel.powers(self.mean)[1]
+            if np.all(most < allowed / 2) or np.any(least > 2 * allowed):
+                return True
+        resolved = margin[:2].max() < (_RESOLVED - 1) / 2 * own[:2].max()
+        return bool(resolved and captures >= _MANY_CAPTURES)
+
+    def channel_power(self, channel: Channel) -> float:
+        """The power of `mean` in the main channel, without the carrier and the noise."""
+        both = (channel.powers(each - each.mean())[1] for each in (self.mean, self.null))
+        return float(np.subtract(*both))
 
 
 def describe(
-    x: Array, dac: Array, seen: Average, flaws: Flaws, responses: Array, occupancy: float
+    x: Array,
+    wanted: Array,
+    dac: Array,
+    seen: Average,
+    flaws: Flaws,
+    responses: Array,
+    channel: Channel,
 ) -> dict[str, Any]:
-    """One antenna's row of each array in `Measurement`.
+    """One antenna's row of each array in `Measurement`, and its "worst" case.
+
+    That is (3,): the most that each side's leakage and the error in the channel can be, over the
+    signal's power.
 
     x, dac: (N,) the waveform, and what the DAC was given for it.
+    wanted: (N,) what errors are counted against: x, or x before its crest factor was reduced.
     responses: (R, N) those of the antenna's best links, at each FFT bin.
     """
     x, reach = x.astype(complex), min(_REACH, len(x) // 64)
@@ -85,39 +114,44 @@ def describe(
         flaws.compression * y * np.abs(y / np.abs(y).max()) ** 2,
         flaws.leakage * (dac / _gain(x, dac) - y),
     ]
-    value, noise = _errors(x, y, occupancy), _errors(x, null, occupancy)
-    added, crossed = np.sum([_effect(x, y, stray, occupancy) for stray in strays], axis=0)
+    value, noise = _errors(wanted, y, channel), _errors(wanted, null, channel)
+    added, crossed = np.sum([_effect(wanted, y, stray, channel) for stray in strays], axis=0)
     if reach < _REACH:  # too short a filter leaves the links' errors in
         added[2:] += flaws.response**2 * power(y)
     if _is_ambiguous(x):  # averaging then loses the DAC's rounding, which is white
-        added += (
-            _ROUNDING / abs(_gain(x, dac)) ** 2 * np.array([occupancy, occupancy, 1, occupancy])
-        )
+        width = channel.width
+        added += _ROUNDING / abs(_gain(x, dac)) ** 2 * np.array([width, width, 1, width])
     estimate = np.maximum(value - noise, 0)
-    bound = estimate + _noise_margin(x, y, null, occupancy) + added + crossed
-    common = _common_response(y, responses, occupancy)
+    bound = estimate + _noise_margin(wanted, y, null, channel) + added + crossed
+    common = _common_response(y, responses, channel)
     estimate[:2] *= np.sqrt(common)
     bound[:2] *= np.maximum(common, 1)
 
-    wanted = x * _gain(x, y)
-    signals = np.array([channels(y, occupancy)[1], power(wanted), channels(wanted, occupancy)[1]])
+    linear, main = wanted * _gain(wanted, y), channel.powers(y)[1]
+    signals = np.array([main, main, power(linear), channel.powers(linear)[1], main])
     estimate, bound, floor = (
-        np.r_[each[:2].max(), each[2:]] / (signals + 1e-30)
-        for each in (estimate, bound, noise + added)
+        np.r_[each, each[:2].max()] / (signals + 1e-30) for each in (estimate, bound, noise + added)
     )
-    aclr, nmse, evm = (
+    lower, upper, nmse, evm, aclr = (
         Figure(own, False, most) if most < _RESOLVED * own else Figure(most, True, most)
         for own, most in zip(estimate, bound, strict=True)
     )
     return {
+        "worst": bound[_SIGNED_OFF],
         "output": y.astype(np.complex64),
         "aclr_db": -aclr.db,
+        "aclr_lower_db": -lower.db,
+        "aclr_upper_db": -upper.db,
         "nmse_db": nmse.db,
         "evm_percent": 100 * np.sqrt(evm.value),
-        "aclr_floor_db": -db(floor[0]),
-        "nmse_floor_db": db(floor[1]),
-        "evm_floor_percent": 100 * np.sqrt(floor[2]),
+        "aclr_floor_db": -db(floor[4]),
+        "aclr_lower_floor_db": -db(floor[0]),
+        "aclr_upper_floor_db": -db(floor[1]),
+        "nmse_floor_db": db(floor[2]),
+        "evm_floor_percent": 100 * np.sqrt(floor[3]),
         "aclr_is_bound": aclr.at_floor,
+        "aclr_lower_is_bound": lower.at_floor,
+        "aclr_upper_is_bound": upper.at_floor,
         "nmse_is_bound": nmse.at_floor,
         "evm_is_bound": evm.at_floor,
         "amplitude": amplitude,
@@ -126,12 +160,17 @@ def describe(
     }
 
 
+def own_errors(wanted: Array, x: Array, channel: Channel) -> Array:
+    """(3,) each side's leakage of (N,) samples and their error in the channel, over their power."""
+    return np.asarray(_errors(wanted, x, channel)[_SIGNED_OFF] / (channel.powers(x)[1] + 1e-30))
+
+
 def gather(
-    rows: Mapping[int, Mapping[str, Any]], shape: tuple[int, ...], occupancy: float, rate_hz: float
+    rows: Mapping[int, Mapping[str, Any]], shape: tuple[int, ...], channel: Channel, rate_hz: float
 ) -> Measurement:
     """The `Measurement` of (M, N) samples, from `describe` of the antennas that were measured."""
     arrays: dict[str, Any] = {}
-    for name in (each.name for each in fields(Measurement)[:-2]):
+    for name in ARRAYS:
         if name == "output":
             arrays[name] = np.full(shape, np.nan, np.complex64)
         elif name.startswith("am"):
@@ -140,7 +179,12 @@ def gather(
             arrays[name] = np.full(shape[0], False if name.endswith("is_bound") else np.nan)
         for antenna, row in rows.items():
             arrays[name][antenna] = row[name]
-    return Measurement(**arrays, occupancy=occupancy, sample_rate_hz=rate_hz)
+    return Measurement(
+        **arrays,
+        occupancy=channel.width,
+        sample_rate_hz=rate_hz,
+        channel_spacing_hz=channel.spacing * rate_hz,
+    )
 
 
 def _gain(x: Array, y: Array) -> complex:
@@ -196,52 +240,45 @@ def _unfiltered(x: Array, y: Array, reach: int) -> Array:
     return y
 
 
-def channels(y: Array, occupancy: float) -> Array:
-    """`channel_powers`, of enough periods that the channels' edges fall where they should."""
-    return channel_powers(np.tile(y, -(-4096 // len(y))), occupancy)
-
-
 def _error(x: Array, y: Array) -> Array:
     error = y - x * _gain(x, y)
     return np.asarray(error - error.mean())
 
 
-def _powers(y: Array, error: Array, occupancy: float) -> Array:
-    lower, _, upper = channels(y, occupancy)
-    return np.array([lower, upper, power(error), channels(error, occupancy)[1]])
+def _powers(y: Array, error: Array, channel: Channel) -> Array:
+    lower, _, upper = channel.powers(y)
+    return np.array([lower, upper, power(error), channel.powers(error)[1]])
 
 
-def _errors(x: Array, y: Array, occupancy: float) -> Array:
+def _errors(x: Array, y: Array, channel: Channel) -> Array:
     """(4,) y's power in each adjacent channel, then its error's in all and in the main channel."""
-    return _powers(y, _error(x, y), occupancy)
+    return _powers(y, _error(x, y), channel)
 
 
-def _noise_margin(x: Array, y: Array, null: Array, occupancy: float) -> Array:
+def _noise_margin(x: Array, y: Array, null: Array, channel: Channel) -> Array:
     """(4,) how far noise may move `_errors` of y, once its own power has been subtracted.
 
     That is three standard deviations of its beat with y, and a sixteenth of that power.
     """
     noise = fft.fft(_error(x, null), norm="forward")
     beats = fft.ifft(fft.fft([y, _error(x, y)]) * noise)
-    return (
-        3 * np.sqrt(2 * _powers(beats[0], beats[1], occupancy)) + _errors(x, null, occupancy) / 16
-    )
+    return 3 * np.sqrt(2 * _powers(beats[0], beats[1], channel)) + _errors(x, null, channel) / 16
 
 
-def _effect(x: Array, y: Array, stray: Array, occupancy: float) -> tuple[Array, Array]:
+def _effect(x: Array, y: Array, stray: Array, channel: Channel) -> tuple[Array, Array]:
     """(4,) `_errors` of a stray signal alone, and the most that its beat with y adds to them."""
-    plain, alone = _errors(x, y, occupancy), _errors(x, stray, occupancy)
-    beats = [_errors(x, y + turn * stray, occupancy) - plain - alone for turn in (1, 1j)]
+    plain, alone = _errors(x, y, channel), _errors(x, stray, channel)
+    beats = [_errors(x, y + turn * stray, channel) - plain - alone for turn in (1, 1j)]
     return alone, np.hypot(*beats)
 
 
-def _common_response(y: Array, responses: Array, occupancy: float) -> Array:
+def _common_response(y: Array, responses: Array, channel: Channel) -> Array:
     """(2,) the power gain in each adjacent channel, over the main one, that all links share.
 
     No measurement tells whether it is the transmitter's, and so part of the true ACLR, or the
     receivers'. The figure counts half of it in decibels, and its bound the worse of the two cases.
     """
     received = fft.ifft(fft.fft(y) * responses)
-    powers = np.log([channels(each, occupancy) + 1e-30 for each in (y, *received)])
+    powers = np.log([channel.powers(each) + 1e-30 for each in (y, *received)])
     change = (powers[1:] - powers[0])[:, ::2] - (powers[1:] - powers[0])[:, 1:2]
     return np.exp(np.clip(0, change.min(axis=0), change.max(axis=0)))

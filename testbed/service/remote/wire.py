@@ -20,7 +20,7 @@ from testbed.calibration.measurement import Measurement
 from testbed.dsp.predistorter import Predistorter
 from testbed.session.timing import Alignment
 
-ROUTE, PROTOCOL = "/api/array", 1
+ROUTE, PROTOCOL = "/api/array", 2
 HEARTBEAT_S = 0.25
 PIECE_BYTES = 2**16
 MAX_CALL_BYTES = 2**28 + 2**20  # the longest waveform, and the rest of its call
