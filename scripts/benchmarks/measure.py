@@ -5,11 +5,14 @@ an uncorrected or clipped ACLR counts whole, bound or not.
 $REPEATS is the number of waveforms for each seed and case.
 """
 
+import io
+import json
 import os
 import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,8 +20,9 @@ from scipy import fft
 
 import testbed
 from scripts.benchmarks.rig import Row
-from testbed.base.arrays import Array, db
+from testbed.base.arrays import Array, amplitude, db, power
 from testbed.calibration import Calibration
+from testbed.cli import app
 from testbed.config import parse_config
 from testbed.service.array import AntennaArray
 from testbed.sim.iiod import Emulator
@@ -76,9 +80,7 @@ def true_channels(
     for m in np.flatnonzero(wanted.any(axis=1)):
         y = truth.radiate(dac * (np.arange(len(dac)) == m)[:, None])[m]
         density = np.abs(fft.fft(y, norm="forward")) ** 2 * (frequency != 0)
-        powers[:, m] = [
-            density[abs(frequency - k * spacing) <= width / 2].sum() for k in (-1, 0, 1)
-        ]
+        powers[:, m] = (abs(frequency - spacing * np.c_[[-1, 0, 1]]) <= width / 2) @ density
     lower, main, upper = db(powers)
     evm = 100 * 10 ** (true_figures(truth, wanted, dac, width)[2] / 20)
     return np.array([main - lower, main - upper, evm]), main
@@ -150,6 +152,71 @@ def trial(name: str, emulated: bool, seeds: range, rf: Any = None, **sim: Any) -
         )
 
 
+def swept(
+    document: dict[str, Any], truth: Truth, calibration: Calibration | None, x: Array, wanted: Array
+) -> dict[str, tuple[float, float, float]]:
+    """The power that `testbed sweep --json` names on each curve, against the truth, in dB.
+
+    That is the true margin to the nearest limit at the input that is named, the true output there
+    less the one named, and the true highest output that passes less the one named.
+    x, wanted: (N,) what was sent, with a peak of 1, and what EVM counts against.
+    """
+    rows = np.isin(np.arange(len(truth.receive_gains())), document["antennas"])
+    rate_hz = document["sample_rate_hz"]
+    shares = [document[f"channel_{each}_hz"] / rate_hz for each in ("width", "spacing")]
+
+    def at(peak: float, through: Calibration | None) -> tuple[float, float]:
+        dac = alone(through, np.outer(rows, peak * x))
+        figures, powers = true_channels(truth, np.outer(rows, wanted), dac, *shares)
+        aclr = np.nanmin(figures[:2]) - document["min_aclr_db"]
+        evm = 20 * np.log10(document["max_evm_percent"] / np.nanmax(figures[2]))
+        return min(aclr, evm), np.nanmean(powers)
+
+    reference = document["reference_dbfs"]
+    zero_db = at(amplitude(reference - db(power(x))), None)[1] - reference
+    found = {}
+    for name, through in (("uncorrected", None), ("corrected", calibration)):
+        if document[name] and (named := document[name]["highest"]):
+            margin, output = at(named["peak"], through)
+            low, high = named["peak"] / 2, named["peak"] * 2
+            for _ in range(10):
+                middle = np.sqrt(low * high)
+                low, high = (middle, high) if at(middle, through)[0] > 0 else (low, middle)
+            named_db = named["output_db"] + zero_db
+            found[name] = margin, output - named_db, at(low, through)[1] - named_db
+    return found
+
+
+def sweep_trial(name: str, channels: list[int], seed: int = 0, **sim: Any) -> Iterator[Row]:
+    """`testbed sweep` through pyadi-iio, on boards of these channel counts."""
+    boards = [
+        {"kind": "pluto" if k == 1 else "ad9361", "channels": k, "uri": f"ip:127.0.0.1:{n + 1}"}
+        for n, k in enumerate(channels)
+    ]
+    config = parse_config({"board": boards, "sim": {"bench": "ordinary", "seed": seed, **sim}})
+    x = ofdm(np.random.default_rng(seed))
+    with tempfile.TemporaryDirectory() as folder, Emulator(config) as emulator:
+        toml, file, state = (Path(folder, each) for each in ("array.toml", "x.npy", "state"))
+        entry = '[[board]]\nkind = "{0.kind}"\nchannels = {0.channels}\nuri = "{0.uri}"\n'
+        toml.write_text("".join(map(entry.format, emulator.config.board)), "utf-8")
+        np.save(file, x)
+        with testbed.open_array(toml, state) as array:
+            calibration = array.calibrate()
+        with redirect_stdout(io.StringIO()) as out, redirect_stderr(io.StringIO()):
+            files = [str(toml), f"--waveform={file}", f"--state={state}"]
+            app.run(["sweep", *files, "--json", "--no-plot"])
+        document = json.loads(out.getvalue())
+        found = swept(document, Truth(emulator.air), calibration, x, x)
+    for curve in ("uncorrected", "corrected"):
+        margin, error, missed = found.get(curve, (np.nan,) * 3)
+        yield (
+            f"Sweep, {name}, {curve}: true margin, error of the power, power left unused",
+            f"{margin:.2f}, {error:.2f}, {missed:.2f} dB",
+            "≥ 0, ≤ 0.2, ≤ 0.5 dB",
+            bool(margin >= 0 and abs(error) <= 0.2 and missed <= 0.5),
+        )
+
+
 def run() -> Iterator[Row]:
     """Emulated boards first, then more seeds and harder benches in this process."""
     yield from trial("Through pyadi-iio", True, range(2))
@@ -160,3 +227,6 @@ def run() -> Iterator[Row]:
     )
     yield from trial("Amplifiers with memory", False, range(2), amplifier="gan_memory")
     yield from trial("Free-running boards", False, range(1), shared_reference=False)
+    yield from sweep_trial("two Plutos", [1, 1])
+    yield from sweep_trial("one two-channel board", [2])
+    yield from sweep_trial("eight antennas", [2] * 4)
