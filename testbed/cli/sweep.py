@@ -2,6 +2,7 @@
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
+from warnings import catch_warnings
 
 import typer
 
@@ -106,7 +107,7 @@ def sweep(
     else:
         wanted, warnings = _ofdm(channel.width, settings.antennas, chosen), []
     wanted /= abs(wanted).max()
-    x = wanted if papr_db is None else _reduced(wanted, papr_db, channel.width)
+    x = wanted if papr_db is None else _reduced(wanted, papr_db, channel.width, warnings)
     request = Request.checked(settings, x / abs(x).max(), False, channel)
     limits = Limits(min_aclr_db, max_evm_percent)
     warnings += [*request.remarks(), *own_flaws(request, wanted, limits)]
@@ -165,12 +166,14 @@ def _ofdm(width: float, antennas: int, chosen: list[int]) -> "Array":
     return np.outer(np.isin(np.arange(antennas), chosen), symbol)
 
 
-def _reduced(x: "Array", papr_db: float, width: float) -> "Array":
-    from testbed import reduce_crest
+def _reduced(x: "Array", papr_db: float, width: float, warnings: list[str]) -> "Array":
+    """The very samples that `testbed.reduce_crest` gives a user. It adds to the `warnings`."""
+    from testbed.dsp.crest import reduce_crest
 
-    out, sent = x.copy(), x.any(axis=1)
-    out[sent] = [reduce_crest(row, papr_db=papr_db, occupancy=width) for row in x[sent]]
-    return out
+    with catch_warnings(record=True, action="always") as caught:
+        y = reduce_crest(x, papr_db=papr_db, occupancy=width)
+    warnings += [str(each.message) for each in caught]
+    return y
 
 
 def _show(title: str, found: "Sweep", notes: list[str]) -> None:

@@ -9,6 +9,7 @@ import skrf
 from matplotlib.image import imread
 
 import testbed
+from scripts.benchmarks.measure import true_channels
 from testbed.cli.app import run
 from testbed.sim.truth import ofdm, true_aclr_db
 
@@ -43,6 +44,20 @@ def test_measure_prints_and_draws(capsys):
     assert rows == pytest.approx({0: truth[0], 2: truth[2]}, abs=0.3)
     assert lines[0].startswith("x.npy, uncorrected, at a peak of 0.7")
     assert imread("measure.png").std() > 0.05
+
+
+def test_measure_takes_a_channel_in_hertz(capsys):
+    command = [*RAW, "--peak", "0.7", "--antennas", "1", "--no-plot"]
+    assert run([*command, "--channel-width-hz", "0.8MHz", "--channel-spacing-hz", "1e6"]) == 0
+    lines = capsys.readouterr().out.splitlines()
+    row = next(row for row in map(str.split, lines) if row[:1] == ["1"])
+    with testbed.open_array("array.toml", "other") as array:
+        x = np.outer([0, 0.7, 0], X)
+        truth = true_channels(array.simulation, x, x, 0.2, 0.25)[0][:2, 1]
+    assert [float(row[2]), float(row[4])] == pytest.approx(truth, abs=0.4)
+    assert lines[0].endswith("in channels of 0.8 MHz at a spacing of 1 MHz")
+    assert run([*command, "--occupancy", "0.4"]) == 0
+    assert "reach past half the sample rate" in capsys.readouterr().out
 
 
 def test_a_row_for_each_antenna_keeps_its_level(capsys):
@@ -102,6 +117,8 @@ def test_links_saves_what_it_prints(capsys):
         ([*RAW, "--plot", "nowhere/a.png"], "folder that exists"),
         ([*RAW, "--antennas", "3"], "from 0 to 2"),
         ([*RAW, "--antennas", "2-1"], "from 0 to 2"),
+        ([*RAW, "--channel-width-hz", "4.5MHz"], "do not fit in 4 MS/s"),
+        ([*RAW, "--channel-spacing-hz", "far"], "--channel-spacing-hz takes"),
         ([*RAW, "--peak", "nan"], "--peak is"),
         ([*RAW, "--input-signal", "y"], "--input-signal"),
         (["measure", "missing.npy"], "missing.npy"),

@@ -2,14 +2,17 @@
 
 import ctypes.util
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import testbed
-from scripts.benchmarks.measure import compare, four_plutos
+from scripts.benchmarks.measure import compare, four_plutos, true_channels
 from testbed.base.arrays import db, power
+from testbed.calibration.neighbours import Neighbours
 from testbed.sim.truth import ofdm, true_aclr_db
+from testbed.store.state import State
 from tests.tools import need
 
 N = np.arange(4096)
@@ -189,6 +192,55 @@ def test_other_waveforms(uncalibrated, row, occupancy):
     assert_right(uncalibrated, np.outer([0, 1, 0, 0], row), within_db=0.7, occupancy=occupancy)
 
 
+def test_each_side_of_an_lte_channel_has_its_own_aclr(tmp_path):
+    rf, width, spacing = {"sample_rate_hz": 23.04e6, "bandwidth_hz": 18e6}, 4.5 / 23.04, 5 / 23.04
+    x = waveforms(0.8, 0, 0.8, 0, occupancy=width)
+    with opened(tmp_path, 1, 1, 1, 1, rf=rf, amplifier="gan_memory") as array:
+        air = array.simulation._air
+        for m, sign in ((0, 1), (2, -1)):  # a bias network that lags, or leads
+            air.chains.amplifiers[m] = lambda u, sign=sign: (
+                u * (1 - 0.2 * abs(u) ** 2 + 0.15j * abs(np.roll(u, sign, -1)) ** 2)
+            )
+        seen = array.measure(x, corrected=False, channel_width_hz=4.5e6, channel_spacing_hz=5e6)
+        lower, upper, evm = true_channels(array.simulation, x, x, width, spacing)[0][:, ::2]
+        touching = true_channels(array.simulation, x, x, width, width)[0][0, ::2]
+    assert np.prod(lower - upper) < -16
+    assert np.all(lower > touching + 1)
+    assert seen.aclr_lower_db[::2] == pytest.approx(lower, abs=0.5)
+    assert seen.aclr_upper_db[::2] == pytest.approx(upper, abs=0.5)
+    assert seen.aclr_db[::2] == pytest.approx(np.minimum(lower, upper), abs=0.5)
+    assert seen.evm_percent[::2] == pytest.approx(evm, rel=0.05)
+    assert not np.any([seen.aclr_lower_is_bound, seen.aclr_upper_is_bound])
+    assert np.all(seen.aclr_lower_floor_db[::2] > lower + 6)
+    assert (seen.channel_width_hz, seen.channel_spacing_hz) == pytest.approx((4.5e6, 5e6))
+
+
+def test_adjacent_channels_beyond_the_pilots_get_a_warning(uncalibrated):
+    with pytest.warns(UserWarning, match="reach 0.475 of the sample rate"):
+        uncalibrated.measure(waveforms(0.8, 0, 0, 0), corrected=False, channel_spacing_hz=1.5e6)
+
+
+def test_an_antenna_is_measured_alone_and_says_what_that_leaves_out(tmp_path):
+    bounds = np.array([[-53.0, -52, -54], [-45, -44, -46], [-39, -38, -40]])
+    gains, others = np.full((3, 1), 0.3 + 0j), np.array([[1], [0], [1]])
+    waves = Neighbours(others, gains, 0 * gains, np.zeros(3), np.ones(3), bounds, 7 - bounds)
+    with opened(tmp_path, 1, 1, 1, iq_corner_mismatch=0.04) as array:
+        State(tmp_path).commit(replace(array.calibrate(), neighbours=waves, id=None))
+        x, cluster = array.calibration.max_amplitude * waveforms(1, 1, 1), array._session.cluster
+        sending, receive = set(), cluster.receive
+
+        def watching(*arguments):
+            sending.add(tuple(array.simulation.unmuted()))
+            return receive(*arguments)
+
+        cluster.receive = watching
+        with pytest.warns(UserWarning, match="leave out.* -52.0 dB.* 59.0 dB.* -38.0 dB.* 45.0"):
+            seen = array.measure(x)
+    assert sending == {(), (0,), (1,), (2,)}
+    # No wave's term was sent, and the receivers' images were removed across the band.
+    assert np.all(seen.nmse_db < -50), seen.nmse_db
+
+
 def test_a_faint_tones_bound_counts_the_dacs_rounding(uncalibrated):
     x = np.outer([1, 0, 0, 0], 0.2 * np.exp(2j * np.pi * 151 * N / 4096))
     errors, bounds = compare(uncalibrated, uncalibrated.simulation, x, False)
@@ -249,6 +301,13 @@ GOOD = waveforms(0.5, 0.5, 0.5, 0.5)
         (8.2 * GOOD, {}, "reach 4.1"),
         (GOOD, {"occupancy": 5e6}, "share of the sample rate"),
         (GOOD, {"occupancy": np.nan}, "share of the sample rate"),
+        (GOOD, {"channel_width_hz": 4.5e6, "channel_spacing_hz": 5e6}, "at least 14.5 MS/s"),
+        (GOOD, {"channel_spacing_hz": 1.7e6}, "do not fit in 4 MS/s"),
+        (GOOD, {"channel_width_hz": 4.5}, "width is in Hz"),
+        (GOOD, {"channel_width_hz": "wide"}, "number of Hz"),
+        (GOOD, {"channel_spacing_hz": np.nan}, "number of Hz"),
+        (GOOD, {"channel_width_hz": 1e6, "channel_spacing_hz": 9e5}, "centre to centre"),
+        (GOOD, {"channel_width_hz": 8e5, "occupancy": 0.2}, "not both"),
     ],
 )
 def test_bad_input_is_refused_and_mutes(calibrated, x, options, message):

@@ -13,6 +13,7 @@ import pytest
 import zmq
 
 import testbed
+from scripts.benchmarks.measure import true_channels
 from testbed.base.errors import CalibrationError, RadioError
 from testbed.config import Fault
 from testbed.service.array import AntennaArray
@@ -143,6 +144,7 @@ def test_bad_input_gets_the_errors_and_warnings_of_a_local_array(site, tmp_path)
         lambda array: array.capture(16, return_offset=True),
         lambda array: array.measure(only(0) * np.nan),
         lambda array: array.measure(only(0), occupancy="wide"),
+        lambda array: array.measure(only(0), channel_width_hz=4.5e6, channel_spacing_hz=5e6),
         lambda array: array.verify({"$": "array"}),
         lambda array: array.commit(replace(array.calibration, occupancy=0.1)),
         lambda array: array.commit(replace(array.calibration, lut_gains=np.ones(2))),
@@ -232,6 +234,12 @@ def test_a_clients_measurement_has_the_amplifiers_own_distortion(site):
         true_aclr_db(site.truth.radiate(x * (np.arange(3) == m)[:, None])[m]) for m in range(3)
     ]
     assert seen.aclr_db == pytest.approx(true_db, abs=1)
+    x[1:], rate_hz = 0, seen.sample_rate_hz
+    seen = site.array.measure(
+        x, corrected=False, channel_width_hz=0.2 * rate_hz, channel_spacing_hz=0.23 * rate_hz
+    )
+    true_db = true_channels(site.truth, x, x, 0.2, 0.23)[0][:2, 0]
+    assert [seen.aclr_lower_db[0], seen.aclr_upper_db[0]] == pytest.approx(true_db, abs=1)
 
 
 def test_a_client_can_calibrate_an_array_that_the_daemon_has_given_up(tmp_path):

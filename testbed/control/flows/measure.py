@@ -13,6 +13,7 @@ from testbed.base.errors import InputError
 from testbed.base.numbers import beside
 from testbed.calibration import Calibration
 from testbed.calibration.measurement import Measurement
+from testbed.calibration.shortfall import uncorrected_waves
 from testbed.config import Config
 from testbed.control.estimate.channel import Channel
 from testbed.control.estimate.waveform import Average, Flaws, describe, gather
@@ -23,6 +24,7 @@ from testbed.control.steps.observers import SOUNDED, Observer, find_observers
 from testbed.control.thresholds import MOST_COMPRESSION
 from testbed.control.values import ArrayModel, Roster
 from testbed.dsp.clocks import GUARD
+from testbed.dsp.image import cancel_image
 from testbed.dsp.interference import LSB
 from testbed.dsp.periods import Periods, align, spur_frequencies
 from testbed.dsp.predistorter import correct_iq, limit_magnitude
@@ -136,16 +138,12 @@ def not_measured(causes: Mapping[int, str]) -> list[str]:
 
 def neighbours_left_out(calibration: Calibration | None) -> str:
     """What antennas that send alone do not show, if the calibration found waves; otherwise ""."""
-    if not calibration or not calibration.neighbours:
+    if not calibration or not (bounds := uncorrected_waves(calibration, [])):
         return ""
-    used, found = calibration.reciprocity != 0, calibration.neighbours
-    nmse = np.fmax.reduce(found.nmse_db[:, used], axis=1)
-    aclr = np.fmin.reduce(found.aclr_db[:, used], axis=1)
     return (
         "each antenna sent alone, so these figures leave out the waves that its neighbours drive "
-        "into its amplifier. With all antennas sending at max_amplitude, the calibration verified "
-        f"NMSE ≤ {nmse[0]:.1f} dB and ACLR ≥ {aclr[0]:.1f} dB with those waves corrected, and "
-        f"≤ {nmse[2]:.1f} dB and ≥ {aclr[2]:.1f} dB without"
+        "into its amplifier. With all antennas sending at max_amplitude, the calibration has "
+        f"{bounds.whole} if all those waves are corrected, and {bounds.left} if none is"
     )
 
 
@@ -285,7 +283,7 @@ class Meter:
             each[antennas].astype(np.complex64)
             for each in (front.rx_image, front.rx_dc, front.rx_compression)
         )
-        y = correct_iq(raw, image, dc)
+        y = cancel_image(correct_iq(raw, image, dc), front.rx_image_filter[antennas])
         lost = kappa[:, None] * (y.real**2 + y.imag**2)
         overloaded = np.abs(raw.view(np.float32)).max(axis=1) >= 1 - 1.5 * LSB
         overloaded |= np.abs(lost).max(axis=1) > MOST_COMPRESSION

@@ -80,7 +80,7 @@ def _curve(at: Callable[[float], Point], first: Point, top: float) -> list[Point
         points.append(at(min(points[-1].peak * _STEP, top)))
     while not any(p.passes for p in points) and len(points) < _MOST_LEVELS:
         lowest, above = points[:2]
-        if lowest.causes or (lowest.is_bound.all() and lowest.excess.max() > above.excess.max()):
+        if lowest.causes or np.any(lowest.is_bound & (lowest.excess > np.fmax(above.excess, 1))):
             break  # it is sinking into the noise
         points.insert(0, at(lowest.peak / _STEP))
     for _ in range(_HALVINGS):
