@@ -229,4 +229,5 @@ def run() -> Iterator[Row]:
     yield from trial("Free-running boards", False, range(1), shared_reference=False)
     yield from sweep_trial("two Plutos", [1, 1])
     yield from sweep_trial("one two-channel board", [2])
+    yield from sweep_trial("four Plutos with memory", [1] * 4, amplifier="gan_memory")
     yield from sweep_trial("eight antennas", [2] * 4)

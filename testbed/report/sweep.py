@@ -96,7 +96,7 @@ def headroom(sweep: Sweep, calibration: Calibration | None) -> Iterator[str]:
             "max_amplitude when antennas send together"
         )
     else:
-        yield f"{above}. Peaks beyond it may clip, as these figures count, and `transmit` warns"
+        yield f"{above}. Peaks beyond it may clip, as these figures count, and transmit() warns"
 
 
 def cautions(sweep: Sweep) -> Iterator[str]:
@@ -193,7 +193,7 @@ def _draw(axes: Axes, points: Sequence[Point], column: int, **style: Any) -> Non
     )
     bound = np.array([p.is_bound[k, column] for p, k in zip(points, rows, strict=True)], bool)
     axes.plot(x, y, lw=1.2, ms=5, **style)
-    hollow = style | {"ls": "", "label": None, "mfc": "white"}
+    hollow: dict[str, Any] = style | {"ls": "", "label": None, "mfc": "white"}
     axes.plot(x[bound], y[bound], ms=5, **hollow)
 
 

@@ -48,9 +48,9 @@ def text(capsys, *arguments, status=0):
     return " ".join("".join(capsys.readouterr()).split())
 
 
-def assert_true(found, made, x=X, unused_db=0.5):
+def assert_true(found, made, x=X, curves=2, unused_db=0.5):
     errors = swept(found, made[2], made[1], x, X)
-    assert len(errors) == 2
+    assert len(errors) == curves
     for margin, error, unused in errors.values():
         assert margin > 0
         assert abs(error) < 0.2
@@ -73,11 +73,12 @@ def test_the_named_powers_are_true_and_the_links_are_sounded_once(made, capsys, 
 
 
 def test_evm_counts_what_crest_factor_reduction_costs(made, capsys):
-    found = document(capsys, *ONE, "--papr-db=7.5", "--min-aclr-db=30", "--max-evm-percent=5")
+    limits = ["--min-aclr-db=30", "--max-evm-percent=5"]
+    found = document(capsys, *SWEEP, "--uncorrected", "--no-plot", "--papr-db=7.5", *limits)
     x = testbed.reduce_crest(X, papr_db=7.5, occupancy=0.2)
     assert found["papr_db"] < 7.7
-    assert_true(found, made, x / np.abs(x).max(), unused_db=1)
-    assert found["corrected"]["limited_by"] == {"kind": "figure", "antenna": 0, "figure": "evm"}
+    assert_true(found, made, x / np.abs(x).max(), curves=1, unused_db=1)  # EVM rises slowly
+    assert found["uncorrected"]["limited_by"]["figure"] == "evm"
 
 
 def test_a_power_that_the_floor_hides_is_not_named(capsys):

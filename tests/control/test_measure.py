@@ -238,7 +238,7 @@ def test_an_antenna_is_measured_alone_and_says_what_that_leaves_out(tmp_path):
             seen = array.measure(x)
     assert sending == {(), (0,), (1,), (2,)}
     # No wave's term was sent, and the receivers' images were removed across the band.
-    assert np.all(seen.nmse_db < -50), seen.nmse_db
+    assert np.all(seen.nmse_db < -53)
 
 
 def test_a_faint_tones_bound_counts_the_dacs_rounding(uncalibrated):

@@ -123,9 +123,10 @@ def describe(
         added += _ROUNDING / abs(_gain(x, dac)) ** 2 * np.array([width, width, 1, width])
     estimate = np.maximum(value - noise, 0)
     bound = estimate + _noise_margin(wanted, y, null, channel) + added + crossed
-    common = _common_response(y, responses, channel)
+    common, at_most = _common_response(y, responses, channel)
     estimate[:2] *= np.sqrt(common)
     bound[:2] *= np.maximum(common, 1)
+    unsure = np.r_[np.maximum(at_most / np.maximum(common, 1), 1), 1]
 
     linear, main = wanted * _gain(wanted, y), channel.powers(y)[1]
     signals = np.array([main, main, power(linear), channel.powers(linear)[1], main])
@@ -137,7 +138,7 @@ def describe(
         for own, most in zip(estimate, bound, strict=True)
     )
     return {
-        "worst": bound[_SIGNED_OFF],
+        "worst": bound[_SIGNED_OFF] * unsure,
         "output": y.astype(np.complex64),
         "aclr_db": -aclr.db,
         "aclr_lower_db": -lower.db,
@@ -272,13 +273,16 @@ def _effect(x: Array, y: Array, stray: Array, channel: Channel) -> tuple[Array, 
     return alone, np.hypot(*beats)
 
 
-def _common_response(y: Array, responses: Array, channel: Channel) -> Array:
+def _common_response(y: Array, responses: Array, channel: Channel) -> tuple[Array, Array]:
     """(2,) the power gain in each adjacent channel, over the main one, that all links share.
 
     No measurement tells whether it is the transmitter's, and so part of the true ACLR, or the
     receivers'. The figure counts half of it in decibels, and its bound the worse of the two cases.
+    It also returns the most that the transmitter's can be: the links' mean, plus two standard
+    errors.
     """
     received = fft.ifft(fft.fft(y) * responses)
     powers = np.log([channel.powers(each) + 1e-30 for each in (y, *received)])
     change = (powers[1:] - powers[0])[:, ::2] - (powers[1:] - powers[0])[:, 1:2]
-    return np.exp(np.clip(0, change.min(axis=0), change.max(axis=0)))
+    most = change.mean(axis=0) + 2 * change.std(axis=0) / np.sqrt(max(len(change) - 1, 1))
+    return np.exp(np.clip(0, change.min(axis=0), change.max(axis=0))), np.exp(most)
