@@ -11,11 +11,13 @@ from scipy import fft, ndimage
 from testbed.base.arrays import Array, amplitude, power
 from testbed.base.errors import InputError
 from testbed.dsp.crest_pulses import Canceller
+from testbed.dsp.predistorter import limit_magnitude
 
 MOST_SAMPLES = 2**24  # in a row
 NARROWEST = 0.001  # channel, as a share of the sample rate
 _STAGES = 100
 _SLACK_DB, _GOOD_EVM = 0.18, 0.028  # the PAPR gives way by so much, if the EVM would exceed this
+_LONGEST_SOLVED = 2**17  # samples; the EVM of longer OFDM varies little, and stays under 3%
 _POOR_EVM, _USELESS_EVM = 0.08, 0.5  # 3GPP's base stations may have 8% with 64-QAM
 _OUTSIDE = 0.05  # of the power: more is not leakage, but a signal that is not in the channel
 _SILENCE = 0.01  # of the mean power
@@ -37,7 +39,9 @@ def reduce_crest(x: ArrayLike, papr_db: float = 7.5, occupancy: float | None = N
     x: finite, with N up to 2²⁴. Pad a signal that is sent once with 64 / `occupancy` zeros at
         each end, or a pulse near one end wraps round to the other. Beyond ±0.42 of the sample
         rate, peaks between samples depend on the DAC's filter, and may stay 1 dB higher or more.
-    papr_db: above 0. A row whose EVM would exceed 2.8% is left up to 0.2 dB higher.
+    papr_db: above 0. A row whose EVM would exceed 2.8% is left up to 0.2 dB higher. If that is not
+        enough, it gets the least EVM for which its samples meet that, and peaks between them may
+        be 0.5 dB higher still.
     occupancy: the width of the channel around 0 Hz, as a share of the sample rate, from 0.001 to
         1. It warns if over 5% of the power is outside. None is the band that holds 99% of each
         row's power, which may be off centre.
@@ -82,6 +86,10 @@ def reduced(
             change, cost = found, _evm(found, unit)
             if cost <= _GOOD_EVM or not slack_db:
                 break
+        else:
+            least = _least_change(unit, sounding, width, centre, target_db)
+            if least is not None and _evm(least, unit) < cost:
+                change, cost = least, _evm(least, unit)
         if cost:
             row += scale * change.astype(row.dtype)
             evm, outside = max(evm, cost), max(outside, stray)
@@ -151,6 +159,30 @@ def _change(x: Array, sounding: Array, canceller: Canceller, papr_db: float) -> 
         y = around[reach:-reach]
         if _evm(y - x, x) > _USELESS_EVM:
             break
+    return None
+
+
+def _least_change(
+    x: Array, sounding: Array, width: float, centre: float, papr_db: float
+) -> Array | None:
+    """The smallest change within the channel that brings the samples of x down to `papr_db`.
+
+    It has about a tenth less EVM than pulses give, but is slow, and blind between samples. So it is
+    None for a long or a wide signal, and if it does not settle. The problem is that of Aggarwal and
+    Meng, "Minimizing the peak-to-average power ratio of OFDM signals using convex optimization"
+    (2006), solved here by accelerated gradient steps on its dual.
+    """
+    if len(x) > _LONGEST_SOLVED or width > 1 / 3:
+        return None
+    inside = np.abs((fft.fftfreq(len(x)) - centre + 0.5) % 1 - 0.5) < 0.49 * width
+    push = ahead = np.zeros_like(x)
+    for step in range(4 * _STAGES):
+        y = x - fft.ifft(fft.fft(ahead) * inside)
+        level = float(np.sqrt(power(y[sounding])) * amplitude(papr_db))
+        if step > 30 and np.abs(y).max() < 1.001 * level:
+            return np.asarray(y - x)
+        before, push = push, ahead + y - limit_magnitude(ahead + y, level)
+        ahead = push + step / (step + 3) * (push - before)
     return None
 
 

@@ -35,11 +35,12 @@ class Periods:
     """One capture, on the scale and the time axis of the reference that it was aligned to.
 
     total: (N,) the weighted sum of its periods. weight: (N,) the sum of the weights, each of
-    which is one over the variance of a sample.
+    which is one over the variance of a sample. gain: |g|, by which the capture was divided.
     """
 
     total: Array
     weight: Array
+    gain: float
 
 
 def spur_frequencies(silence: Array) -> list[float]:
@@ -89,7 +90,7 @@ def align(
     total, weight = (each.reshape(-1, period).sum(axis=0) for each in (residual * weights, weights))
     mean = advance(total / (weight * gain), delay)
     weight = np.roll(weight, -round(delay))
-    return Periods((reference + mean) * weight, weight)
+    return Periods((reference + mean) * weight, weight, float(abs(gain)))
 
 
 def _spectrum(y: Array, offset: float, clock_offset: float) -> Array:

@@ -15,9 +15,12 @@ from testbed.base.numbers import beside
 from testbed.calibration.links import Links
 from testbed.calibration.measurement import Measurement
 from testbed.calibration.shortfall import uncorrected_waves
+from testbed.control.decide.power import Limits, Sweep
+from testbed.control.estimate.channel import Channel
 from testbed.control.findings import named
 from testbed.control.flows.links import measure_links
 from testbed.control.flows.measure import Request, measure
+from testbed.control.flows.sweep import sweep
 from testbed.control.steps.bench import Bench, Staged
 from testbed.control.values import Traits
 from testbed.node.boards import OpenRadio
@@ -62,11 +65,18 @@ class Session(Runs):
         return links
 
     def measure(
-        self, x: ArrayLike, corrected: bool, occupancy: float | None, warn: Warn
+        self,
+        x: ArrayLike,
+        corrected: bool,
+        occupancy: float | None,
+        warn: Warn,
+        width_hz: float | None = None,
+        spacing_hz: float | None = None,
     ) -> Measurement:
         """Each amplifier's output for (M, N) samples, which are checked here. It files no run."""
         with self.turn(silencing=True):
-            request = Request.checked(self.config, x, corrected, occupancy)
+            channel = Channel.checked(self.config, occupancy, width_hz, spacing_hz)
+            request = Request.checked(self.config, x, corrected, channel)
             if corrected:
                 self.require_calibration(sound=False)
             for message in (*self._saturation(request.x, corrected), *request.remarks()):
@@ -80,6 +90,14 @@ class Session(Runs):
         for message in remarks:
             warn(message)
         return seen
+
+    def sweep(self, request: Request, wanted: Array, limits: Limits, corrected: bool) -> Sweep:
+        """A waveform at many levels: as it is, and if `corrected` through the calibration too."""
+        with self._measuring() as bench:
+            through = self._active.reachable() if corrected else None
+            known = through.calibration if through else self.active if self.valid else None
+            roster = self._roster(bench)
+            return sweep(bench, roster, request, wanted, limits, known, through, self.progress)
 
     def transmit(self, x: Array, aligned: bool, corrected: bool, warn: Warn) -> None:
         """Repeat (M, N) samples until something else is sent.

@@ -17,7 +17,7 @@ from testbed.control.steps.survey import survey, with_front_end
 from testbed.control.values import ArrayModel, Roster
 from testbed.dsp.pilots import band_grid
 
-_SOUNDED = 0.9  # of the sample rate: the widest pilots, which cover the adjacent channels
+SOUNDED = 0.9  # of the sample rate: the widest pilots, which cover the adjacent channels
 _LEAST_SNR = 100.0  # of a link at full scale and 9 dB PAPR; a dead chain's crosstalk is below it
 _MIXING_PASSES = 2  # in an array so small that only mixing shows a receiver's compression
 _OWN_BOARD, _OVERLOADED = 0.003, 1e-4  # how much less such a receiver is worth
@@ -44,7 +44,7 @@ class Observer:
 
     def response(self, length: int) -> Array:
         """(length,) the link at each FFT bin, held at the edges, with no notch below −20 dB."""
-        grid = band_grid(_SOUNDED)
+        grid = band_grid(SOUNDED)
         spline = interpolate.CubicSpline(grid, self.link["response"])
         response = spline(np.clip(fft.fftfreq(length), grid[0], grid[-1]))
         return np.asarray(response * np.maximum(0.1 * self.gain / np.abs(response), 1), "c8")
@@ -108,7 +108,7 @@ def _wide_links(
 
     The model gets the noise that these captures show, which unlike the survey's has no spurs.
     """
-    pilot = bench.config.pilot.model_copy(update={"occupancy": _SOUNDED})
+    pilot = bench.config.pilot.model_copy(update={"occupancy": SOUNDED})
     wide = replace(bench, config=bench.config.model_copy(update={"pilot": pilot}))
     parts = []
     for number in range(2):
