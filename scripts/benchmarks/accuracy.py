@@ -41,6 +41,7 @@ class Outcome:
     """A run on emulated boards. `captures` are the most that one board took.
 
     `truth` has beams to two users, and `independent` a different signal on each antenna.
+    `beams` has more pairs of beams, and `without_terms` has no dual-input predistortion.
     """
 
     report: Report
@@ -48,22 +49,29 @@ class Outcome:
     independent: Judgement
     unmuted: list[int]
     captures: int
+    beams: list[Judgement]
+    without_terms: Judgement
     check_captures: int = 0
     stepped: Judgement | None = None
 
 
 def emulated(
-    *kinds: str, step: bool = False, faults: dict[str, Fault] | None = None, **sim: Any
+    *kinds: str,
+    step: bool = False,
+    faults: dict[str, Fault] | None = None,
+    occupancy: float = 0.2,
+    beams: int = 0,
+    **sim: Any,
 ) -> Outcome:
     """Calibrate through pyadi-iio with default settings; with `step`, then a 0.1 rad step too.
 
     `faults` begin with the stages that they are listed under.
     """
     boards = [{"kind": k, "uri": f"ip:127.0.0.1:{n + 1}"} for n, k in enumerate(kinds)]
-    with Emulator(parse_config({"board": boards, "sim": sim})) as emulator:
-        config = parse_config(
-            {"board": [{"kind": b.kind, "uri": b.uri} for b in emulator.config.board]}
-        )
+    pilot = {"pilot": {"occupancy": occupancy}}
+    with Emulator(parse_config({"board": boards, "sim": sim, **pilot})) as emulator:
+        served = [{"kind": board.kind, "uri": board.uri} for board in emulator.config.board]
+        config = parse_config({"board": served, **pilot})
         truth = Truth(emulator.air)
 
         def captures() -> Array:
@@ -83,7 +91,9 @@ def emulated(
             if session.error:
                 raise session.error
             same, own = (truth.judge(session.active, independent=each) for each in (False, True))
-            found = Outcome(report, same, own, [], int(captures().max()))
+            more = [truth.judge(session.active, seed=seed) for seed in range(beams)]
+            plain = truth.judge(session.active.narrowed([]))
+            found = Outcome(report, same, own, [], int(captures().max()), more, plain)
             if step:
                 emulator.air.inject(Fault(kind="phase_jump", board=1, degrees=np.degrees(0.1)))
                 before = captures()
@@ -120,7 +130,7 @@ def _rows(
     rows = [
         (f"{name}: status, excluded, unmuted", str(seen), str((status, list(excluded), [])),
          seen == (status, list(excluded), [])),
-        at_most("  NMSE, with one signal on all antennas", truth.worst_nmse_db, targets[0]),
+        at_most("  NMSE, with beams to two users", truth.worst_nmse_db, targets[0]),
         at_most("  NMSE, with a different signal on each", found.independent.worst_nmse_db, None),
         at_most("  carrier", truth.worst_carrier_dbc, targets[1], "dBc"),
     ]  # fmt: skip

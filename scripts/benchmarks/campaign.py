@@ -115,7 +115,23 @@ def draw(seed: int) -> tuple[list[int], dict[str, Any], list[tuple[Any, dict[str
     rf = {"rx_gain_db": "auto" if rng.random() < 0.2 else 20}
     pilot = {"length": 1024, "occupancy": float(rng.choice([0.2] * 8 + [0.3, 0.6]))}
     faults = [_fault(k, rng, channels) for k in kinds] + _hiccups(lab, len(channels))
-    return channels, {"sim": sim | _lab_effects(lab), "rf": rf, "pilot": pilot}, faults
+    sim |= _lab_effects(lab) | _amplifier_effects(np.random.default_rng([seed, 80]))
+    return channels, {"sim": sim, "rf": rf, "pilot": pilot}, faults
+
+
+def _amplifier_effects(rng: np.random.Generator) -> dict[str, Any]:
+    """The `[sim]` keys of poor or no isolators, class AB, unequal I and Q filters, and heating."""
+    found: dict[str, Any] = {}
+    if rng.random() < 0.25:
+        found["isolation_db"] = int(rng.choice([0, 0, 10, 20]))
+        found["s22"] = round(rng.uniform(0, 0.15), 2)
+    if rng.random() < 0.1:
+        found["amplifier"] = "class_ab"
+    if rng.random() < 0.2:
+        found["iq_corner_mismatch"] = round(rng.uniform(0.005, 0.04), 3)
+    if rng.random() < 0.1:
+        found["heating"] = 0.01
+    return found
 
 
 def _lab_effects(rng: np.random.Generator) -> dict[str, Any]:
@@ -253,6 +269,8 @@ def _judge(bench: Rig, report: Report) -> tuple[str, bool, dict[str, float]]:
             ("image", now.image_dbc[m], 0, row.image_after, 1),
             ("carrier", now.carrier_dbc[m], 0, row.carrier_after, 1),
         ]
+        if "alone" in {found.code for found in report.findings} and bench.air.waves:
+            claims, warned = claims[2:3], True  # it says that its figures leave out the waves
         if calibration.reciprocal:
             # The truth is against each group's first antenna, which is the reference here.
             errors = [

@@ -38,14 +38,15 @@ def simulated(channels: list[int], sim: dict[str, Any], seed: int) -> Run:
         return Run(report, bench.judge())
 
 
-def _seeds(count: int) -> range:
+def seeds(count: int) -> range:
+    """$SEEDS seeds from $FIRST_SEED on, or `count` from 0."""
     first = int(os.environ.get("FIRST_SEED", 0))
     return range(first, first + int(os.environ.get("SEEDS", count)))
 
 
-def _many(channels: list[int], sim: dict[str, Any], seeds: range) -> list[Run]:
+def _many(channels: list[int], sim: dict[str, Any], drawn: range) -> list[Run]:
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        return list(pool.map(partial(simulated, channels, sim), seeds))
+        return list(pool.map(partial(simulated, channels, sim), drawn))
 
 
 def _rows(name: str, runs: list[Any], nmse_db: float | None, error_db: float | None) -> list[Row]:
@@ -75,7 +76,7 @@ def large() -> list[Row]:
     """64 and 100 simulated antennas, on boards of 2 and of 4 channels."""
     rows = []
     for antennas, size in ((64, 2), (64, 4), (100, 2), (100, 4)):
-        runs = _many([size] * (antennas // size), {}, _seeds(10))
+        runs = _many([size] * (antennas // size), {}, seeds(10))
         slots = max(run.report.slots for run in runs)
         rows += _rows(f"{antennas} antennas, {size} a board", runs, -52, -35)
         rows += [_bound(runs, None), at_most("  slots", slots, 3 * antennas, "slots")]
@@ -84,8 +85,8 @@ def large() -> list[Row]:
 
 def slow() -> list[Row]:
     """Four emulated Plutos on slow links in a lively room, and eight antennas with slots of 1 s."""
-    plutos = [emulated(*PLUTOS, **ORDINARY, **SLOW, seed=seed) for seed in _seeds(10)]
-    eight = _many([1, 1, 2, 4], {"capture_delay_s": 1}, _seeds(10))
+    plutos = [emulated(*PLUTOS, **ORDINARY, **SLOW, seed=seed) for seed in seeds(10)]
+    eight = _many([1, 1, 2, 4], {"capture_delay_s": 1}, seeds(10))
     return [
         *_rows("Four Plutos, slow links", plutos, None, -45),
         _bound(plutos, -38),
@@ -98,7 +99,7 @@ def rough() -> list[Row]:
     """Eight simulated antennas with slots of 1 s, and one effect at its rough size."""
     rows = []
     for name, effect in ROUGH.items():
-        runs = _many([1, 1, 2, 4], {"capture_delay_s": 1, **effect}, _seeds(10))
+        runs = _many([1, 1, 2, 4], {"capture_delay_s": 1, **effect}, seeds(10))
         rows += _rows(f"Slots of 1 s, {name}", runs, None, None)
     return rows
 
@@ -109,8 +110,8 @@ def hiccups() -> list[Row]:
         "linearised": Fault(kind="stall", board=1, end_s=4),
         "verify": Fault(kind="dropped_connection", board=2),
     }
-    stalled = [emulated(*PLUTOS, faults=faults, **ORDINARY, seed=seed) for seed in _seeds(3)]
-    zeros = [emulated(*MIXED, **ORDINARY, unsettled_samples=300, seed=seed) for seed in _seeds(3)]
+    stalled = [emulated(*PLUTOS, faults=faults, **ORDINARY, seed=seed) for seed in seeds(3)]
+    zeros = [emulated(*MIXED, **ORDINARY, unsettled_samples=300, seed=seed) for seed in seeds(3)]
     return [
         *_rows("A stall of 4 s and a dropped connection", stalled, None, None),
         *_rows("300 zeros at the start of each capture", zeros, -50, None),
