@@ -61,7 +61,7 @@ def quality(
         # A user's signal has distortion at 0 Hz and along its image too, as much in each dimension
         # as on one of the pilot's tones.
         beneath = shown.distortion / len(band.bins)
-        image = worst_image(alpha, variance, floor=beneath * band.terms / 2)
+        image = worst_image(alpha, variance, beneath * band.terms / 2)
         # Links were measured from the pilot, so the carrier is on the pilot's scale too.
         carrier = level(left.tx_carrier[m], left.tx_carrier_variance[m], power(seen[0].x), beneath)
         distortion = shown.with_image()

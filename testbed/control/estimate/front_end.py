@@ -79,10 +79,10 @@ def leftover(
     `curves` and `likeliest` are as in `fit_images`.
     """
     unknown = np.zeros(roster.antennas), np.full(roster.antennas, _MOST_CARRIER)
-    leaks = _carriers(soundings, roster, kappa) if carriers else unknown
+    leak, variance = _carriers(soundings, roster, kappa) if carriers else unknown
     found = fit_images(soundings, roster, kappa, curves or {}, likeliest)
     (alpha, beta), (tx_variance, rx_variance) = (np.split(each, 2) for each in found)
-    return Leftover(alpha, tx_variance, beta, rx_variance, *leaks, soundings[0].occupancy)
+    return Leftover(alpha, tx_variance, beta, rx_variance, leak, variance, soundings[0].occupancy)
 
 
 def separated_by_drive(

@@ -177,7 +177,7 @@ def _links(
         to_terms(occupancy)[..., None] * image_basis(band_grid(occupancy), occupancy)[:, None]
     )
     sent = np.tensordot(links["response"], products.astype(np.float32), 1)
-    signs = np.resize(np.float32([1, -1]), IMAGE_TERMS)
+    signs = (-1) ** np.arange(IMAGE_TERMS, dtype=np.float32)
     received = sent.conj() * np.outer(signs, signs) * links["overlap"][:, None, None]
     if curves:
         pairs = zip(soundings, usable, strict=True)
