@@ -1,7 +1,8 @@
 """Crest factor reduction: what it costs, the output that it gains, and its rate in a stream.
 
-The signal is Gaussian OFDM over 0.3 of the sample rate. Peaks are read at eight times that rate,
-output and ACLR from the simulator's truth, and rates in processor time on one core.
+The signal is Gaussian OFDM over 0.3 of the sample rate. Peaks between samples are read at eight
+times that rate, output and ACLR from the simulator's truth, and rates in processor time on one
+core.
 """
 
 import tempfile
@@ -68,15 +69,17 @@ def _figures(length: int, seeds: int) -> list[Row]:
     for seed in range(seeds):
         x = gaussian(seed, length)
         y = testbed.reduce_crest(x, PAPR_DB, OCCUPANCY)
-        found.append((papr_db(x), papr_db(y), evm_percent(y, x), true_aclr_db(y, OCCUPANCY)))
-    before, after, evm, aclr = np.transpose(found)
+        figures = db(np.abs(y).max() ** 2 / power(y)), papr_db(y), evm_percent(y, x)
+        found.append((papr_db(x), *figures, true_aclr_db(y, OCCUPANCY)))
+    before, after, between, evm, aclr = np.transpose(found)
     what = f"{seeds} of {length:,} samples"
     spread = f"{np.median(evm):.2f}%, worst {evm.max():.2f}%, {np.sum(evm > 3)} above 3%"
     # In a short symbol, one high peak may cost more than 3% however it is removed.
     peaks = f"{after.max():.2f} dB, from up to {before.max():.1f}"
     return [
         (f"{what}: highest PAPR", peaks, "≤ 7.7 dB", after.max() <= 7.7),
-        (f"{what}: median EVM", spread, "median ≤ 3%", np.median(evm) <= 3),
+        (f"{what}: highest between samples", f"{between.max():.2f} dB", "", None),
+        (f"{what}: median EVM", spread, "≤ 3%", evm.max() <= 3),
         (f"{what}: lowest ACLR", f"{aclr.min():.1f} dB", "≥ 60 dB", aclr.min() >= 60),
     ]
 

@@ -101,3 +101,5 @@ WAVE_NOISE, WAVE_ROUNDS = 10 ** (-26 / 10), 8
 MOST_ROOM_DB = 1.7
 # The waves' power gain, at full drive, that changes an amplifier's gain by about −60 dB.
 QUIET_WAVES = 0.02
+# Crosstalk between a chip's transmitters that is measured twice, and can pass for compression.
+STRONG_CROSSTALK = 10 ** (-44 / 10)

@@ -17,6 +17,7 @@ MOST_SAMPLES = 2**24  # in a row
 NARROWEST = 0.001  # channel, as a share of the sample rate
 _STAGES = 100
 _SLACK_DB, _GOOD_EVM = 0.18, 0.028  # the PAPR gives way by so much, if the EVM would exceed this
+_FAIR_EVM = 0.0299  # peaks between samples give way too, if that keeps the EVM within this
 _LONGEST_SOLVED = 2**17  # samples; the EVM of longer OFDM varies little, and stays under 3%
 _POOR_EVM, _USELESS_EVM = 0.08, 0.5  # 3GPP's base stations may have 8% with 64-QAM
 _OUTSIDE = 0.05  # of the power: more is not leakage, but a signal that is not in the channel
@@ -39,9 +40,8 @@ def reduce_crest(x: ArrayLike, papr_db: float = 7.5, occupancy: float | None = N
     x: finite, with N up to 2²⁴. Pad a signal that is sent once with 64 / `occupancy` zeros at
         each end, or a pulse near one end wraps round to the other. Beyond ±0.42 of the sample
         rate, peaks between samples depend on the DAC's filter, and may stay 1 dB higher or more.
-    papr_db: above 0. A row whose EVM would exceed 2.8% is left up to 0.2 dB higher. If that is not
-        enough, it gets the least EVM for which its samples meet that, and peaks between them may
-        be 0.5 dB higher still.
+    papr_db: above 0. A row whose EVM would exceed 2.8% is left up to 0.2 dB higher. Where it keeps
+        the EVM within 3%, only the samples meet that, and peaks between them may be 1 dB higher.
     occupancy: the width of the channel around 0 Hz, as a share of the sample rate, from 0.001 to
         1. It warns if over 5% of the power is outside. None is the band that holds 99% of each
         row's power, which may be off centre.
@@ -86,9 +86,9 @@ def reduced(
             change, cost = found, _evm(found, unit)
             if cost <= _GOOD_EVM or not slack_db:
                 break
-        else:
+        if slack_db and stray < _OUTSIDE and _FAIR_EVM < cost < 1.3 * _FAIR_EVM:
             least = _least_change(unit, sounding, width, centre, target_db)
-            if least is not None and _evm(least, unit) < cost:
+            if least is not None and _evm(least, unit) <= _FAIR_EVM:
                 change, cost = least, _evm(least, unit)
         if cost:
             row += scale * change.astype(row.dtype)

@@ -43,16 +43,6 @@ class Curve:
         """The output for complex samples of any shape."""
         return x * self.gain(np.abs(x))
 
-    def image_gain(self, x: Array) -> complex:
-        """The mean gain for a faint α x* beside the samples `x`, over that for `x` itself.
-
-        The image meets ∂y/∂x = g + |x| g′ / 2, so it is compressed about twice as much.
-        """
-        size = np.abs(x).astype(float)
-        gain, weights = self.gain(size), size**2
-        slope = (gain - self.gain(0.999 * size)) / 0.001
-        return complex(1 + weights @ slope / (2 * weights @ gain))
-
     def compression(self) -> float:
         """The gain's magnitude at `peak`, over the highest that it has at any input."""
         gain = np.abs(self.gain(np.linspace(0, self.peak, 129)))

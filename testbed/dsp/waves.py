@@ -166,7 +166,7 @@ def _compression(rest: Array, cubed: Array, least: Array) -> Array:
     """
     energy = np.vecdot(cubed, cubed).real + 1e-30
     found = np.vecdot(cubed, rest) / energy
-    return found * np.maximum(1 - least / (np.abs(found) ** 2 * energy + 1e-30), 0)
+    return np.asarray(found * (np.abs(found) ** 2 * energy > least))
 
 
 def _combiner(gains: Array, noise: Array) -> sparse.csr_array:

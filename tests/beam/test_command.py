@@ -37,7 +37,7 @@ def bench(channels=(2, 2), users=(-25, 30), user=None, sim=None, **sections):
 
 @pytest.fixture(scope="module")
 def measured(tmp_path_factory):
-    """Four antennas on the ordinary bench, and two users whose noise leaves them about 25 dB."""
+    """Four antennas on the ordinary bench, and two users whose noise leaves them about 23 dB."""
     config = parse_config(bench(user={"rx_gain_db": 6}, sim=ORDINARY))
     with (
         testbed.open_array(config, tmp_path_factory.mktemp("state")) as array,
@@ -64,7 +64,7 @@ def cli(tmp_path, monkeypatch, capsys):
 def test_zero_forcing_is_within_a_decibel_of_true_downlink_knowledge(measured):
     _, _, comparison, truth = measured
     full, best_db = comparison.cases["full"], truth["full"].best_sinr_db
-    assert best_db == pytest.approx(25, abs=3)
+    assert best_db == pytest.approx(23, abs=3)
     assert (full.sinr_db > best_db - 1).all()
     assert (full.sinr_db < best_db + 0.4).all()
     assert full.ideal_sinr_db == pytest.approx(best_db, abs=0.6)

@@ -50,7 +50,7 @@ def test_too_much_tx_gain_and_too_little_signal_get_their_remedies():
     with rig(1, 1, rf={"tx_gain_db": 0}, pilot=SHORT) as bench:
         found = bench.session.calibrate().findings[0]
         assert (found.code, found.antennas) == ("overdrive", [0, 1])
-    with rig(2, 1, sim={"neighbour_coupling_db": -62}, pilot=SHORT) as bench:
+    with rig(2, 1, sim={"neighbour_coupling_db": -64}, pilot=SHORT) as bench:
         assert "Raise rx_gain_db" in bench.session.calibrate().reason
 
 

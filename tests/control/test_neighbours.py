@@ -128,7 +128,7 @@ def test_crosstalk_between_a_chips_transmitters_is_undone(channels, crosstalk_db
     with rig(*channels, sim=sim, pilot=SHORT, calibration=wired) as bench:
         report = bench.session.calibrate()
         assert bench.judge().crosstalk_db.max() < -56
-    assert "neighbours" not in codes(report)
+    assert not {"neighbours", "compressing_rx"} & codes(report).keys()
 
 
 def test_two_antennas_with_switches_are_told_what_their_figures_leave_out():

@@ -41,7 +41,7 @@ def test_boards_on_one_reference_are_calibrated_and_their_images_and_carriers_me
     for row in report.antennas:
         for image in (row.image_before, row.rx_image):
             assert -42 < image.db < (-30 if image.at_floor else -38)
-        assert -36 < row.carrier_before.db < -28
+        assert -36 < row.carrier_before.db < (0 if row.carrier_before.at_floor else -28)
         assert truth.carrier_dbc[row.antenna] <= row.carrier_after.db
 
 

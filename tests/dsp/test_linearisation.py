@@ -102,10 +102,3 @@ def test_an_equaliser_follows_its_ripple(gain, phase, lag):
     (taps,) = design_equalisers(band_grid(0.2), ripple(band_grid(0.2))[None])
     steering = np.exp(-2j * np.pi * np.outer(BAND.frequency, np.arange(len(taps)) - len(taps) // 2))
     assert np.mean(np.abs(steering @ taps / ripple(BAND.frequency) - 1) ** 2) < 1e-5
-
-
-@pytest.mark.parametrize("size", [0.2, 0.8])
-def test_an_image_beside_a_tone_is_compressed_twice_as_much_as_the_tone(size):
-    tone = size * np.exp(2j * np.pi * np.arange(64) / 64)
-    expected = (1 + 2 * BETA * size**2) / (1 + BETA * size**2)
-    assert fit_curve(X, cubic(X)).image_gain(tone) == pytest.approx(expected, abs=1e-3)

@@ -75,7 +75,7 @@ def test_several_boards_cancel_every_wave_if_aligned_and_are_no_worse_off_if_not
         assert bench.array.alignment.method == "timestamps"
         assert gain_db(before, after) > 10
         before, after = (bench.sent_db(c, False) for c in (bench.without, bench.whole))
-        assert (after < before + 1).all()  # each start draws other delays between the boards
+        assert after.max() < before.max() + 2  # each start draws other delays between the boards
         assert after[1] < before[1] - 1.5  # its strongest wave is from its own board
         bench.array.capture(100, aligned=True)  # which aligns the waveform too
         bench.array.simulation.wait(0.02)

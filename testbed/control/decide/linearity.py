@@ -43,7 +43,7 @@ def first_failure(report: Report, usable: list[int], limits: Limits, bounds: boo
 
 def _vague_image(row: AntennaReport, limits: Limits) -> bool:
     """Whether only an image too uncertain to resolve takes the bound on NMSE beyond the limit."""
-    nmse, image = row.nmse_after, row.image_after
+    nmse, image = row.nmse_after, row.mean_image_after
     if not nmse or not image or nmse.resolved or image.resolved:
         return False
     whole, part, limit = (10 ** (x / 10) for x in (nmse.db, image.db, limits.max_nmse_db))

@@ -27,7 +27,7 @@ _BAD = [-2, -3, -5]  # the ranks of the beams that stand for the worst
 _OTHER_WAVEFORM, _SAMPLED = 1.4, 1.35
 _DRIFT = 10 ** (-26 / 10)  # of a corrected wave: the time base, the PLLs' wander and the room
 _REFLECTED = 0.3**2  # of a wave's power, as is assumed: an amplifier's S22 and its compression
-_VAGUEST = 0.05  # the variance of a wave that an amplifier is too linear to show
+_SATURATING = 1.03  # the growth of an amplifier's rms from which on its peaks matter
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,8 @@ def added(waves: Waves, calibration: Calibration) -> Added:
     for m, (undone, left) in _beams(waves, calibration).items():
         by_left = np.argsort(power(left))
         chosen = [by_left[_BEAMS // 2], *by_left[_BAD]]
-        chosen += [*np.argsort(_growth(undone + left, weights[m]))[_BAD]] * bool(undone.any())
+        if (growth := _growth(undone + left, weights[m])).max() > _SATURATING:
+            chosen += [*np.argsort(growth)[_BAD]]
         x = calibration.max_amplitude * streams[: len(chosen)]
         lut = _static(calibration.predistorters[m])
         wanted, amplifier = abs(weights[m]) * x[:, 0], Static.undone_by(lut)
@@ -134,11 +135,15 @@ def _beams(waves: Waves, calibration: Calibration) -> dict[int, tuple[Array, Arr
         if terms:
             same = (near[:, None] == terms.antennas[m]) & (near[:, None] >= 0)
             applied = same @ np.column_stack([terms.gains[m], terms.slopes[m]])
-        left = (waves.values[m] - applied) * seen[:, None]
-        doubt = np.minimum(np.where(seen[:, None], waves.variances[m], 0) @ spread, _VAGUEST)
+        left, known = (waves.values[m] - applied) * seen[:, None], applied[:, 0] != 0
+        doubt = np.where(seen, waves.variances[m] @ spread, ratio[m] * waves.links[m])
         doubt += abs(left[:, 1]) ** 2 * spread[1] + _DRIFT * abs(applied[:, 0]) ** 2
-        doubt += ratio[m] * waves.links[m] * ~seen
-        vague = np.sqrt(doubt @ level**2 + ratio[m] * waves.far[m] * np.mean(sizes**2))
+        # A wave that is lost in the noise is as strong as that, unless its link is too weak.
+        lost = (waves.clear[m] == 0) & ~known
+        doubt = np.minimum(doubt + lost * abs(left[:, 0]) ** 2, waves.most[m])
+        left[lost] = 0
+        far = min(ratio[m], waves.most[m].sum() / max(waves.links[m].sum(), 1e-30)) * waves.far[m]
+        vague = np.sqrt(doubt @ level**2 + far * np.mean(sizes**2))
         undone, rest = (np.tensordot(each[:, 0] * level, shares, 1) for each in (applied, left))
         found[m] = undone, rest + vague * random
     return found

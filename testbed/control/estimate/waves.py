@@ -20,6 +20,8 @@ from testbed.dsp.waves import SIGNIFICANT
 _NEIGHBOURS = 12
 _CROSSTALK = 10 ** (-35 / 10)  # the strongest that is taken for crosstalk, if nothing else can tell
 _LEAST_SHARE = 2e-3  # of an amplifier's waves; a weaker one is not worth its place in the TX path
+# A wave's power gain is the coupling's: no more than this, nor than its link's through 20 dB of pads.
+_STRONGEST, _PADS = 0.05, 100.0
 _LONGEST_LAG = 16.0  # samples between two chains that start together
 
 
@@ -29,6 +31,7 @@ class Waves:
 
     near: (M, K) the neighbours, or −1. coherent: (M, K) True for those on the amplifier's clock.
     links: (M, K) the power gain of the link from each. far: (M,) that of all other antennas.
+    most: (M, K) the highest power gain that a wave can have, given its link.
     values, variances: (M, K, 2) each wave's gain and slope, less the crosstalk that is undone.
     lags: (M, K) by how many samples each neighbour's chain is later, or NaN.
     offsets: (M, K) how far each neighbour's carrier is from the amplifier's, in cycles per sample.
@@ -39,6 +42,7 @@ class Waves:
     coherent: Array
     links: Array
     far: Array
+    most: Array
     values: Array
     variances: Array
     lags: Array
@@ -57,11 +61,13 @@ class Waves:
         own = np.take_along_axis(links, near, 1)
         near = np.where(np.take_along_axis(both, near, 1), near, -1)
         far = np.maximum(links.sum(axis=1) - own.sum(axis=1), 0)
-        return cls(near, clock[near] == clock[:, None], own, far, *_nothing(*near.shape))
+        most = np.minimum(np.take_along_axis(_PADS * links / roster.loop_gain, near, 1), _STRONGEST)
+        return cls(near, clock[near] == clock[:, None], own, far, most, *_nothing(*near.shape))
 
     def blank(self) -> "Waves":
         """The same neighbours, with nothing measured."""
-        return Waves(self.near, self.coherent, self.links, self.far, *_nothing(*self.near.shape))
+        known = self.near, self.coherent, self.links, self.far, self.most
+        return Waves(*known, *_nothing(*self.near.shape))
 
     @cached_property
     def measured(self) -> Array:

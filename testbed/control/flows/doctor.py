@@ -23,6 +23,7 @@ from testbed.control.steps.passes import after_a_move, settle
 from testbed.control.steps.survey import survey, with_front_end
 from testbed.control.thresholds import GOOD_SNR_DB, NOISIER_DB, NOISY_DBFS
 from testbed.control.values import ArrayModel
+from testbed.dsp.image import ACROSS_BAND
 from testbed.node.cluster import Cluster
 from testbed.radio.protocol import Settings, Status
 
@@ -201,14 +202,14 @@ def _levels(
     gain, front = model.survey.gain, model.front
     peaks = (gain[:, list(drives)] * list(drives.values())).max(axis=1)
     snr = coupling.best_snr(found.soundings, len(gain))
+    images = np.abs(np.array(front.images(bench.config.pilot.occupancy)) @ ACROSS_BAND.T)
     for m in model.roster.usable:
         row = diagnosis.antennas[m]
         sizes = (
             gain[:, m].max(),
             np.sqrt(snr[m]),
             peaks[m],
-            front.tx_image[m],
-            front.rx_image[m],
+            *images[:, m].max(axis=1),
             front.tx_carrier[m],
         )
         (

@@ -90,11 +90,12 @@ class AntennaReport(BaseModel):
     nmse_after: Measured | None = None
     aclr_before: Measured | None = None
     aclr_after: Measured | None = None
-    image_before: Measured | None = None  # the TX image, in dBc
+    image_before: Measured | None = None  # the worst TX image in the band, in dBc
     image_after: Measured | None = None
+    mean_image_after: Measured | None = None  # over the band, as `nmse_after` counts it
     carrier_before: Measured | None = None  # carrier leakage, in dB against the signal's power
     carrier_after: Measured | None = None
-    rx_image: Measured | None = None  # in dBc, before it is removed
+    rx_image: Measured | None = None  # the worst in the band, in dBc, before it is removed
     power_change_db: float | None = None  # output power after, over that at which before was taken
     gain_db: float | None = None
     phase_deg: float | None = None

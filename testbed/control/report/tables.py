@@ -63,6 +63,7 @@ def show_after(report: Report, after: Mapping[int, Quality], snr: Array, carrier
         row = report.antennas[m]
         row.snr_db = round(float(db(snr[m])), 1)
         row.nmse_after, row.image_after = map(Measured.bounding, (found.nmse, found.image))
+        row.mean_image_after = Measured.bounding(found.mean_image)
         row.aclr_after = Measured.bounding(found.leakage, negate=True)
         row.carrier_after = Measured.bounding(found.carrier) if carrier else None
     report.summarise()

@@ -63,11 +63,11 @@ def _blaming_waves(
     drives: Mapping[int, float],
     quieter: Sounding | None,
 ) -> ArrayModel | None:
-    """The model with neighbours' waves, if they are why receivers seem to compress; else None.
+    """The model with waves or crosstalk, if that is why receivers seem to compress; else None.
 
     An amplifier mixes its neighbours' pilots with its own, much as a receiver mixes them.
     """
-    if model.survey.waves.any() or model.front.rx_compression.any():
+    if model.survey.waves.any() or np.any([model.front.rx_compression, model.front.tx_crosstalk]):
         return None
     kappa, _, news = _compression(bench, model, soundings, drives, quieter)
     if not news or not bench.traits.shares_slots:
@@ -78,8 +78,12 @@ def _blaming_waves(
     if len(roster.usable) < 2:
         return None
     front = replace(model.front, rx_compression=kappa)
-    survey = look(bench, replace(model, roster=roster, front=front, chains=chains))[0].survey
-    return replace(bench.without_lost(model), survey=survey) if survey.waves.any() else None
+    found = look(bench, replace(model, roster=roster, front=front, chains=chains))[0]
+    crosstalk = found.front.tx_crosstalk
+    if not found.survey.waves.any() and np.abs(crosstalk).max() ** 2 < thresholds.STRONG_CROSSTALK:
+        return None
+    front = replace(model.front, tx_crosstalk=crosstalk)
+    return replace(bench.without_lost(model), survey=found.survey, front=front)
 
 
 def _with_less_gain(bench: Bench, model: ArrayModel, plan: Plan) -> Sounding | None:
@@ -129,7 +133,7 @@ def _compression(
 ) -> tuple[Array, list[int], bool]:
     """(M,) κ, the receivers that compress beyond what it undoes, and whether either is news."""
     kappa, roster = model.front.rx_compression, model.roster
-    waves = float(model.survey.waves.sum(axis=1).max())
+    waves = float(np.max(model.survey.waves.sum(axis=1) + abs(model.front.tx_crosstalk) ** 2 / 4))
     added, saturated = third_order.receiver_compression(
         soundings, kappa, roster.leakage, bench.config.pilot.occupancy, quieter, waves
     )

@@ -94,18 +94,20 @@ def _slot(
         lags = (scene.delays[near] - scene.delays[:, None] + _LENGTH / 2) % _LENGTH - _LENGTH / 2
         new.lags[tx] = np.where(new.measured[tx] & steady[..., 0], lags, np.nan)
         new.offsets[tx] = np.abs(scene.offsets[near] - scene.offsets[:, None]) * new.measured[tx]
-        waves = waves.adding(new.less_crosstalk(calibration.partners, calibration.tx_crosstalk))
+        waves = waves.adding(new)
     return waves
 
 
 def _signals(calibration: Calibration, x: Array, tx: list[int]) -> Array:
-    """(3, S, N) what each amplifier should send, its drive, and the drive that it has alone."""
+    """(3, S, N) what each amplifier should send, its drive, and the drive that it has alone.
+
+    The drives are as they reach it, if the image, the carrier and crosstalk are undone rightly.
+    """
     filters = calibration.weights[tx, None] * calibration.equalisers[tx]
     wanted = fft.ifft(fft.fft(x[tx]) * filter_response(filters, fft.fftfreq(x.shape[1])))
-    nothing = np.zeros(0)
-    ideal = replace(calibration, tx_image=nothing, tx_carrier=nothing, tx_image_filter=nothing)
-    alone = replace(ideal, neighbours=None, tx_crosstalk=nothing, partners=nothing)
-    drives = [each.apply(x, cyclic=True)[tx] for each in (ideal, alone)]
+    undone = ("tx_image", "tx_image_filter", "tx_carrier", "tx_crosstalk", "partners")
+    ideal = replace(calibration, **dict.fromkeys(undone, np.zeros(0)))  # type: ignore[arg-type]
+    drives = [each.apply(x, cyclic=True)[tx] for each in (ideal, ideal.narrowed([]))]
     return np.array([wanted, *drives], np.complex64)
 
 

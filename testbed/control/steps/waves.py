@@ -39,14 +39,18 @@ class Together:
 
 def look(bench: Bench, model: ArrayModel) -> tuple[ArrayModel, Waves]:
     """Drive the linearised chains together. The model gains their crosstalk and their waves."""
-    plain = assemble(bench.config, replace(model, coefficients=None), "", bench.traits)
-    levels = np.array([lut.limit for lut in plain.predistorters])
-    sounded = sound_together(bench, model, plain, "together", levels, _DENSE_PAPR_DB, _once)
-    (model, waves), sibling = sounded, model.roster.sibling
-    crosstalk = waves.crosstalk(sibling)
-    waves = waves.less_crosstalk(sibling, crosstalk)
-    front = replace(model.front, tx_crosstalk=model.front.tx_crosstalk + crosstalk)
-    return _knowing(replace(model, front=front), waves, _driven(waves, plain)), waves
+    for _ in range(2):  # the first estimate of strong crosstalk is a tenth too large
+        plain = assemble(bench.config, replace(model, coefficients=None), "", bench.traits)
+        levels = np.array([lut.limit for lut in plain.predistorters])
+        sounded = sound_together(bench, model, plain, "together", levels, _DENSE_PAPR_DB, _once)
+        (model, waves), sibling = sounded, model.roster.sibling
+        crosstalk = waves.crosstalk(sibling)
+        waves = waves.less_crosstalk(sibling, crosstalk)
+        front = replace(model.front, tx_crosstalk=model.front.tx_crosstalk + crosstalk)
+        model = replace(model, front=front)
+        if np.abs(crosstalk).max() ** 2 < thresholds.STRONG_CROSSTALK:
+            break
+    return _knowing(model, waves, _driven(waves, plain)), waves
 
 
 def learn(
