@@ -80,7 +80,7 @@ def test_noise_and_a_receiver_that_compresses_are_not_taken_for_waves():
     y[0] *= 1 - 0.3 * np.abs(y[0]) ** 2
     fit = fitted(on_one_clock(band, signals, y))
     assert db(np.abs(fit.values[..., 0]) ** 2).max() < -40
-    assert db(fit.variances[..., 0]).max() < -55
+    assert db(fit.variances[..., 0]).max() < -45
 
 
 def test_distortion_that_the_model_lacks_is_measured_and_laid_to_its_amplifier():

@@ -20,7 +20,7 @@ from testbed.dsp.waves import SIGNIFICANT
 _NEIGHBOURS = 12
 _CROSSTALK = 10 ** (-35 / 10)  # the strongest that is taken for crosstalk, if nothing else can tell
 _LEAST_SHARE = 2e-3  # of an amplifier's waves; a weaker one is not worth its place in the TX path
-# A wave's power gain is the coupling's: no more than this, nor than its link's through 20 dB of pads.
+# A wave's power gain is the coupling's: at most this, and at most its link's before 20 dB of pads.
 _STRONGEST, _PADS = 0.05, 100.0
 _LONGEST_LAG = 16.0  # samples between two chains that start together
 

@@ -133,9 +133,13 @@ def _compression(
 ) -> tuple[Array, list[int], bool]:
     """(M,) κ, the receivers that compress beyond what it undoes, and whether either is news."""
     kappa, roster = model.front.rx_compression, model.roster
-    waves = float(np.max(model.survey.waves.sum(axis=1) + abs(model.front.tx_crosstalk) ** 2 / 4))
+    waves, other = float(model.survey.waves.sum(axis=1).max()), roster.sibling
+    # Crosstalk leaves through the chip's other amplifier, and so bypasses this one as leakage does.
+    bypass = roster.leakage + np.abs(model.survey.gain * model.front.tx_crosstalk)[
+        :, other
+    ] ** 2 * (other >= 0)
     added, saturated = third_order.receiver_compression(
-        soundings, kappa, roster.leakage, bench.config.pilot.occupancy, quieter, waves
+        soundings, kappa, bypass, bench.config.pilot.occupancy, quieter, waves
     )
     depth = health.compression_depth(model, added, peaks) * roster.present
     loudest = depth.copy()  # many antennas at once, or its own reflection, are louder than one link
