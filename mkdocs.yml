@@ -50,6 +50,7 @@ nav:
       - beams.md
       - measure.md
       - tx-path.md
+      - power.md
       - own-algorithms.md
       - streams.md
       - testing.md
