@@ -116,6 +116,8 @@ def draw(seed: int) -> tuple[list[int], dict[str, Any], list[tuple[Any, dict[str
     pilot = {"length": 1024, "occupancy": float(rng.choice([0.2] * 8 + [0.3, 0.6]))}
     faults = [_fault(k, rng, channels) for k in kinds] + _hiccups(lab, len(channels))
     sim |= _lab_effects(lab) | _amplifier_effects(np.random.default_rng([seed, 80]))
+    if count > 16 and not sim["shared_reference"]:  # their waves take too long to simulate
+        sim.pop("isolation_db", None)
     return channels, {"sim": sim, "rf": rf, "pilot": pilot}, faults
 
 

@@ -12,6 +12,7 @@ other's notches, so only the spectrum beside the band is free. The method is our
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import fft, ndimage, sparse
@@ -55,6 +56,15 @@ class Scene:
     offsets: Array
     shares: Array
     window: Array
+
+    @cached_property
+    def free(self) -> Array:
+        """(F,) the FFT bins that no signal reaches unless it is distorted."""
+        return np.flatnonzero(self.shares)
+
+    def spectrum(self, x: Array) -> Array:
+        """(…, F) the free bins of (…, L) samples."""
+        return fft.fft(x * self.window, norm="ortho")[..., self.free]
 
 
 def notched_band(length: int, occupancy: float, rng: np.random.Generator) -> Band:

@@ -10,6 +10,7 @@ steps fit g and s to what is received there. That estimator is ours.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage, optimize, sparse
@@ -26,6 +27,7 @@ _STEPS = 6
 _SETTLED = 1e-3  # the power of a step, over that of the waves, at which they have converged
 _SMOOTH = 129  # bins over which the noise is taken to be level
 _UNEXPLAINED_SIGMAS = 5.0
+_PRODUCTS = 4  # kinds of product, at the least, among which a receiver's distortion is shared
 _OWN_DISTORTION = 10 ** (
     -56 / 10
 )  # the most third-order distortion that a good predistorter leaves
@@ -85,95 +87,124 @@ class Fit:
 
 
 def fit_waves(
-    scene: Scene, amplifiers: Sequence[Static], near: Array, leaks: Array, occupancy: float
+    scene: Scene,
+    amplifiers: Sequence[Static],
+    near: Array,
+    leaks: Array,
+    kappa: Array,
+    occupancy: float,
 ) -> Fit:
     """Fit the waves at every amplifier that the scene's receivers hear.
 
     The scene's signals are each antenna's wanted output v, its drive u, and the drive that it
     would have alone. near: (S, K) the places of each one's neighbours, or −1.
     leaks: (R, S) True where a drive leaks into a receiver past its amplifier.
+    kappa: (R,) the compression that has been taken out of each capture.
     """
-    (wanted, drive, alone), free = scene.signals, np.flatnonzero(scene.shares)
     values, variances = np.zeros((*near.shape, 2), complex), np.full((*near.shape, 2), np.inf)
-    if len(free) < 2 * _SMOOTH:
+    if np.count_nonzero(scene.shares) < 2 * _SMOOTH:
         return Fit(values, variances, np.zeros((len(near), 2)))
-
-    def spectrum(x: Array) -> Array:
-        return fft.fft(x * scene.window, norm="ortho")[..., free]
-
+    (wanted, drive, alone), receivers = scene.signals, _Receivers(scene, leaks, kappa)
     near = np.where((scene.timed[near] == scene.timed[:, None]) & (near >= 0), near, -1)
     near[~scene.gains.any(axis=0)] = -1
     sloped = fft.ifft(fft.fft(wanted) * fft.fftfreq(wanted.shape[1]).astype(np.float32))
-    sources, links = np.stack([wanted, sloped], axis=1), sparse.csr_array(scene.gains)
-    received, own = spectrum(scene.captures), spectrum(alone)
-    envelope = np.abs(scene.captures) ** 2
-    cubed = spectrum(scene.captures * (envelope - 2 * envelope.mean(axis=1, keepdims=True)))
-    leaked = [_orthonormal(own[leak]) for leak in leaks]  # what a predistorter adds leaks too
-    least = _OWN_DISTORTION * power(scene.captures) * len(scene.shares)
-    model, inputs = np.zeros_like(values), drive.copy()
-    errors = np.zeros((len(near), len(free)), np.complex64)
-    changed = np.flatnonzero(np.any(drive != alone, axis=1))
-    for step in range(_STEPS):
-        for m in changed.tolist():
+    sources, model, inputs = np.stack([wanted, sloped], axis=1), np.zeros_like(values), drive.copy()
+    errors = np.zeros((len(near), len(scene.free)), np.complex64)
+    changed = np.any(drive != alone, axis=1)
+    for _ in range(_STEPS):
+        for m in np.flatnonzero(changed).tolist():
             wave = np.einsum("kt,ktn->n", model[m].astype(np.complex64), sources[near[m]])
             inputs[m] = drive[m] + wave
-            errors[m] = spectrum(amplifiers[m](inputs[m]) - wave - amplifiers[m](alone[m]))
-        rest = received - links @ errors
-        for row, basis in zip(rest, leaked, strict=True):
-            row -= basis.conj() @ row @ basis
-        rest -= _compression(rest, cubed, least)[:, None] * cubed
-        spurs = over_mean(np.abs(rest) ** 2)
-        rest[spurs] = 0
-        combiner = _combiner(scene.gains, power(rest))
-        seen = combiner @ rest
+            errors[m] = scene.spectrum(amplifiers[m](inputs[m]) - wave - amplifiers[m](alone[m]))
+        left = receivers.left_by(errors)
         for m in np.flatnonzero((near >= 0).any(axis=1)).tolist():
-            used = near[m] >= 0
-            a, b = amplifiers[m].derivatives(inputs[m])
-            direct = spectrum((a - a.mean()) * sources[near[m, used]])
-            mirrored = spectrum(b * sources[near[m, used]].conj())
-            change, variances[m, used] = _regress(direct, mirrored, seen[m])
-            values[m, used] = model[m, used] + change
-        new = values * (np.abs(values) ** 2 > SIGNIFICANT / 2 * variances)
-        new *= np.any(np.abs(values[..., 0]) ** 2 > SIGNIFICANT * variances[..., 0], 1)[
-            :, None, None
-        ]
+            used, (a, b) = near[m] >= 0, amplifiers[m].derivatives(inputs[m])
+            direct = scene.spectrum((a - a.mean()) * sources[near[m, used]])
+            mirrored = scene.spectrum(b * sources[near[m, used]].conj())
+            change, variance = _regress(direct, mirrored, left.seen[m])
+            values[m, used], variances[m, used] = model[m, used] + change, variance * left.doubt[m]
+        ratios = np.abs(values) ** 2 / variances
+        new = values * (ratios > SIGNIFICANT / 2)
+        new[ratios[..., 0].max(axis=1) < SIGNIFICANT] = 0
         moved = np.abs(new - model)[..., 0] ** 2
-        small = _SETTLED * np.sum(np.abs(new[..., 0]) ** 2) + 1e-7 * len(near)
-        if moved.sum() < small or step == _STEPS - 1:
+        if moved.sum() < _SETTLED * np.sum(np.abs(new[..., 0]) ** 2) + 1e-7 * len(near):
             break
-        model, changed = new, np.flatnonzero(moved.any(axis=1))
-    if scene.nulls is None:
-        return Fit(values, variances, np.zeros((len(near), 2)))
-    noise = combiner @ (spectrum(scene.nulls) * ~spurs)
-    channels = np.vstack(
-        [np.ones(len(scene.shares)), channel_weights(len(scene.shares), occupancy)[::2]]
-    )
-    weights = (channels * scene.shares)[:, free] / len(scene.shares)
-    excess = _unexplained(seen, noise, weights, combiner @ links) / power(wanted)[:, None]
-    return Fit(values, variances, excess)
+        model, changed = new, moved.any(axis=1)
+    return Fit(values, variances, receivers.unexplained(left, occupancy) / power(wanted)[:, None])
+
+
+class _Left(NamedTuple):
+    """What a model leaves of each amplifier's output, on the free bins.
+
+    seen: (S, F). combiner: (S, R) the weights that gave it. kept: (R, F) False at spurs.
+    doubt: (S,) by what factor receivers that compress add to the variance of what is fitted to it.
+    """
+
+    seen: Array
+    combiner: sparse.csr_array
+    kept: Array
+    doubt: Array
+
+
+class _Receivers:
+    """A scene's captures on its free bins, and the distortion that is not the amplifiers'."""
+
+    def __init__(self, scene: Scene, leaks: Array, kappa: Array) -> None:
+        self._scene, self._kappa, self._links = scene, kappa, sparse.csr_array(scene.gains)
+        envelope, alone = np.abs(scene.captures) ** 2, scene.spectrum(scene.signals[2])
+        self._received, self._peak = scene.spectrum(scene.captures), envelope.max(axis=1)
+        self._cubed = scene.spectrum(scene.captures * (envelope - 2 * envelope.mean(1)[:, None]))
+        self._least = _OWN_DISTORTION * envelope.sum(axis=1)
+        self._leaked = [_orthonormal(alone[leak]) for leak in leaks]
+
+    def left_by(self, errors: Array) -> _Left:
+        """What is left after the (S, F) distortion that a model gives the amplifiers."""
+        rest = self._received - self._links @ errors
+        for row, basis in zip(rest, self._leaked, strict=True):
+            row -= basis.conj() @ row @ basis
+        # A receiver that compresses mixes the signals too. A little of that may be an amplifier's.
+        energy = np.vecdot(self._cubed, self._cubed).real + 1e-30
+        found = np.vecdot(self._cubed, rest) / energy
+        found *= np.abs(found) ** 2 * energy > self._least
+        rest -= found[:, None] * self._cubed
+        kept = ~over_mean(np.abs(rest) ** 2)
+        rest *= kept
+        # Its fifth order is left, and unlike noise does not average away.
+        size = np.abs(self._kappa - found)
+        noise = power(rest) + 1e-20
+        flawed = noise + (size * (0.03 + 2 * size * self._peak)) ** 2 * energy / _PRODUCTS
+        weights = self._scene.gains.conj().T / flawed
+        weights /= np.maximum(np.einsum("sr,rs->s", weights, self._scene.gains).real, 1e-30)[
+            :, None
+        ]
+        shares, combiner = np.abs(weights) ** 2, sparse.csr_array(weights.astype(np.complex64))
+        return _Left(combiner @ rest, combiner, kept, shares @ flawed / (shares @ noise + 1e-300))
+
+    def unexplained(self, left: _Left, occupancy: float) -> Array:
+        """(S, 2) each amplifier's power beyond the noise, as in `Fit.unexplained`."""
+        scene, found = self._scene, np.zeros((len(left.seen), 3))
+        if scene.nulls is None:
+            return found[:, :2]
+        length = len(scene.shares)
+        channels = np.vstack([np.ones(length), channel_weights(length, occupancy)[::2]])
+        weights = (channels * scene.shares)[:, scene.free] / length
+        floor = np.abs(left.combiner @ (scene.spectrum(scene.nulls) * left.kept)) ** 2
+        excess = (np.abs(left.seen) ** 2 - floor) @ weights.T
+        error = np.sqrt(floor**2 @ weights[0] ** 2) + 0.01 * floor @ weights[0]
+        if (clear := np.flatnonzero(excess[:, 0] > _UNEXPLAINED_SIGMAS * error)).size:
+            # Each amplifier's output also appears in the estimates of its neighbours'.
+            mixing = np.abs((left.combiner @ self._links)[clear][:, clear].toarray()) ** 2
+            own = optimize.nnls(mixing, excess[clear, 0])[0]
+            found[clear] = excess[clear] * (own / excess[clear, 0])[:, None]
+        return np.column_stack([found[:, 0], np.maximum(found[:, 1:], 0).max(axis=1)])
 
 
 def _orthonormal(rows: Array) -> Array:
     """Orthonormal rows that span those given, less any that hold next to nothing."""
+    if not len(rows):
+        return rows
     _, sizes, basis = np.linalg.svd(rows / (np.linalg.norm(rows, axis=1)[:, None] + 1e-20), False)
     return np.asarray(basis[sizes > 1e-3])
-
-
-def _compression(rest: Array, cubed: Array, least: Array) -> Array:
-    """(R,) how much of y |y|² each receiver adds, since one that compresses mixes signals too.
-
-    Up to the energy `least`, that is taken to be the distortion that the amplifiers have alone.
-    """
-    energy = np.vecdot(cubed, cubed).real + 1e-30
-    found = np.vecdot(cubed, rest) / energy
-    return np.asarray(found * (np.abs(found) ** 2 * energy > least))
-
-
-def _combiner(gains: Array, noise: Array) -> sparse.csr_array:
-    """(S, R) maximal-ratio weights, which give each amplifier's output with unit gain."""
-    weights = gains.conj().T / (noise + 1e-20)
-    total = np.einsum("sr,rs->s", weights, gains).real
-    return sparse.csr_array((weights / np.maximum(total, 1e-30)[:, None]).astype(np.complex64))
 
 
 def _regress(direct: Array, mirrored: Array, seen: Array) -> tuple[Array, Array]:
@@ -191,20 +222,3 @@ def _regress(direct: Array, mirrored: Array, seen: Array) -> tuple[Array, Array]
     spread = (covariance.astype(np.float32) @ real) ** 2 @ left**2 + (covariance**2).sum(axis=1)
     variance = spread.reshape(2, *shape).sum(axis=0)
     return (found[:count] + 1j * found[count:]).reshape(shape), variance
-
-
-def _unexplained(seen: Array, noise: Array, weights: Array, mixing: sparse.csr_array) -> Array:
-    """(S, 2) each amplifier's power beyond the noise, in all and in the worse adjacent channel.
-
-    weights: (3, F) of the bins in the whole and in each adjacent channel.
-    mixing: (S, S) how each amplifier's output appears in every other's estimate.
-    """
-    total, floor = np.abs(seen) ** 2, np.abs(noise) ** 2
-    excess = (total - floor) @ weights.T
-    error = np.sqrt(floor**2 @ weights[0] ** 2) + 0.01 * floor @ weights[0]
-    clear, found = np.flatnonzero(excess[:, 0] > _UNEXPLAINED_SIGMAS * error), np.zeros_like(excess)
-    if clear.size:
-        shares = np.abs(mixing[clear][:, clear].toarray()) ** 2
-        own = optimize.nnls(shares, excess[clear, 0])[0]
-        found[clear] = excess[clear] * (own / excess[clear, 0])[:, None]
-    return np.column_stack([found[:, 0], np.maximum(found[:, 1:], 0).max(axis=1)])

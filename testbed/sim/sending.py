@@ -116,7 +116,8 @@ class Transmitters:
         back = gain.astype(np.complex64)[:, None] / t  # onto each chain's own samples
         apart = np.abs((late[:, None] - late + length / 2) % length - length / 2) > _IN_STEP
         apart |= bins[:, None] != bins
-        strays = through(spectra, links * apart) * back if apart.any() else None
+        twice = air.chains.after_amplifier(self._antennas, frequencies(length)) ** 2  # in and out
+        strays = through(spectra, links * apart) * back * twice if apart.any() else None
         spectra *= back
         spectra *= air.faults.now.gain(self._antennas, "dead_tx")[:, None]
         return Sent(spectra, strays)

@@ -47,7 +47,7 @@ def bench(seed, wave_db, offsets=(0, 0, 0)):
 
 def fitted(scene):
     leaks = np.zeros(scene.gains.shape, bool)
-    return fit_waves(scene, [Static.undone_by(LUT)] * COUNT, NEAR, leaks, 0.2)
+    return fit_waves(scene, [Static.undone_by(LUT)] * COUNT, NEAR, leaks, np.zeros(len(leaks)), 0.2)
 
 
 def on_one_clock(band, signals, y):

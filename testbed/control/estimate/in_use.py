@@ -25,6 +25,8 @@ _BEAMS = 400
 _BAD = [-2, -3, -5]  # the ranks of the beams that stand for the worst
 # How many times more distortion another waveform may have, and the truth more than was measured.
 _OTHER_WAVEFORM, _SAMPLED = 1.4, 1.35
+_WITH_MEMORY = 2.0  # and an amplifier with memory more than its memoryless curve
+_TONES = 400  # among which a waveform's distortion is shared, as in a pilot
 _DRIFT = 10 ** (-26 / 10)  # of a corrected wave: the time base, the PLLs' wander and the room
 _REFLECTED = 0.3**2  # of a wave's power, as is assumed: an amplifier's S22 and its compression
 _SATURATING = 1.03  # the growth of an amplifier's rms from which on its peaks matter
@@ -36,16 +38,22 @@ class Added:
 
     usual: for a typical pair of beams. most: for nearly the worst.
     unexplained: what was received beyond the model, which includes an amplifier's own.
+    growth: (M,) the rms at each amplifier for nearly the worst beams, over that without waves.
     """
 
     usual: Array
     most: Array
     unexplained: Array
+    growth: Array
 
     def to(self, antenna: int, column: int, alone: Figure) -> Figure:
-        """One of an antenna's two figures with all antennas sending, from that of it `alone`."""
+        """An antenna's NMSE (0), leakage (1) or carrier (2) in use, from that of it `alone`."""
+        if column == 2:  # an instrument takes the distortion at 0 Hz for the carrier
+            return replace(alone, bound=alone.bound + self.most[antenna, 0] / _TONES)
         usual, most, rest = (a[antenna, column] for a in (self.usual, self.most, self.unexplained))
         bound = max(alone.bound, _SAMPLED * _OTHER_WAVEFORM * rest) + most
+        # What its predistorter leaves is of the third order and higher, so it grows with the drive.
+        bound += alone.value * (self.growth[antenna] ** 6 - 1)
         at_floor = alone.at_floor and alone.value > most + rest
         return Figure(max(alone.value, rest) + usual, bool(at_floor), bound)
 
@@ -54,11 +62,13 @@ def added(waves: Waves, calibration: Calibration) -> Added:
     """What the waves add through a calibration, for waveforms of 9 dB PAPR at `max_amplitude`."""
     usual, most = np.zeros((2, calibration.antennas, 2))
     streams, weights = _streams(calibration.occupancy), calibration.weights
+    grown = np.ones(calibration.antennas)
     for m, (undone, left) in _beams(waves, calibration).items():
         by_left = np.argsort(power(left))
         chosen = [by_left[_BEAMS // 2], *by_left[_BAD]]
         if (growth := _growth(undone + left, weights[m])).max() > _SATURATING:
             chosen += [*np.argsort(growth)[_BAD]]
+            grown[m] = growth[chosen[-1]]
         x = calibration.max_amplitude * streams[: len(chosen)]
         lut = _static(calibration.predistorters[m])
         wanted, amplifier = abs(weights[m]) * x[:, 0], Static.undone_by(lut)
@@ -71,12 +81,13 @@ def added(waves: Waves, calibration: Calibration) -> Added:
         beside = [channel_powers(each, calibration.occupancy)[::2].max() for each in error]
         found = np.column_stack([power(error), beside]) / power(wanted)[:, None]
         usual[m], most[m] = found[0], _OTHER_WAVEFORM * found.max(axis=0)
+        most[m] *= _WITH_MEMORY if calibration.predistorters[m].kind == "memory" else 1
         # A neighbour on another clock reaches into the adjacent channel, and is reflected there.
         beyond = np.minimum(waves.offsets[m] / calibration.occupancy, 1)
         most[m, 1] += (
             _REFLECTED * beyond @ (waves.clear[m] * abs(weights[waves.near[m]] / weights[m]) ** 2)
         )
-    return Added(usual, most, waves.unexplained)
+    return Added(usual, most, waves.unexplained, grown)
 
 
 def room(waves: Waves, calibration: Calibration) -> Array:
@@ -105,6 +116,7 @@ def pulling(survey: Survey, calibration: Calibration) -> Array:
         change = amplifier(drive + np.sqrt(survey.waves[m] @ sizes**2) * other) - amplifier(drive)
         driven = amplifier.derivatives(drive)[0].mean() / amplifier.gains[0] - 1
         found[m] = abs(np.vdot(wanted, change) / np.vdot(wanted, wanted)) + echo[m] * abs(driven)
+        found[m] *= _WITH_MEMORY if calibration.predistorters[m].kind == "memory" else 1
     return found
 
 

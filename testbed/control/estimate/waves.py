@@ -18,7 +18,8 @@ from testbed.dsp.graph import Laplacian, components
 from testbed.dsp.waves import SIGNIFICANT
 
 _NEIGHBOURS = 12
-_CROSSTALK = 10 ** (-35 / 10)  # the strongest that is taken for crosstalk, if nothing else can tell
+# The strongest that is taken for crosstalk, and the strongest if no other neighbour can tell.
+_MOST_CROSSTALK, _CROSSTALK = 10 ** (-27 / 10), 10 ** (-35 / 10)
 _LEAST_SHARE = 2e-3  # of an amplifier's waves; a weaker one is not worth its place in the TX path
 # A wave's power gain is the coupling's: at most this, and at most its link's before 20 dB of pads.
 _STRONGEST, _PADS = 0.05, 100.0
@@ -97,10 +98,11 @@ class Waves:
             )
 
     def or_else(self, earlier: "Waves | None") -> "Waves":
-        """These, with the waves that they did not show taken from an `earlier` measurement."""
+        """These, or an `earlier` measurement where that is far closer and these agree with it."""
         if not earlier or not np.array_equal(self.near, earlier.near):
             return self
-        own = self.measured[..., None]
+        agreed = np.abs(self.values - earlier.values) ** 2 < SIGNIFICANT * self.variances
+        own = ~(agreed & (10 * earlier.variances < self.variances))[..., :1]
         return replace(
             self,
             values=np.where(own, self.values, earlier.values),
@@ -131,9 +133,10 @@ class Waves:
         are far weaker, or in an array with no other neighbour, where it is too weak to be a wave.
         """
         own = self._from(sibling)
-        size, expected = (self.clear * own).sum(axis=1), self.ratio(own)
-        expected = expected * (self.links * own).sum(axis=1) * (self.clear * ~own).any(axis=1)
-        taken = np.where(np.isnan(expected), size < _CROSSTALK, size > 10 * expected) & (size > 0)
+        size, link = (np.sum(each * own, axis=1) for each in (self.clear, self.links))
+        expected = np.nan_to_num(self.ratio(own)) * link * (self.clear * ~own).any(axis=1)
+        most = np.where((self.measured & ~own).any(axis=1), _MOST_CROSSTALK, _CROSSTALK)
+        taken = (10 * expected < size) & (size < most)
         return np.asarray((self.values[..., 0] * own).sum(axis=1) * taken)
 
     def _from(self, antennas: Array) -> Array:

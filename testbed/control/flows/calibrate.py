@@ -211,7 +211,7 @@ def _solve(bench: Bench, job: Job, known: Known) -> _Solution | Known:
     bench.journal.note(remarks)
     made = assemble(config, model, name, bench.traits)
     if model.survey.waves.any() and bench.traits.shares_slots:
-        model, made, learnt = waves.learn(bench, model, made)
+        model, made, learnt = waves.learn(bench, model, made, known.waves)
         known = replace(known, waves=learnt)
     kept = {**made.survey, **job.marks, **({TWO_PATHS: np.ones(1)} if known.two_paths else {})}
     made = replace(made, boards=job.boards, created=timestamp(), survey=kept)

@@ -70,17 +70,17 @@ def show_after(report: Report, after: Mapping[int, Quality], snr: Array, carrier
 
 
 def show_added(report: Report, uses: Sequence[Callable[[int, int, Figure], Figure]]) -> Array:
-    """Turn the NMSE and ACLR of each antenna alone into those of the first of some `uses`.
+    """Turn the figures of each antenna alone into those of the first of some `uses`.
 
-    A use takes the antenna, 0 for NMSE or 1 for leakage, and the figure. Returns the (2, 3, M)
-    bounds in dB of three uses, or of one three times.
+    A use takes the antenna, the number of NMSE, leakage or carrier, and that figure. Returns the
+    (3, 3, M) bounds in dB of each for three uses, or for one three times.
     """
-    bounds = np.zeros((2, 3, len(report.antennas)))
+    bounds = np.zeros((3, 3, len(report.antennas)))
     for row in report.antennas:
-        for column, name in enumerate(("nmse_after", "aclr_after")):
+        for column, name in enumerate(("nmse_after", "aclr_after", "carrier_after")):
             if alone := getattr(row, name):
-                figures = (use(row.antenna, column, alone.figure(column > 0)) for use in uses)
-                shown = [Measured.bounding(each, column > 0) for each in figures]
+                figures = (use(row.antenna, column, alone.figure(column == 1)) for use in uses)
+                shown = [Measured.bounding(each, column == 1) for each in figures]
                 bounds[column, :, row.antenna] = [each.db for each in shown]
                 setattr(row, name, shown[0])
     report.summarise()
@@ -93,7 +93,7 @@ def show_pulling(report: Report, calibration: Calibration, pulling: Array) -> No
         pin = calibration.reference if calibration.reference in group else group[0]
         for m in group:
             if shown := report.antennas[m].reciprocity_error:
-                error, bias = shown.figure(), 2 * (pulling[m] + pulling[pin]) ** 2
+                error, bias = shown.figure(), (2 * (pulling[m] + pulling[pin])) ** 2
                 wider = replace(error, bound=error.bound + bias)
                 report.antennas[m].reciprocity_error = Measured.bounding(wider)
     report.summarise()

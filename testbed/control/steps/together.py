@@ -48,6 +48,7 @@ def sound_together(
     for turns in planner.everyone():
         for tx, rx in turns:
             tx, rx = ([m for m in each if model.roster.present[m]] for each in (tx, rx))
+            tx = [m for m in tx if peaks[m]]
             if len(tx) < 2 or not rx:
                 continue
             over = float(np.quantile(planner.overload(tx, peaks, papr_db)[rx], 0.7))
@@ -87,7 +88,8 @@ def _slot(
     scenes = _scenes(bench, model, band, signals, tx, _usable(model, captures), one_clock)
     for scene, receivers in scenes:
         near, leaks = place[waves.near[tx]], model.roster.leakage[np.ix_(receivers, tx)] > 0
-        fit = fit_waves(scene, amplifiers, near, leaks & (scene.gains != 0), calibration.occupancy)
+        flaws = leaks & (scene.gains != 0), model.front.rx_compression[receivers]
+        fit = fit_waves(scene, amplifiers, near, *flaws, calibration.occupancy)
         new, steady = waves.blank(), waves.coherent[tx, :, None]
         new.values[tx] = np.where(steady, fit.values, np.abs(fit.values))
         new.variances[tx], new.unexplained[tx] = fit.variances, fit.unexplained
@@ -150,7 +152,7 @@ def _scenes(
     rows = dict(captures)
     for index in np.unique(board[list(rows)]):
         rx = [m for m in rows if board[m] == index]
-        links = np.argsort(-heard[rx].sum(axis=0))[:_LINKS]
+        links = np.argsort(-heard[rx].sum(axis=0))[: _LINKS // 2 + len(rx)]
         foreign = (survey.clock[tx] + 1) * (survey.clock[tx] != survey.clock[rx[0]])
         y, rate = np.array([rows[m] for m in rx]), rf.sample_rate_hz / rf.carrier_hz
         yield notched.across_clocks(band, signals, y, links, foreign, rate), rx

@@ -54,7 +54,7 @@ def look(bench: Bench, model: ArrayModel) -> tuple[ArrayModel, Waves]:
 
 
 def learn(
-    bench: Bench, model: ArrayModel, calibration: Calibration
+    bench: Bench, model: ArrayModel, calibration: Calibration, earlier: Waves | None = None
 ) -> tuple[ArrayModel, Calibration, Waves]:
     """The calibration with dual-input terms, and with the room that their waves need."""
     plain = replace(calibration, neighbours=None).at_its_limit()
@@ -68,6 +68,7 @@ def learn(
         return rounds >= thresholds.WAVE_ROUNDS or not vague.any()
 
     model, waves = sound_together(bench, model, plain, "waves", levels, _LEARNING_PAPR_DB, enough)
+    waves = waves.or_else(earlier)
     terms = neighbours(waves, plain, model.roster.board, bench.config.calibration.common_trigger)
     terms = replace(terms, room=in_use.room(waves, replace(plain, neighbours=terms)))
     return model, replace(plain, neighbours=terms).at_its_limit(), waves
