@@ -130,7 +130,8 @@ def fit_waves(
         if moved.sum() < _SETTLED * np.sum(np.abs(new[..., 0]) ** 2) + 1e-7 * len(near):
             break
         model, changed = new, moved.any(axis=1)
-    return Fit(values, variances, receivers.unexplained(left, occupancy) / power(wanted)[:, None])
+    signal = power(wanted)[:, None] + 1e-30
+    return Fit(values, variances, receivers.unexplained(left, occupancy) / signal)
 
 
 class _Left(NamedTuple):

@@ -61,7 +61,9 @@ def quality(
         # A user's signal has distortion at 0 Hz and along its image too, as much in each dimension
         # as on one of the pilot's tones.
         beneath = shown.distortion / len(band.bins)
-        image = worst_image(alpha, variance, beneath * band.terms / 2)
+        rounding = 2 * _ROUNDING / signal / len(band.bins)  # which counts most at the band's edges
+        among = 1 + np.log(len(rounds)) / BIAS_SIGMAS**2  # as seldom wrong for all as for one
+        image = worst_image(alpha, among * variance, (beneath / 2 + rounding) * band.terms)
         # Links were measured from the pilot, so the carrier is on the pilot's scale too.
         carrier = level(left.tx_carrier[m], left.tx_carrier_variance[m], power(seen[0].x), beneath)
         distortion = shown.with_image()

@@ -68,7 +68,7 @@ def added(waves: Waves, calibration: Calibration) -> Added:
         chosen = [by_left[_BEAMS // 2], *by_left[_BAD]]
         if (growth := _growth(undone + left, weights[m])).max() > _SATURATING:
             chosen += [*np.argsort(growth)[_BAD]]
-            grown[m] = growth[chosen[-1]]
+            grown[m] = growth[chosen[-1]] if waves.clear[m].any() else 1
         x = calibration.max_amplitude * streams[: len(chosen)]
         lut = _static(calibration.predistorters[m])
         wanted, amplifier = abs(weights[m]) * x[:, 0], Static.undone_by(lut)
@@ -84,9 +84,8 @@ def added(waves: Waves, calibration: Calibration) -> Added:
         most[m] *= _WITH_MEMORY if calibration.predistorters[m].kind == "memory" else 1
         # A neighbour on another clock reaches into the adjacent channel, and is reflected there.
         beyond = np.minimum(waves.offsets[m] / calibration.occupancy, 1)
-        most[m, 1] += (
-            _REFLECTED * beyond @ (waves.clear[m] * abs(weights[waves.near[m]] / weights[m]) ** 2)
-        )
+        levels = abs(weights[waves.near[m]] / weights[m]) ** 2
+        most[m, 1] += _REFLECTED * beyond @ (waves.likely[m] * levels)
     return Added(usual, most, waves.unexplained, grown)
 
 

@@ -32,7 +32,7 @@ class Waves:
 
     near: (M, K) the neighbours, or −1. coherent: (M, K) True for those on the amplifier's clock.
     links: (M, K) the power gain of the link from each. far: (M,) that of all other antennas.
-    most: (M, K) the highest power gain that a wave can have, given its link.
+    bare: (M, K) the power gain of each wave with no isolator, if the radios are bare AD9361s.
     values, variances: (M, K, 2) each wave's gain and slope, less the crosstalk that is undone.
     lags: (M, K) by how many samples each neighbour's chain is later, or NaN.
     offsets: (M, K) how far each neighbour's carrier is from the amplifier's, in cycles per sample.
@@ -43,7 +43,7 @@ class Waves:
     coherent: Array
     links: Array
     far: Array
-    most: Array
+    bare: Array
     values: Array
     variances: Array
     lags: Array
@@ -62,12 +62,12 @@ class Waves:
         own = np.take_along_axis(links, near, 1)
         near = np.where(np.take_along_axis(both, near, 1), near, -1)
         far = np.maximum(links.sum(axis=1) - own.sum(axis=1), 0)
-        most = np.minimum(np.take_along_axis(_PADS * links / roster.loop_gain, near, 1), _STRONGEST)
-        return cls(near, clock[near] == clock[:, None], own, far, most, *_nothing(*near.shape))
+        bare = np.minimum(np.take_along_axis(links / roster.loop_gain, near, 1), _STRONGEST)
+        return cls(near, clock[near] == clock[:, None], own, far, bare, *_nothing(*near.shape))
 
     def blank(self) -> "Waves":
         """The same neighbours, with nothing measured."""
-        known = self.near, self.coherent, self.links, self.far, self.most
+        known = self.near, self.coherent, self.links, self.far, self.bare
         return Waves(*known, *_nothing(*self.near.shape))
 
     @cached_property
@@ -80,6 +80,17 @@ class Waves:
         """(M, K) the power gain of each wave that stands out of the noise, and otherwise 0."""
         size = np.abs(self.values[..., 0]) ** 2
         return np.where(size > SIGNIFICANT * self.variances[..., 0], size, 0)
+
+    @cached_property
+    def most(self) -> Array:
+        """(M, K) the highest power gain that each wave can have, given its link."""
+        return np.minimum(_PADS * self.bare, _STRONGEST)
+
+    @cached_property
+    def likely(self) -> Array:
+        """(M, K) as `clear`, with the others at their noise, but no more than with no isolator."""
+        noise = np.abs(self.values[..., 0]) ** 2 + self.variances[..., 0]
+        return np.where(self.clear > 0, self.clear, np.minimum(noise, self.bare))
 
     def adding(self, new: "Waves") -> "Waves":
         """Both measurements of the same neighbours, each weighted by its inverse variance."""

@@ -69,16 +69,15 @@ def _blaming_waves(
     """
     if model.survey.waves.any() or np.any([model.front.rx_compression, model.front.tx_crosstalk]):
         return None
-    kappa, _, news = _compression(bench, model, soundings, drives, quieter)
-    if not news or not bench.traits.shares_slots:
+    kappa, beyond, _ = _compression(bench, model, soundings, drives, quieter)
+    if not (kappa.any() or beyond) or not bench.traits.shares_slots:
         return None
-    seen = amplifier.observe_all(soundings[0], kappa, bench.config.pilot.occupancy)
+    seen = amplifier.observe_all(soundings[0], 0 * kappa, bench.config.pilot.occupancy)
     chains = {m: amplifier.fit_chain(each, bench.config.calibration)[0] for m, each in seen.items()}
     roster = model.roster.without({m: "" for m in model.roster.usable if m not in chains})
     if len(roster.usable) < 2:
         return None
-    front = replace(model.front, rx_compression=kappa)
-    found = look(bench, replace(model, roster=roster, front=front, chains=chains))[0]
+    found = look(bench, replace(model, roster=roster, chains=chains))[0]
     crosstalk = found.front.tx_crosstalk
     if not found.survey.waves.any() and np.abs(crosstalk).max() ** 2 < thresholds.STRONG_CROSSTALK:
         return None
