@@ -43,6 +43,10 @@ class Curve:
         """The output for complex samples of any shape."""
         return x * self.gain(np.abs(x))
 
+    def expansion(self) -> float:
+        """The highest gain, over that for small signals."""
+        return float(np.abs(self.gain(np.linspace(0, self.peak, 65))).max())
+
     def compression(self) -> float:
         """The gain's magnitude at `peak`, over the highest that it has at any input."""
         gain = np.abs(self.gain(np.linspace(0, self.peak, 129)))

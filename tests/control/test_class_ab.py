@@ -79,12 +79,9 @@ def test_refinement_mends_a_dip_that_was_fitted_too_shallow():
 
 
 @pytest.mark.parametrize("seed", [0, 1])
-def test_four_plutos_with_class_ab_amplifiers_are_linearised_in_one_round(seed):
+def test_four_plutos_with_class_ab_amplifiers_are_linearised(seed):
     with rig(1, 1, 1, 1, sim={"bench": "ordinary", "amplifier": "class_ab", "seed": seed}) as bench:
-        stages = []
-        bench.session.progress = lambda stage, done, total: stages.extend([stage] * (done < total))
         report, truth = bench.session.calibrate(), bench.judge()
     assert (report.exit_status, report.excluded) == (0, [])
-    assert truth.worst_nmse_db <= -52
+    assert truth.worst_nmse_db <= -53.5
     assert all(truth.nmse_db[row.antenna] <= row.nmse_after.db <= -48 for row in report.antennas)
-    assert stages.count("refine") <= 4

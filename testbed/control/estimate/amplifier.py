@@ -30,6 +30,7 @@ from testbed.dsp.skirts import skirt_response, undo
 
 LINEAR = 1e-6  # distortion that is no larger than the DAC's own rounding
 ROUNDS = 8
+_EXPANDS = 1.06  # an amplifier's highest gain over its first, from which on it has a dip
 _SPUR_RESIDUE = 1e-5  # what repairing a burst may leave of a spur, over the signal
 _BYPASSED = 1e-3  # an amplifier's usual distortion, which is missing from what leaks past it
 _REMEMBERED = 5  # rounds that a refinement learns from
@@ -197,6 +198,10 @@ class Training:
             or (idle and left < max(3 * LINEAR * signal, noise / 3))
         ):
             return state
+        if idle and self.sizes == MEMORYLESS + MEMORY and self.chain.curve.expansion() > _EXPANDS:
+            # The inverse of a dip is so wide that the TX filter spoils it, which memory taps undo.
+            # That gains 2 dB, too little for one noisy round to show.
+            return replace(state, current=state.refined(MEMORY)[0], sizes=MEMORY)
         # The smallest model with memory tells, at a tenth of the cost, if a larger one can help.
         candidate, remaining = state.refined(self.sizes[:2] if idle else self.sizes)
         if idle and candidate.kind == "memory":

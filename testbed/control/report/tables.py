@@ -93,7 +93,7 @@ def show_pulling(report: Report, calibration: Calibration, pulling: Array) -> No
         pin = calibration.reference if calibration.reference in group else group[0]
         for m in group:
             if shown := report.antennas[m].reciprocity_error:
-                error, bias = shown.figure(), (2 * (pulling[m] + pulling[pin])) ** 2
+                error, bias = shown.figure(), 2 * (pulling[m] + pulling[pin]) ** 2
                 wider = replace(error, bound=error.bound + bias)
                 report.antennas[m].reciprocity_error = Measured.bounding(wider)
     report.summarise()

@@ -114,6 +114,8 @@ def show(bench: Bench, report: Report, together: Together, calibration: Calibrat
         calibration = replace(calibration, neighbours=terms)
     nodes = len({board.node for board in bench.config.board})
     if report.kind not in ("check", "update"):
+        findings = bench.journal.findings  # an earlier attempt's figures no longer hold
+        findings[:] = [each for each in findings if each.code not in ("neighbours", "alone")]
         bench.journal.note(explain(calibration, together.driven, together.unmeasured, nodes))
     return calibration
 
