@@ -114,10 +114,9 @@ class Session(Runs):
             ):
                 self.require_calibration() if corrected else self.connect()
             active = self.active
-            for message in self._saturation(x, corrected):
+            waves = self._untold_waves(x, warn) if corrected and not aligned else ()
+            for message in (*self._saturation(x, corrected), *waves):
                 warn(message)
-            if corrected and not aligned:
-                self._warn_of_waves(x, warn)
             if not corrected and active and self.valid:
                 x = x * (active.reciprocity != 0)[:, None]
             if aligned:
@@ -207,15 +206,15 @@ class Session(Runs):
         if (peak := np.abs(x).max()) > 1.001 * most:
             yield f"the samples reach {beside(peak, most, digits=3)}, and saturate above {most:.3g}"
 
-    def _warn_of_waves(self, x: Array, warn: Warn) -> None:
+    def _untold_waves(self, x: Array, warn: Warn) -> Iterator[str]:
         boards = map(self.config.antennas_of, range(len(self.config.board)))
         sending = np.flatnonzero(x.any(axis=1))
         if short := uncorrected_waves(self._active.staged.calibration, boards, sending):
             cause = "without a time base, the waves from other boards' antennas are not corrected"
             message = f"{short.sentence(cause)}; pass aligned=True to correct them"
             if (warn, message) not in self._told:
-                warn(message)
                 self._told.append((warn, message))
+                yield message
 
     def _join(self) -> None:
         """Markers pass the calibration if there is one, so that its filters' delays count."""

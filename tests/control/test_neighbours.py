@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+import testbed
 from scripts.benchmarks.rig import rig
-from testbed.sim.truth import Truth
+from testbed.sim.truth import Truth, ofdm, true_aclr_db
 
 ORDINARY = {"bench": "ordinary"}
 BARE = {**ORDINARY, "isolation_db": 0, "s22": 0.15}
@@ -135,3 +136,24 @@ def test_two_antennas_with_switches_are_told_what_their_figures_leave_out():
     wired = {"separate_antennas": False}
     with rig(1, 1, sim={**BARE, "half_duplex": True}, pilot=SHORT, calibration=wired) as bench:
         assert codes(bench.session.calibrate())["alone"].antennas == [0, 1]
+
+
+def test_measuring_two_antennas_does_not_take_their_waves_for_the_receivers_compression(tmp_path):
+    config = {"board": [{"kind": "sim", "count": 2}], "sim": {**BARE, "cable_loss_db": 0}}
+    config["calibration"] = {"separate_antennas": False}
+    w, alone = ofdm(np.random.default_rng(0), 4096), np.eye(2)[:, :, None]
+
+    def true_db(array, dac):
+        return [true_aclr_db(array.simulation.radiate(dac * alone[m])[m]) for m in range(2)]
+
+    with testbed.open_array(config, tmp_path) as array:
+        x = 0.8 * np.array([w, w])
+        assert array.measure(x, corrected=False).aclr_db == pytest.approx(
+            true_db(array, x), abs=0.3
+        )
+        calibration = array.calibrate()
+        x *= 1.4 * calibration.max_amplitude / 0.8
+        with pytest.warns(UserWarning, match="each antenna sent alone|saturate"):
+            seen = array.measure(x)
+        dac = calibration.narrowed([]).apply(x, cyclic=True)
+        assert seen.aclr_db == pytest.approx(true_db(array, dac), abs=1)

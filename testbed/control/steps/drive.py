@@ -43,7 +43,7 @@ def full_drive(
             model, mixed = bench.sound(together, model)
             soundings.append(mixed)
         quieter = _with_less_gain(bench, model, plan) if model.roster.unchecked_receivers else None
-        if aware := _blaming_waves(bench, model, soundings, drives, quieter):
+        if aware := blaming_waves(bench, model, soundings, drives, quieter):
             model = aware
             continue
         model, changed = with_compression(bench, model, soundings, drives, quieter)
@@ -56,12 +56,12 @@ def full_drive(
     return with_front_end(model, [raw]), drives, raw
 
 
-def _blaming_waves(
+def blaming_waves(
     bench: Bench,
     model: ArrayModel,
     soundings: Sequence[Sounding],
     drives: Mapping[int, float],
-    quieter: Sounding | None,
+    quieter: Sounding | None = None,
 ) -> ArrayModel | None:
     """The model with waves or crosstalk, if that is why receivers seem to compress; else None.
 

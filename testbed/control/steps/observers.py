@@ -12,7 +12,7 @@ from testbed.control.estimate.assemble import front_end
 from testbed.control.estimate.front_end import leftover
 from testbed.control.sounding.plan import HEADROOM, TRAINING_PAPR_DB
 from testbed.control.steps.bench import Bench
-from testbed.control.steps.drive import with_compression
+from testbed.control.steps.drive import blaming_waves, with_compression
 from testbed.control.steps.survey import survey, with_front_end
 from testbed.control.values import ArrayModel, Roster
 from testbed.dsp.pilots import band_grid
@@ -60,7 +60,9 @@ def find_observers(
     """
     model, levels, surveyed = survey(bench, roster, peaks)
     if calibration:
-        model = replace(model, front=replace(front_end(calibration), rx_dc=model.front.rx_dc))
+        front = replace(front_end(calibration), rx_dc=model.front.rx_dc)
+        known = replace(model.survey, returning=calibration.survey.get("returning", 0.0))
+        model = replace(model, front=front, survey=known)
     else:
         model = with_front_end(model, surveyed)
     most = np.minimum(bench.planner(model).reach(), HEADROOM * bench.config.pilot.max_peak)
@@ -94,6 +96,8 @@ def _receivers_flaws(
     for plan in (planner.amplifiers("raw", drives, TRAINING_PAPR_DB), *filter(None, plans)):
         model, sounding = bench.sound(plan, model)
         soundings.append(sounding)
+    if aware := blaming_waves(bench, model, soundings, drives):
+        return _receivers_flaws(bench, aware, drives)
     model, _ = with_compression(bench, model, soundings, drives)
     left = leftover(soundings[:1], model.roster, model.front.rx_compression, carriers=False)
     found = left.added_to(model.front)
