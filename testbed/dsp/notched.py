@@ -119,11 +119,11 @@ def on_one_clock(band: Band, signals: Array, folded: Array, links: Array) -> Sce
 
 
 def across_clocks(
-    band: Band, signals: Array, captures: Array, links: Array, foreign: Array, rate: float
+    band: Band, signals: Array, captures: Array, foreign: Array, rate: float
 ) -> Scene:
     """The scene of one board's (R, L) captures, L being a multiple of N.
 
-    signals: as for `on_one_clock`. links: (C,) the pilots that it hears best, strongest first.
+    signals: as for `on_one_clock`, with the pilots that it hears best first.
     foreign: (S,) equal for antennas on one clock, and 0 for those on this board's.
     rate: the sample rate over the carrier. A board's crystal offsets both alike.
     """
@@ -134,7 +134,7 @@ def across_clocks(
     gains, delays = np.zeros((len(captures), count), np.complex64), np.zeros(count)
     offsets, timed = {0: 0.0}, np.full(count, -1)
     fitted: dict[int, Array] = {}
-    for n in [*links, *links]:
+    for n in [*range(count)] * 2:
         rest += fitted.pop(n, 0)
         known = offsets.get(foreign[n])
         if not (found := _acquire(band, signals[0, n], rest, known, _CRYSTALS / rate)):

@@ -100,7 +100,7 @@ def test_a_wave_from_another_clock_has_its_magnitude_found_through_a_burst():
     offsets = (0, 0.0123, -0.0071)
     band, signals, _, _, y = bench(4, -18, offsets)
     y[0, 3000:6000] += 0.02 * np.random.default_rng(0).standard_normal(6000).view(complex)
-    scene = notched.across_clocks(band, signals, y[:1], np.arange(3), np.arange(3), 1e-3)
+    scene = notched.across_clocks(band, signals, y[:1], np.arange(3), 1e-3)
     assert scene.offsets == pytest.approx(offsets, abs=2e-6)
     assert db(np.abs(fitted(scene).values[..., 0]) ** 2) == pytest.approx(-18, abs=1.5)
 

@@ -118,6 +118,8 @@ class Waves:
             self,
             values=np.where(own, self.values, earlier.values),
             variances=np.where(own, self.variances, earlier.variances),
+            lags=np.where(own[..., 0], self.lags, earlier.lags),
+            offsets=np.where(own[..., 0], self.offsets, earlier.offsets),
         )
 
     def ratio(self, ignored: Array | bool = False) -> Array:

@@ -134,9 +134,8 @@ def _compression(
     kappa, roster = model.front.rx_compression, model.roster
     waves, other = float(model.survey.waves.sum(axis=1).max()), roster.sibling
     # Crosstalk leaves through the chip's other amplifier, and so bypasses this one as leakage does.
-    bypass = roster.leakage + np.abs(model.survey.gain * model.front.tx_crosstalk)[
-        :, other
-    ] ** 2 * (other >= 0)
+    crosstalk = np.abs(model.survey.gain * model.front.tx_crosstalk)[:, other] ** 2
+    bypass = roster.leakage + crosstalk * (other >= 0)
     added, saturated = third_order.receiver_compression(
         soundings, kappa, bypass, bench.config.pilot.occupancy, quieter, waves
     )

@@ -78,25 +78,37 @@ def _slot(
     band = notched.notched_band(_LENGTH, min(calibration.occupancy, _WIDEST), bench.rng)
     x = np.zeros((calibration.antennas, _LENGTH), np.complex64)
     x[tx] = [levels[m] * make_pilot(band, bench.rng, papr_db) for m in tx]
-    clock, place = model.survey.clock, np.full(calibration.antennas + 1, -1)
-    one_clock, place[tx] = len(set(clock[tx + rx])) == 1, np.arange(len(tx))
+    one_clock = len(set(model.survey.clock[tx + rx])) == 1
     periods = 16 if one_clock and len(tx) <= _LARGE else 8
     dac = calibration.apply(x, cyclic=True)[tx]
-    captures = bench.player.capture(stage, dac, tx, rx, periods * _LENGTH)
+    captures = _usable(model, bench.player.capture(stage, dac, tx, rx, periods * _LENGTH))
     signals = _signals(calibration, x, tx)
+    for found in _scenes(bench, model, band, signals, tx, captures, one_clock):
+        waves = waves.adding(_shown(model, calibration, waves.blank(), *found))
+    return waves
+
+
+def _shown(
+    model: ArrayModel,
+    calibration: Calibration,
+    waves: Waves,
+    scene: notched.Scene,
+    tx: list[int],
+    rx: list[int],
+) -> Waves:
+    """Blank `waves`, filled in with what a scene of these antennas shows."""
+    place = np.full(calibration.antennas + 1, -1)  # the last is for a neighbour of −1
+    place[tx] = np.arange(len(tx))
+    near, steady = place[waves.near[tx]], waves.coherent[tx]
     amplifiers = [Static.undone_by(calibration.predistorters[m]) for m in tx]
-    scenes = _scenes(bench, model, band, signals, tx, _usable(model, captures), one_clock)
-    for scene, receivers in scenes:
-        near, leaks = place[waves.near[tx]], model.roster.leakage[np.ix_(receivers, tx)] > 0
-        flaws = leaks & (scene.gains != 0), model.front.rx_compression[receivers]
-        fit = fit_waves(scene, amplifiers, near, *flaws, calibration.occupancy)
-        new, steady = waves.blank(), waves.coherent[tx, :, None]
-        new.values[tx] = np.where(steady, fit.values, np.abs(fit.values))
-        new.variances[tx], new.unexplained[tx] = fit.variances, fit.unexplained
-        lags = (scene.delays[near] - scene.delays[:, None] + _LENGTH / 2) % _LENGTH - _LENGTH / 2
-        new.lags[tx] = np.where(new.measured[tx] & steady[..., 0], lags, np.nan)
-        new.offsets[tx] = np.abs(scene.offsets[near] - scene.offsets[:, None]) * new.measured[tx]
-        waves = waves.adding(new)
+    leaks = (model.roster.leakage[np.ix_(rx, tx)] > 0) & (scene.gains != 0)
+    kappa = model.front.rx_compression[rx]
+    fit = fit_waves(scene, amplifiers, near, leaks, kappa, calibration.occupancy)
+    waves.values[tx] = np.where(steady[..., None], fit.values, np.abs(fit.values))
+    waves.variances[tx], waves.unexplained[tx] = fit.variances, fit.unexplained
+    lags = (scene.delays[near] - scene.delays[:, None] + _LENGTH / 2) % _LENGTH - _LENGTH / 2
+    waves.lags[tx] = np.where(waves.measured[tx] & steady, lags, np.nan)
+    waves.offsets[tx] = np.abs(scene.offsets[near] - scene.offsets[:, None]) * waves.measured[tx]
     return waves
 
 
@@ -131,8 +143,11 @@ def _scenes(
     tx: list[int],
     captures: Iterator[tuple[int, Array]],
     one_clock: bool,
-) -> Iterator[tuple[notched.Scene, list[int]]]:
-    """Each scene and its receivers: the whole array on one clock, and otherwise each board."""
+) -> Iterator[tuple[notched.Scene, list[int], list[int]]]:
+    """Each scene, with who sends and who receives in it.
+
+    On one clock there is one for the whole array. Otherwise each board's captures are one.
+    """
     survey, board, rf = model.survey, model.roster.board, bench.config.rf
     own = np.minimum(np.broadcast_to(survey.reflection, len(board)), survey.gain.max(axis=1))
     heard = (survey.gain + np.diag(own))[:, tx] ** 2 * power(signals[0])
@@ -147,12 +162,13 @@ def _scenes(
         if rx:
             links = np.argsort(-heard[rx], axis=1)[:, :_LINKS]
             means = np.array([folded[m][0] for m in rx])
-            yield notched.on_one_clock(band, signals, means, links), rx
+            yield notched.on_one_clock(band, signals, means, links), tx, rx
         return
     rows = dict(captures)
     for index in np.unique(board[list(rows)]):
         rx = [m for m in rows if board[m] == index]
         links = np.argsort(-heard[rx].sum(axis=0))[: _LINKS // 2 + len(rx)]
-        foreign = (survey.clock[tx] + 1) * (survey.clock[tx] != survey.clock[rx[0]])
+        near = [tx[place] for place in links]
+        foreign = (survey.clock[near] + 1) * (survey.clock[near] != survey.clock[rx[0]])
         y, rate = np.array([rows[m] for m in rx]), rf.sample_rate_hz / rf.carrier_hz
-        yield notched.across_clocks(band, signals, y, links, foreign, rate), rx
+        yield notched.across_clocks(band, signals[:, links], y, foreign, rate), near, rx
