@@ -108,7 +108,7 @@ def errors(
     if strays is not None:
         strays = strays.astype(complex)
         strays[:, fit.tones] -= fit.linear(strays, rows)
-        share = np.vecdot(strays[:, 1:], rest[:, 1:]) / np.maximum(_energy(strays[:, 1:]), 1e-300)
+        share = np.vecdot(strays[:, 1:], rest[:, 1:]) / np.maximum(_energy(strays), 1e-300)
         rest -= share[:, None] * strays
     signal = np.maximum(_energy(linear), 1e-300)
     return _energy(rest[:, 1:]) / signal, _energy(rest[:, :1]) / signal

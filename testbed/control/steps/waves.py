@@ -84,7 +84,7 @@ def verify_together(
     """Send fresh signals through a calibration from all antennas at once, and see what they add."""
 
     def enough(waves: Waves, rounds: int) -> bool:
-        shown = waves.or_else(earlier).measured.any(axis=1)[model.roster.usable].all()
+        shown = waves.or_else(earlier).measured[model.roster.usable].any(axis=1).all()
         return rounds >= (2 if calibration.neighbours or not shown else 1)
 
     levels = np.full(calibration.antennas, calibration.max_amplitude)
