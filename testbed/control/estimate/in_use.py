@@ -25,7 +25,7 @@ _BEAMS = 400
 _BAD = [-2, -3, -5]  # the ranks of the beams that stand for the worst
 # How many times more distortion another waveform may have, and the truth more than was measured.
 _OTHER_WAVEFORM, _SAMPLED = 1.4, 1.35
-_WITH_MEMORY = 2.0  # and an amplifier with memory more than its memoryless curve
+_WITH_MEMORY = 2.4  # and an amplifier with memory more than its memoryless curve
 _TONES = 400  # among which a waveform's distortion is shared, as in a pilot
 _DRIFT = 10 ** (-26 / 10)  # of a corrected wave: the time base, the PLLs' wander and the room
 _REFLECTED = 0.3**2  # of a wave's power, as is assumed: an amplifier's S22 and its compression
