@@ -33,7 +33,7 @@ NOISY_DBFS, NOISIER_DB, GOOD_SNR_DB = -45.0, 10.0, 25.0
 # times that, and must do so well before the limit.
 AIM_DB = 18.0
 # While passes are cheap, which is for this many slots, it goes on to this many dB below the limit.
-CHEAP_SLOTS, CHEAP_AIM_DB = 18, 24.0
+CHEAP_SLOTS, CHEAP_AIM_DB = 17, 24.0
 # Times the default limits.time_budget_s, for slow links whose scatter is still near the limit.
 LONGER_BUDGET = 4
 # An antenna that is heard in none of this many slots in a row has failed.
