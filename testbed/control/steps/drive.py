@@ -72,12 +72,17 @@ def blaming_waves(
     kappa, beyond, _ = _compression(bench, model, soundings, drives, quieter)
     if not (kappa.any() or beyond) or not bench.traits.shares_slots:
         return None
-    seen = amplifier.observe_all(soundings[0], 0 * kappa, bench.config.pilot.occupancy)
+    # Waves count only if they remain once that compression is undone, where it can be.
+    for undone in kappa, 0 * kappa:
+        seen = amplifier.observe_all(soundings[0], undone, bench.config.pilot.occupancy)
+        if len(seen.keys() & set(model.roster.usable)) > 1:
+            break
+    else:
+        return None
     chains = {m: amplifier.fit_chain(each, bench.config.calibration)[0] for m, each in seen.items()}
     roster = model.roster.without({m: "" for m in model.roster.usable if m not in chains})
-    if len(roster.usable) < 2:
-        return None
-    found = look(bench, replace(model, roster=roster, chains=chains))[0]
+    front = replace(model.front, rx_compression=undone)
+    found = look(bench, replace(model, roster=roster, front=front, chains=chains))[0]
     crosstalk = found.front.tx_crosstalk
     if not found.survey.waves.any() and np.abs(crosstalk).max() ** 2 < thresholds.STRONG_CROSSTALK:
         return None
