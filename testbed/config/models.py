@@ -193,6 +193,11 @@ class Config(Section):
         """Whether the boards are simulated. Emulated boards count as real ones."""
         return self.board[0].kind == "sim"
 
+    @property
+    def antennas_by_board(self) -> list[list[int]]:
+        """The antennas of each board, whose samples leave together even without a time base."""
+        return [list(self.antennas_of(board)) for board in range(len(self.board))]
+
     def antennas_of(self, board: int) -> range:
         """The antennas on a board, in the order of its channels."""
         return self._layout.antennas[board]

@@ -377,8 +377,7 @@ class Daemon:
             return None
         nodes = [[config.antennas_of(b) for b in config.boards_of(s.node)] for s in config.stream]
         own = [[antenna for board in node for antenna in board] for node in nodes]
-        boards = map(config.antennas_of, range(len(config.board)))
-        groups = [*boards, *(own if config.timing.align_streams else ())]
+        groups = [*config.antennas_by_board, *(own if config.timing.align_streams else ())]
         return uncorrected_waves(active, groups, [antenna for node in own for antenna in node])
 
     def _unreachable(self) -> list[int]:

@@ -207,8 +207,7 @@ class Session(Runs):
             yield f"the samples reach {beside(peak, most, digits=3)}, and saturate above {most:.3g}"
 
     def _untold_waves(self, x: Array, warn: Warn) -> Iterator[str]:
-        boards = map(self.config.antennas_of, range(len(self.config.board)))
-        sending = np.flatnonzero(x.any(axis=1))
+        boards, sending = self.config.antennas_by_board, np.flatnonzero(x.any(axis=1))
         if short := uncorrected_waves(self._active.staged.calibration, boards, sending):
             cause = "without a time base, the waves from other boards' antennas are not corrected"
             message = f"{short.sentence(cause)}; pass aligned=True to correct them"

@@ -111,13 +111,13 @@ def calibrate(bench: Bench, job: Job, roster: Roster, report: Report) -> Staged:
 
 def _linearise(bench: Bench, method: Procedure, known: Known, levels: Mapping[int, float]) -> Known:
     """Make the predistorters, and again if neighbours' waves turn out to have disturbed that."""
-    noted, findings = len(bench.journal.findings), bench.journal.findings
+    earlier = list(bench.journal.findings)
     model, found = method.linearise(bench, known.model, levels), None
     if bench.traits.shares_slots:
         unaware = not model.survey.waves.any()
         model, found = waves.look(bench, model)
         if unaware and model.survey.waves.any():
-            findings[noted:] = [each for each in findings[noted:] if each.severity == "error"]
+            bench.journal.withdraw(lambda each: each not in earlier and each.severity != "error")
             front = replace(model.front, rx_compression=known.model.front.rx_compression)
             roster = known.model.roster.without(model.roster.excluded)
             model = method.linearise(bench, replace(model, roster=roster, front=front), levels)

@@ -1,6 +1,6 @@
 """What a step works with. Nothing here holds an estimate: those pass from step to step."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -34,6 +34,10 @@ class Journal:
         for found in findings:
             if found not in self.findings:
                 self.findings.append(found)
+
+    def withdraw(self, outdated: Callable[[Finding], bool]) -> None:
+        """Remove the findings that a later step has made `outdated`."""
+        self.findings[:] = [found for found in self.findings if not outdated(found)]
 
     def exclude(self, roster: Roster, verdict: Exclude) -> Roster:
         """The roster without those antennas. Raises if fewer than two are left."""

@@ -41,8 +41,8 @@ def sound_together(
     antennas take turns to receive. No time base is needed, so only the waves from an antenna's own
     board are corrected meanwhile.
     """
-    boards = [bench.config.antennas_of(index) for index in range(len(bench.config.board))]
-    calibration, planner = calibration.narrowed(boards), bench.planner(model)
+    calibration = calibration.narrowed(bench.config.antennas_by_board)
+    planner = bench.planner(model)
     peaks = dict(enumerate(levels * np.abs(calibration.weights)))
     waves, rounds = Waves.unknown(model), 0
     for turns in planner.everyone():

@@ -92,8 +92,7 @@ def verify_together(
     waves = waves.or_else(earlier)
     driven, uses = _driven(waves, calibration), [calibration]
     if driven or calibration.neighbours:
-        boards = [bench.config.antennas_of(index) for index in range(len(bench.config.board))]
-        uses += [calibration.narrowed(boards), calibration.narrowed([])]
+        uses += [calibration.narrowed(bench.config.antennas_by_board), calibration.narrowed([])]
     unmeasured = [] if waves.measured.any() else model.roster.usable
     model, added = _knowing(model, waves, driven), [in_use.added(waves, use) for use in uses]
     pulling = in_use.pulling(model.survey, calibration)
@@ -114,8 +113,8 @@ def show(bench: Bench, report: Report, together: Together, calibration: Calibrat
         calibration = replace(calibration, neighbours=terms)
     nodes = len({board.node for board in bench.config.board})
     if report.kind not in ("check", "update"):
-        findings = bench.journal.findings  # an earlier attempt's figures no longer hold
-        findings[:] = [each for each in findings if each.code not in ("neighbours", "alone")]
+        # An earlier attempt's figures no longer hold.
+        bench.journal.withdraw(lambda found: found.code in ("neighbours", "alone"))
         bench.journal.note(explain(calibration, together.driven, together.unmeasured, nodes))
     return calibration
 
