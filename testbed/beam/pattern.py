@@ -7,22 +7,14 @@ Processing" (2002).
 """
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from testbed.base.arrays import Array, db
 from testbed.beam.results import Downlink, Pattern
 from testbed.config import Config
 from testbed.config.users import Geometry
+from testbed.dsp.steering import steering
 
 LEAST_DIRECT_SHARE = 0.7  # of the uplink's power, for the users' directions to anchor a pattern
-
-
-def steering(places: Array, azimuth_deg: ArrayLike, elevation_deg: ArrayLike) -> Array:
-    """(M, A) steering vectors exp(2πj place · direction), for (M, 3) places in wavelengths."""
-    azimuth, elevation = np.broadcast_arrays(np.radians(azimuth_deg), np.radians(elevation_deg))
-    level = np.cos(elevation)
-    directions = np.array([level * np.sin(azimuth), np.sin(elevation), level * np.cos(azimuth)])
-    return np.exp(2j * np.pi * places @ directions)
 
 
 def receiver_gains(uplink: Array, towards: Array) -> tuple[Array, float]:

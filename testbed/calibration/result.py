@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from testbed.base.arrays import Array
 from testbed.base.errors import InputError
 from testbed.base.files import write_atomically
+from testbed.calibration.boresight import PREFIX, Boresight
 from testbed.calibration.levels import max_amplitude
 from testbed.calibration.method import (
     AnyPredistorter,
@@ -168,6 +169,11 @@ class Calibration:
         """How late a stream comes out, the same on every antenna. `apply` removes this delay."""
         return self.path.delay
 
+    @property
+    def boresight(self) -> Boresight | None:
+        """The receivers' gains against the geometry; None before `calibrate_boresight`."""
+        return Boresight.from_arrays(self.survey)
+
     def apply(self, x: ArrayLike, *, cyclic: bool = False) -> Array:
         """(M, N) → (M, N) complex64: the whole TX correction.
 
@@ -275,6 +281,11 @@ class Calibration:
         else:
             gains[antenna] *= factor
         return self._changed(name, predistorters=tuple(luts), lut_gains=gains)
+
+    def with_boresight(self, boresight: Boresight | None) -> "Calibration":
+        """Internal: this calibration with another boresight, or with none."""
+        kept = {name: each for name, each in self.survey.items() if not name.startswith(PREFIX)}
+        return replace(self, survey=kept | (boresight.arrays() if boresight else {}))
 
     def narrowed(self, groups: Iterable[Sequence[int]]) -> "Calibration":
         """Internal: this calibration, with waves only within each of these lists of antennas."""

@@ -1,0 +1,21 @@
+"""The response of an array of isotropic antennas to a plane wave.
+
+Seen from behind the array, x runs to the right, y up and z forwards, along broadside. Azimuth turns
+from z towards x, and elevation towards y. See Van Trees, "Optimum Array Processing" (2002), 2.2.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from testbed.base.arrays import Array
+
+
+def steering(places: Array, azimuth_deg: ArrayLike, elevation_deg: ArrayLike) -> Array:
+    """(M, A) steering vectors exp(2πj place · direction), for (M, 3) places in wavelengths.
+
+    For one direction given as two numbers, the result is (M,).
+    """
+    azimuth, elevation = np.broadcast_arrays(np.radians(azimuth_deg), np.radians(elevation_deg))
+    level = np.cos(elevation)
+    directions = np.array([level * np.sin(azimuth), np.sin(elevation), level * np.cos(azimuth)])
+    return np.exp(2j * np.pi * places @ directions)
