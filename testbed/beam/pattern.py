@@ -11,7 +11,6 @@ import numpy as np
 from testbed.base.arrays import Array, db
 from testbed.beam.results import Downlink, Pattern
 from testbed.config import Config
-from testbed.config.users import Geometry
 from testbed.dsp.steering import steering
 
 LEAST_DIRECT_SHARE = 0.7  # of the uplink's power, for the users' directions to anchor a pattern
@@ -41,8 +40,7 @@ def azimuth_cut(
     geometry = config.geometry
     placed = [k for k, user in enumerate(config.user) if user.azimuth_deg is not None]
     if geometry is None and config.simulated and not config.sim.coupling_file:
-        columns = config.sim.columns or int(np.ceil(np.sqrt(config.antennas)))
-        geometry = Geometry(columns=columns, spacing_wavelengths=config.sim.spacing_wavelengths)
+        geometry = config.sim.geometry(None, config.antennas)
     if geometry is None or not placed:
         return None, ["No beam pattern: it needs [geometry], and `azimuth_deg` for a user."]
     places = geometry.places(config.antennas, config.rf.carrier_hz)

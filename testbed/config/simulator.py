@@ -1,11 +1,13 @@
-"""The `[sim]` section: the simulated array and its faults."""
+"""The `[sim]` section: the simulated array, its faults and the sources around it."""
 
+import math
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
 from testbed.config.fields import Choice, Decibels, File, Hertz, Seconds, Section, decibels
 from testbed.config.quirks import Quirk
+from testbed.config.users import Geometry
 
 OFF_DB = -300.0
 
@@ -104,6 +106,32 @@ class Fault(Section):
             raise ValueError(f"{self.kind} fault: board {self.board} is not in 0 to {boards - 1}")
 
 
+class Source(Section):
+    """A transmitter far from the array, on from `start_s` to `end_s` of the simulator's time.
+
+    `level_dbfs` is its power at one ADC at an RX gain of 20 dB, and `scatter_db` is scattered over
+    direct power.
+    """
+
+    azimuth_deg: float = Field(0.0, ge=-180, le=180)
+    elevation_deg: float = Field(0.0, ge=-90, le=90)
+    level_dbfs: Decibels = Field(-30.0, ge=-200, le=40)
+    kind: Annotated[Literal["tone", "noise"], Choice] = "tone"
+    carrier_hz: Hertz | None = Field(None, ge=1e6, le=1e11)  # None follows `rf.carrier_hz`
+    offset_hz: Hertz = Field(100e3, ge=-1e9, le=1e9)
+    bandwidth_hz: Hertz | None = Field(None, ge=1, le=1e9)  # None is a fifth of the sample rate
+    oscillator_ppm: float = Field(2.0, ge=0, le=100)
+    scatter_db: Level = Field(OFF_DB, le=60)
+    start_s: Seconds = Field(0.0, ge=0)
+    end_s: Seconds | None = None
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.end_s is not None and self.end_s <= self.start_s:
+            raise ValueError("`end_s` must come after `start_s`")
+        return self
+
+
 class Simulator(Section):
     """The simulated array. `bench` chooses defaults for the other keys; "quiet" is those below."""
 
@@ -111,8 +139,8 @@ class Simulator(Section):
     bench: Annotated[Literal["quiet", "ordinary", "rough"], Choice] = "quiet"
 
     coupling_file: File | None = None
-    columns: int | None = Field(None, ge=1)
-    spacing_wavelengths: float = Field(0.5, gt=0, le=100)
+    columns: int | None = Field(None, ge=1)  # None follows `[geometry]`, as does the next
+    spacing_wavelengths: float | None = Field(None, gt=0, le=100)
     neighbour_coupling_db: Decibels = Field(-16.0, ge=-120, le=0)
     coupling_exponent: float = Field(2.6, ge=0, le=8)
     coupling_echo_db: Decibels | None = Field(None, le=-3)
@@ -175,8 +203,20 @@ class Simulator(Section):
     unwired_boards: tuple[Annotated[int, Field(ge=0)], ...] = ()
     flag_delay_s: Seconds = Field(0.0, ge=0, le=60)
 
+    source: tuple[Source, ...] = ()
     fault: tuple[Fault, ...] = ()
     quirk: tuple[Quirk, ...] = ()  # of emulated boards only
+
+    def geometry(self, stated: Geometry | None, antennas: int) -> Geometry:
+        """Where the antennas truly stand: as `stated`, but for this section's own two keys."""
+        if stated and not (self.columns or self.spacing_wavelengths):
+            return stated
+        square = Geometry(columns=math.ceil(math.sqrt(antennas)))
+        grid = stated if stated and stated.columns else square
+        return Geometry(
+            columns=self.columns or grid.columns,
+            spacing_wavelengths=self.spacing_wavelengths or grid.spacing_wavelengths,
+        )
 
     @model_validator(mode="before")
     @classmethod

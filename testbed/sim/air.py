@@ -1,23 +1,29 @@
 """The simulated array, sample by sample: what each board's receivers hear."""
 
+import itertools
 import math
 import threading
 from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 
 from testbed.base.clock import Clock
 from testbed.config import Config, Fault
+from testbed.config.simulator import Source
 from testbed.sim.board import Shared, SimBoard
 from testbed.sim.clocks import PatientClock, in_real_time
 from testbed.sim.emitter import Emitter, emitters
 from testbed.sim.faults import Faults
+from testbed.sim.outside import OutsideSource
 from testbed.sim.receiver import Take, Tuning
 from testbed.sim.scene import Scene
 from testbed.sim.sources import MARGIN, Window
 from testbed.sim.world import World
 
 ARMING_S = 0.02  # simulated time to load a waveform and capture it
+
+Timed = TypeVar("Timed", Fault, Source)
 
 
 class Air:
@@ -50,6 +56,10 @@ class Air:
         self._arming: set[int] = set()
         for fault in config.sim.fault:
             self.faults.add(fault)
+        self._numbers = itertools.count()
+        self.sources = tuple(
+            OutsideSource(config, s, next(self._numbers)) for s in config.sim.source
+        )
         self.update()
 
     @property
@@ -69,10 +79,26 @@ class Air:
         fault.check_fits(self.radios.antennas, len(self.boards))
         with self.lock:
             self.update()
-            now = self.time_s
-            end = None if fault.end_s is None else now + fault.end_s
-            self.faults.add(fault.model_copy(update={"start_s": now + fault.start_s, "end_s": end}))
+            self.faults.add(self._from_now(fault))
             self.update()
+
+    def add_source(self, **keys: Any) -> OutsideSource:
+        """Add an outside source, with the keys of `[[sim.source]]`. Its times count from now."""
+        given = Source.model_validate(keys)
+        with self.lock:
+            source = OutsideSource(self.config, self._from_now(given), next(self._numbers))
+            self.sources, self._scene = (*self.sources, source), None
+        return source
+
+    def clear_sources(self) -> None:
+        """Remove every outside source."""
+        with self.lock:
+            self.sources, self._scene = (), None
+
+    def _from_now(self, timed: Timed) -> Timed:
+        now = self.time_s
+        end = None if timed.end_s is None else now + timed.end_s
+        return timed.model_copy(update={"start_s": now + timed.start_s, "end_s": end})
 
     def reachable(self, board: SimBoard) -> bool:
         """Whether the host's link to a board is whole."""
@@ -130,7 +156,7 @@ class Air:
                     del self._emitters[index]
             shared.changed.clear()
             sending = [each for index in sorted(self._emitters) for each in self._emitters[index]]
-            self._scene = Scene(self._world, sending, self.faults.now, shared.loops)
+            self._scene = Scene(self._world, sending, self.faults.now, shared.loops, self.sources)
         tuning = self._tunings.get(board.index)
         if tuning is None or tuning.key != Tuning.key_of(board):
             tuning = self._tunings[board.index] = Tuning(board, self.config.sim.half_duplex)

@@ -12,7 +12,8 @@ from numpy.polynomial import legendre
 
 from testbed.base.arrays import Array, amplitude
 from testbed.config import Config
-from testbed.config.users import Geometry, User
+from testbed.config.users import User
+from testbed.dsp.steering import steering
 from testbed.sim.signals import level, turn
 from testbed.touchstone import Scattering
 
@@ -24,36 +25,56 @@ _USERS_DELAY_S = 400e-9  # longer than any scattered path that matters
 _TOLERANCE = 1e-5  # of a series' last term, against the strongest link
 
 
-class UserChannel:
+class PlaneWaves:
     """h[m](f) = Σ_p g_p exp(2πj (place_m · direction_p − f τ_p)), the same in both directions.
 
-    This is a Rician channel of plane waves, with parameters of our own. Path 0 is the direct one.
-    A user with no `azimuth_deg` stands somewhere within ±60°.
+    This is a Rician channel, with parameters of our own. Path 0 is the direct one.
     """
 
-    def __init__(self, places: Array, user: User, rng: np.random.Generator) -> None:
-        anywhere = rng.uniform(-60, 60)
-        direct = anywhere if user.azimuth_deg is None else user.azimuth_deg
-        azimuth = np.radians([direct, *rng.uniform(-180, 180, SCATTERERS)])
-        elevation = np.radians([user.elevation_deg, *rng.uniform(-40, 40, SCATTERERS)])
-        level = np.cos(elevation)
-        directions = np.array([level * np.sin(azimuth), np.sin(elevation), level * np.cos(azimuth)])
+    def __init__(
+        self,
+        azimuth_deg: float,
+        elevation_deg: float,
+        scatter_db: float,
+        gain_db: float,
+        rng: np.random.Generator,
+    ) -> None:
+        self._azimuths_deg = np.r_[azimuth_deg, rng.uniform(-180, 180, SCATTERERS)]
+        self._elevations_deg = np.r_[elevation_deg, rng.uniform(-40, 40, SCATTERERS)]
         scattered = rng.standard_normal(2 * SCATTERERS).view(complex)
-        scattered *= amplitude(user.scatter_db) / np.linalg.norm(scattered)
+        scattered *= level(scatter_db) / np.linalg.norm(scattered)
         gains = np.r_[np.exp(2j * np.pi * rng.random()), scattered]
-        gains *= amplitude(user.link_db) / np.linalg.norm(gains)
-        self._paths = gains * np.exp(2j * np.pi * places @ directions)
+        self._gains = gains * (amplitude(gain_db) / np.linalg.norm(gains))
         self._delays_s = np.r_[0, rng.exponential(DELAY_SPREAD_S, SCATTERERS)]
 
-    def response(self, antennas: Array | int, offsets_hz: Array) -> Array:
-        """(len(antennas), F), or (F,) for one antenna, at offsets from the carrier."""
-        return self._paths[antennas] @ np.exp(-2j * np.pi * np.outer(self._delays_s, offsets_hz))
+    def response(self, places: Array, offsets_hz: Array) -> Array:
+        """(M, F) at (M, 3) places in wavelengths, and at offsets from the configured carrier."""
+        paths = self._gains * steering(places, self._azimuths_deg, self._elevations_deg)
+        used = self._gains != 0
+        return np.asarray(
+            paths[:, used] @ np.exp(-2j * np.pi * np.outer(self._delays_s[used], offsets_hz))
+        )
+
+
+def _user_channel(user: User, rng: np.random.Generator) -> PlaneWaves:
+    """A user with no `azimuth_deg` stands somewhere within ±60°."""
+    anywhere = rng.uniform(-60, 60)
+    azimuth_deg = anywhere if user.azimuth_deg is None else user.azimuth_deg
+    return PlaneWaves(azimuth_deg, user.elevation_deg, user.scatter_db, user.link_db, rng)
+
+
+def _distances(to: Array, start: Array) -> Array:
+    """(len(to), len(start)) between two sets of places."""
+    x, y, z = (to[:, None, axis] - start[:, axis] for axis in range(3))
+    return np.asarray(np.hypot(np.hypot(x, y), z))
 
 
 class Coupling:
     """h[rx, tx](f, t). The distance law and its parameters are ours; the paper gives none.
 
     The users' antennas follow the array's.
+
+    places: (M, 3) where the array's TX antennas stand, in wavelengths.
     """
 
     def __init__(self, config: Config, rng: np.random.Generator) -> None:
@@ -62,21 +83,22 @@ class Coupling:
         self._file = (
             Scattering(sim.coupling_file, count, self._carrier_hz) if sim.coupling_file else None
         )
-        columns = sim.columns or int(np.ceil(np.sqrt(count)))
-        row, column = np.divmod(np.arange(count), columns)
+        geometry = sim.geometry(config.geometry, count)
+        self.places = geometry.places(count, self._carrier_hz)
+        apart = _distances(self.places, self.places)
+        pitch = apart[apart > 0].min() if apart.any() else 0.5  # of the nearest neighbours
         # A separate RX antenna stands in the middle of the square beside its TX antenna.
-        aside = 0.5 * sim.separate_antennas
-        steps = np.hypot(row[:, None] + aside - row, column[:, None] + aside - column)
-        self._delay_s = steps * sim.spacing_wavelengths / self._carrier_hz
+        self._aside = np.array([0.5, 0.5, 0]) * pitch * sim.separate_antennas
+        apart = _distances(self.rx_places, self.places)
+        steps, self._delay_s = apart / pitch, apart / self._carrier_hz
         loss_db = 10 * sim.coupling_exponent * np.log10(np.maximum(steps, 1))
         level_db = np.where(steps > 0, sim.neighbour_coupling_db - loss_db, SELF_COUPLING_DB)
         first = count + np.cumsum([0, *(user.size for user in config.user)])
         self._size, others = int(first[-1]), np.random.default_rng([sim.seed, 4])
-        self._users = {}
-        for k, user in enumerate(config.user):
-            grid = Geometry(columns=columns, spacing_wavelengths=sim.spacing_wavelengths)
-            own = np.random.default_rng([sim.seed, 11, k])
-            self._users[int(first[k])] = UserChannel(grid.places(count, 1.0), user, own)
+        self._users = {
+            int(first[k]): _user_channel(user, np.random.default_rng([sim.seed, 11, k]))
+            for k, user in enumerate(config.user)
+        }
 
         def draw(low: float, high: float, size: int = count, mutual: bool = True) -> Array:
             shape = (size, size)
@@ -101,6 +123,16 @@ class Coupling:
         echoes = np.random.default_rng([sim.seed, 12]).random(count)
         self._reflection = level(sim.reflection_db) * turn(echoes)
         self._series = lru_cache(maxsize=2)(self._expand)
+
+    @property
+    def rx_places(self) -> Array:
+        """(M, 3) where the array's RX antennas stand, in wavelengths."""
+        return np.asarray(self.places + self._aside)
+
+    def from_outside(self, paths: PlaneWaves, rx: Array, hertz: Array) -> Array:
+        """(rx, F) an outside source's links at radio frequencies. Users stand at the origin."""
+        places = self.rx_places.take(rx, axis=0, mode="clip") * (rx < self._count)[:, None]
+        return paths.response(places, hertz - self._carrier_hz)
 
     def response(self, rx: Array, tx: int | Array, offsets_hz: Array, time_s: float = 0.0) -> Array:
         """(links…, F) at offsets from the carrier; `rx` and `tx` broadcast against each other."""
@@ -144,7 +176,7 @@ class Coupling:
         for place, channel in self._users.items():
             antennas = np.minimum(rx, tx)
             own = (np.maximum(rx, tx) == place) & (antennas < self._count)
-            out[own] = channel.response(antennas[own], offsets_hz)
+            out[own] = channel.response(self.places[antennas[own]], offsets_hz)
         return out
 
     def _expand(self, rate_hz: float) -> tuple[Array, Array]:

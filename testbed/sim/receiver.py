@@ -7,6 +7,7 @@ import numpy as np
 from testbed.base.arrays import Array, amplitude
 from testbed.sim.board import SimBoard
 from testbed.sim.chains import NOMINAL_RX_DB
+from testbed.sim.outside import OutsideSource
 from testbed.sim.scene import Scene
 from testbed.sim.signals import (
     add_noise,
@@ -32,6 +33,7 @@ class Tuning:
         self.key = self.key_of(board)
         self.clock: SampleClock = board.clock
         self.offset_hz = board.lo_offset_hz("rx")[board.chips]
+        self.lo_hz = board.lo_hz["rx"][board.chips] * (1 + board.clock_error)
         self.phase, self.on = board.phase["rx"][board.chips], board.lo_on["rx"][board.chips]
         self.gain_db, self.trim, self.deaf = board.rx_gain_db.copy(), board.trim, board.deaf.copy()
         self.bandwidth_hz = board.bandwidth_hz
@@ -72,7 +74,9 @@ class Take:
         y = np.zeros((len(rx), window.samples), np.complex64)
         for source in scene.sources:
             self._add(y, source, window, gain * health, rng)
-        if scene.sources:
+        for outside in scene.outside:
+            self._add_outside(y, outside, window, gain * health * ~tuning.deaf)
+        if scene.sources or scene.outside:
             width = sim.phase_noise_width_hz / window.rate_hz
             add_phase_noise(y, board.chips, sim.phase_noise_deg, width, rng)
         if tuning.switched and (own := window.streams.get(board.index)):
@@ -138,6 +142,35 @@ class Take:
                 heard *= turning
                 image = None if image is None else image * turning
             y[:, first:end] += heard if image is None else heard + image.conj()
+
+    def _add_outside(self, y: Array, source: OutsideSource, window: Window, gain: Array) -> None:
+        """As `_add`. The digital filters remove every line beyond half of the sample rate."""
+        tuning, medium, rx = self.tuning, self.scene.medium, window.board.antennas
+        side, rate_hz = medium.world.chains.rx, window.rate_hz
+        offset_hz = source.frequency_hz - tuning.lo_hz
+        if not (heard := source.heard(window.time_s, rate_hz, window.samples)):
+            return
+        hertz = offset_hz[:, None] + source.lines_hz
+        if not (passed := np.abs(hertz) < rate_hz / 2).any():
+            return
+        cycles, widths = hertz / rate_hz * passed, hertz / tuning.bandwidth_hz * passed
+        links = medium.world.coupling.from_outside(
+            source.paths, rx, source.frequency_hz + source.lines_hz
+        )
+        response = (links * gain[:, None]).astype(np.complex64) * passed
+        response *= turn(-cycles * side.delay_samples[rx, None])
+        response *= side.filter(rx, widths) * side.ripple(rx, cycles)
+        image = None if side.branches is None else side.imbalance(rx, widths)
+        start_s = window.time_s + (window.shift or 0) / rate_hz
+        for first, end, lines, envelope in source.pieces(start_s, rate_hz, heard):
+            middle_s = window.time_s + (first + end) / 2 / rate_hz
+            wander = medium.wander("rx", rx, middle_s, window.history)
+            turns = offset_hz * (start_s + first / rate_hz) - (tuning.phase + wander) / (2 * np.pi)
+            lines = response * lines * turn(turns)[:, None]
+            samples = source.samples(lines, offset_hz, rate_hz, end - first)
+            if image is not None:
+                samples += source.samples(lines * image, offset_hz, rate_hz, end - first).conj()
+            y[:, first:end] += samples * envelope
 
 
 def _add_wifi(y: Array, rms: Array, rate_hz: float, rng: np.random.Generator) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from testbed.sim.emitter import Emitter
 from testbed.sim.faults import Condition
+from testbed.sim.outside import OutsideSource
 from testbed.sim.reflections import reflections
 from testbed.sim.rendering import Group, Medium
 from testbed.sim.sources import Loops, Source, Streams
@@ -13,11 +14,17 @@ from testbed.sim.world import World
 
 
 class Scene:
-    """Every emitter and every fault, at one moment. Any number of threads may capture from it."""
+    """Every emitter, outside source and fault at one moment. Many threads may capture from it."""
 
     def __init__(
-        self, world: World, emitters: Sequence[Emitter], condition: Condition, loops: int
+        self,
+        world: World,
+        emitters: Sequence[Emitter],
+        condition: Condition,
+        loops: int,
+        outside: Sequence[OutsideSource],
     ) -> None:
+        self.outside = outside
         self.medium = medium = Medium(world, condition, loops, {e.board.index for e in emitters})
         self.captures: Counter[int] = Counter()
         self.streams: dict[int, tuple[Stream, SampleClock]] = {}
