@@ -50,12 +50,15 @@ def _level(value: Any) -> Any:
 _Version = BeforeValidator(lambda value: str(value).strip().lower().removeprefix("v"))
 Level = Annotated[float, BeforeValidator(_level)]  # in decibels, or "off"
 
+_Step = Annotated[float, Field(ge=-100, le=100)]
+
 # Each kind of fault, and the keys that it needs.
 _NEEDS = {
     "dead_tx": ("antenna",),
     "dead_rx": ("antenna",),
     "clipping_rx": ("antenna",),
     "compressing_rx": ("antenna",),
+    "moved_antenna": ("antenna",),
     "interferer": (),
     "dropped_samples": ("board",),
     "split": ("antennas",),
@@ -85,6 +88,7 @@ class Fault(Section):
     offset_hz: Hertz | None = None
     probability: float = Field(0.2, ge=0, le=1)
     degrees: float = 70.0
+    displacement_wavelengths: tuple[_Step, _Step, _Step] = (0.08, 0.0, 0.06)
 
     @model_validator(mode="after")
     def _complete(self) -> Self:

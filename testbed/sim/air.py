@@ -4,6 +4,7 @@ import itertools
 import math
 import threading
 from dataclasses import replace
+from statistics import median_low
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,13 +13,16 @@ from testbed.base.clock import Clock
 from testbed.config import Config, Fault
 from testbed.config.simulator import Source
 from testbed.sim.board import Shared, SimBoard
+from testbed.sim.chains import Chains
 from testbed.sim.clocks import PatientClock, in_real_time
+from testbed.sim.coupling import Coupling
 from testbed.sim.emitter import Emitter, emitters
 from testbed.sim.faults import Faults
 from testbed.sim.outside import OutsideSource
 from testbed.sim.receiver import Take, Tuning
 from testbed.sim.scene import Scene
 from testbed.sim.sources import MARGIN, Window
+from testbed.sim.waves import Waves
 from testbed.sim.world import World
 
 ARMING_S = 0.02  # simulated time to load a waveform and capture it
@@ -45,8 +49,7 @@ class Air:
             for index in range(len(self.radios.board))
         ]
         self._world = World(config, self.boards)
-        self.chains, self.coupling = self._world.chains, self._world.coupling
-        self.waves, self.heat = self._world.waves, self._world.heat
+        self.heat = self._world.heat
         self.faults = Faults(self.boards)
         self._scene: Scene | None = None
         self._emitters: dict[int, list[Emitter]] = {}
@@ -66,6 +69,29 @@ class Air:
     def time_s(self) -> float:
         """Air time: the seconds on `clock` since the air was made."""
         return self._shared.time_s()
+
+    @property
+    def carrier_hz(self) -> float:
+        """The carrier that the array is tuned to: the middle one, if its boards differ."""
+        return median_low(board.carrier_hz for board in self.boards[: len(self.config.board)])
+
+    @property
+    def chains(self) -> Chains:
+        """The chains at `carrier_hz`."""
+        return self._tuned().chains
+
+    @property
+    def coupling(self) -> Coupling:
+        """The links at `carrier_hz`, between the antennas where they stand now."""
+        return self._tuned().coupling
+
+    @property
+    def waves(self) -> Waves | None:
+        """The returning waves at `carrier_hz`; None behind perfect isolators."""
+        return self._world.waves and self._tuned().waves
+
+    def _tuned(self) -> World:
+        return self._world.at(self.carrier_hz, self.faults.now.moves)
 
     def update(self) -> None:
         """Warm the amplifiers up to now, and begin and end the faults that are due."""
@@ -196,7 +222,9 @@ class Air:
             past=shift is None
             and tuning.clock.index(now_s) + 1 >= tuning.clock.index(time_s) + samples,
         )
-        if self.waves and streams:  # a waveform's wave must meet a stream at their true delay
+        if (
+            self._world.waves and streams
+        ):  # a waveform's wave must meet a stream at their true delay
             window = replace(window, time_s=window.stream_time_s, shift=None)
         scene.captures[board.index] += 1
         return Take(scene, tuning, window, int(board.rng.integers(2**63)), share)

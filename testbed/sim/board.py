@@ -46,6 +46,8 @@ class SimBoard:
     switched off its antenna. A user's board has a crystal of its own, and no trigger.
 
     captures: how many the host has taken, from a simulated board or from an emulated one.
+    carrier_hz, working_gain_db: the latest carrier and TX gains that a host has chosen, or else
+        the configured ones. Muting and rebooting leave them.
     """
 
     def __init__(self, config: Config, index: int, shared: Shared, user: bool = False) -> None:
@@ -63,6 +65,7 @@ class SimBoard:
         self.tx_gain_db = shared.tx_gain_db[self.antennas[0] : self.antennas[-1] + 1]
         self.deaf = np.zeros(len(self.antennas), bool)
         self.factory_xo_hz = XO_HZ
+        self.carrier_hz, self.working_gain_db = self._carrier_hz, np.array(config.tx_gains(index))
         self.clock = SampleClock(1.0, 0.0)
         self._detuned_hz = 0.0
         self.source: Loop | Stream | None = None
@@ -130,9 +133,13 @@ class SimBoard:
         """(chips,) each LO's true offset from the configured carrier."""
         return np.asarray(self.lo_hz[side] - self._carrier_hz + self.lo_hz[side] * self.clock_error)
 
-    def lo_phase(self, side: str, time_s: float) -> Array:
-        """(channels,) the mean phase of each "tx" or "rx" LO at an air time, in radians."""
-        phases = self.phase[side] + 2 * np.pi * (self.lo_offset_hz(side) * time_s % 1)
+    def lo_phase(self, side: str, time_s: float, carrier_hz: float | None = None) -> Array:
+        """(channels,) the mean phase of each "tx" or "rx" LO at an air time, in radians.
+
+        It is taken against `carrier_hz`, or else against the configured carrier.
+        """
+        offset_hz = self.lo_offset_hz(side) - ((carrier_hz or self._carrier_hz) - self._carrier_hz)
+        phases = self.phase[side] + 2 * np.pi * (offset_hz * time_s % 1)
         return np.asarray(phases[self.chips])
 
     def set_tx_gain(self, channel: int, gain_db: float, time_s: float) -> None:
@@ -141,10 +148,12 @@ class SimBoard:
         if gain_db < (before_db := self.tx_gain_db[channel]):
             shared.fell_from_db[antenna], shared.fell_s[antenna] = before_db, time_s
         self.tx_gain_db[channel] = gain_db
+        if gain_db > MUTED_DB:
+            self.working_gain_db[channel] = gain_db
 
     def set_lo(self, side: str, chip: int, hertz: float) -> None:
         """Tune the "tx" or "rx" LO of a chip."""
-        self.lo_hz[side][chip] = hertz
+        self.lo_hz[side][chip] = self.carrier_hz = hertz
         self.relock(side, chip)
 
     def power_lo(self, side: str, chip: int, on: bool) -> None:

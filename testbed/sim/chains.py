@@ -5,14 +5,17 @@ methods for I/Q imbalance compensation in communication receivers", 2001. The si
 impairments are ours, and none was measured on a board.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from typing import Self
 
 import numpy as np
 
 from testbed.base.arrays import Array, amplitude
 from testbed.config import Simulator
 from testbed.sim.amplifiers import draw_amplifiers
+from testbed.sim.dispersion import retuned
 from testbed.sim.signals import frequencies, level, phasor, quantise, transform, turn
 
 NOMINAL_TX_DB = -10.0  # here DAC full scale is the amplifier model's |x| = 1
@@ -79,6 +82,14 @@ class Side:
         self.corner: Array | None = None  # of the analogue filter, in RF bandwidths
         self.branches: Array | None = None  # (2, antennas) the corners for I and Q, if they differ
 
+    def at(self, shift_hz: float, draws: Array) -> Self:
+        """These chains at a carrier so far from the configured one; `draws` is (3, antennas, 2)."""
+        side = copy.copy(self)
+        side._gain = self._gain * retuned(draws[0], shift_hz, 0.5, (0, 3e-9))
+        side.image = self.image * retuned(draws[1], shift_hz, 2.0, (-2e-9, 2e-9))
+        side.dc = self.dc * retuned(draws[2], shift_hz, 2.0, (-2e-9, 2e-9))
+        return side
+
     def gain(self, antenna: int | Array, temperature_c: float | Array) -> Array:
         """The chain's complex gain at band centre, without its LO's phase."""
         return self._gain[antenna] * np.exp(self._per_degree[antenna] * (temperature_c - NOMINAL_C))
@@ -144,6 +155,19 @@ class Chains:
         if sim.iq_corner_mismatch:
             both = np.stack([corners * (1 + apart / 2), corners * (1 - apart / 2)], axis=1)
             self.tx.branches, self.rx.branches = both.astype(np.float32)
+        self._drive = np.ones(len(partner), np.float32)  # what the carrier makes of it
+
+    def at(self, shift_hz: float) -> Self:
+        """These chains, with their cables, at a carrier so far from the configured one."""
+        chains, rng = copy.copy(self), np.random.default_rng([self._sim.seed, 22])
+        draws = rng.random((len(self.partner), 9, 2)).swapaxes(0, 1)
+        chains.tx, chains.rx = self.tx.at(shift_hz, draws[:3]), self.rx.at(shift_hz, draws[3:6])
+        cable = retuned(draws[6], shift_hz, 0.0, (1e-9, 5e-9))
+        chains.tx._gain *= cable
+        chains.rx._gain *= cable
+        chains.crosstalk = self.crosstalk * retuned(draws[7], shift_hz, 1.0, (0, 1e-9))
+        chains._drive = np.abs(retuned(draws[8], shift_hz, 0.5))
+        return chains
 
     def drive(self, gain_db: float | Array, temperature_c: float) -> Array:
         """From DAC full scale to amplifier input. A warm driver stage has less gain."""
@@ -175,7 +199,7 @@ class Chains:
         if self.tx.branches is not None and (rows := np.flatnonzero(x.any(axis=1))).size:
             image = self.tx.imbalance(antennas[rows], frequency / bandwidth)
             x[rows] += transform(transform(x[rows].conj()) * image, inverse=True)
-        drive = self.drive(gain_db, temperature_c)
+        drive = self.drive(gain_db, temperature_c) * self._drive[antennas]
         x *= (trim["tx_gain"] * drive / 2048)[:, None]
         mirrored = x.conj()
         mirrored *= (self.tx.image[antennas] + trim["tx_image"])[:, None]

@@ -4,16 +4,19 @@ The time-varying multipath is one reciprocal echo on each link, with its own del
 shift. This model is ours.
 """
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Sequence
 from functools import lru_cache
+from typing import Self
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from testbed.base.arrays import Array, amplitude
-from testbed.config import Config
+from testbed.config import Config, Fault
 from testbed.config.users import User
 from testbed.dsp.steering import steering
+from testbed.sim.dispersion import retuned
 from testbed.sim.signals import level, turn
 from testbed.touchstone import Scattering
 
@@ -22,6 +25,7 @@ _MULTIPATH_DELAY_S = (20e-9, 100e-9)
 SCATTERERS = 12
 DELAY_SPREAD_S = 30e-9  # the mean excess delay of an office
 _USERS_DELAY_S = 400e-9  # longer than any scattered path that matters
+_CLOSEST = 0.05  # in wavelengths; coupling grows no further within it
 _TOLERANCE = 1e-5  # of a series' last term, against the strongest link
 
 
@@ -80,6 +84,7 @@ class Coupling:
     def __init__(self, config: Config, rng: np.random.Generator) -> None:
         sim, count = config.sim, config.antennas
         self._carrier_hz, self._count = config.rf.carrier_hz, count
+        self._sim, self._shift_hz = sim, 0.0
         self._file = (
             Scattering(sim.coupling_file, count, self._carrier_hz) if sim.coupling_file else None
         )
@@ -124,6 +129,39 @@ class Coupling:
         self._reflection = level(sim.reflection_db) * turn(echoes)
         self._series = lru_cache(maxsize=2)(self._expand)
 
+    def at(self, shift_hz: float, moves: Sequence[Fault]) -> Self:
+        """The links at a carrier so far from the configured one, once antennas have been moved."""
+        new, sim, count = copy.copy(self), self._sim, self._count
+        new.places = self.places.copy()
+        for move in moves:
+            if (antenna := move.antenna or 0) < count:
+                new.places[antenna] += move.displacement_wavelengths
+        before, after = (_distances(each.rx_places, each.places) for each in (self, new))
+        scale = 1 + shift_hz / self._carrier_hz
+        new.places, new._aside = new.places * scale, self._aside * scale
+        new._shift_hz, new._delay_s = shift_hz, after / self._carrier_hz
+
+        rng = np.random.default_rng([sim.seed, 23])
+        draws = rng.random((count, count, 2))
+        if not sim.separate_antennas:
+            draws = (draws + draws.swapaxes(0, 1)) % 1
+        after = after * scale
+        if self._file:  # it holds what the carrier does to the antennas as they stood
+            before = before * scale
+        else:
+            new._gain = self._gain * retuned(draws, shift_hz, 1.0)
+        nearer = np.maximum(before, _CLOSEST) / np.maximum(after, _CLOSEST)
+        change = nearer ** (sim.coupling_exponent / 2) * turn(before - after)
+        new._gain = (new._gain * change).astype(np.complex64)
+
+        draws = rng.random((self._size, 3, 2)).swapaxes(0, 1)
+        new._reflection = self._reflection * retuned(draws[0, :count], shift_hz, 2.0, (0, 4e-9))
+        inwards, outwards = retuned(draws[1:], shift_hz, 1.0, (0, 1e-9))
+        new.leakage = self.leakage * inwards[:, None] * outwards
+        new._multipath = self._multipath * turn(-self._multipath_s.astype(float) * shift_hz)
+        new._series = lru_cache(maxsize=2)(new._expand)
+        return new
+
     @property
     def rx_places(self) -> Array:
         """(M, 3) where the array's RX antennas stand, in wavelengths."""
@@ -164,19 +202,19 @@ class Coupling:
         """(links, F) without the time-varying multipath."""
         out = np.zeros((len(rx), len(offsets_hz)), np.complex64)
         within = np.maximum(rx, tx) < self._count
-        links = rx[within], tx[within], None
+        links, shifted_hz = (rx[within], tx[within], None), offsets_hz + self._shift_hz
         if self._file:
-            at = [self._file.at(self._carrier_hz + offset)[links[:2]] for offset in offsets_hz]
+            at = [self._file.at(self._carrier_hz + offset)[links[:2]] for offset in shifted_hz]
             h = self._gain[links] * np.transpose(at)
         else:
             h = self._gain[links] * turn(-self._delay_s[links] * offsets_hz)
         if self._echo is not None:
-            h *= 1 + self._echo[links] * turn(-self._echo_s[links] * offsets_hz)
+            h *= 1 + self._echo[links] * turn(-self._echo_s[links] * shifted_hz)
         out[within] = h + self._reflection[links[0], None] * (links[0] == links[1])[:, None]
         for place, channel in self._users.items():
             antennas = np.minimum(rx, tx)
             own = (np.maximum(rx, tx) == place) & (antennas < self._count)
-            out[own] = channel.response(self.places[antennas[own]], offsets_hz)
+            out[own] = channel.response(self.places[antennas[own]], shifted_hz)
         return out
 
     def _expand(self, rate_hz: float) -> tuple[Array, Array]:

@@ -15,7 +15,8 @@ class Emitter:
     def __init__(
         self, world: World, board: SimBoard, channels: Array, offset_hz: float, gains_db: Array
     ) -> None:
-        self._chains = world.chains
+        self.carrier_hz = float(board.lo_hz["tx"][board.chips[channels[0]]])
+        self._chains = world.at(self.carrier_hz).chains
         self.board, self.channels, self.offset_hz = board, channels, offset_hz
         self.antennas, self.source, self.clock = board.antennas[channels], board.source, board.clock
         self.phase = board.phase["tx"][board.chips[channels]]

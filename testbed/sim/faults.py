@@ -22,6 +22,11 @@ class Condition:
         """Those of one kind, on one board or on any."""
         return [f for f in self.active if f.kind == kind and board in (None, f.board)]
 
+    @property
+    def moves(self) -> tuple[Fault, ...]:
+        """Those that move an antenna."""
+        return tuple(self.on("moved_antenna"))
+
     def port(self, tx: int) -> int:
         """The antenna that a TX chain is really cabled to."""
         for fault in self.on("swapped_tx"):

@@ -25,6 +25,8 @@ _FADE = 1 / 16  # of a frame
 _PIECE = 32768  # samples of a tone, for which a receiver's wander stands still
 _GOLDEN = (5**0.5 - 1) / 2  # steps of this size keep successive crystals far apart
 
+Responses = tuple[Array, Array | None]  # of a board's receivers to the lines, and their images
+
 
 class Piece(NamedTuple):
     """Samples `first` to `end` of a window: (K,) the lines' amplitudes at the first, and a fade."""
@@ -43,8 +45,8 @@ class OutsideSource:
     """
 
     def __init__(self, config: Config, keys: Source, number: int) -> None:
-        self.keys, self._seed = keys, [config.sim.seed, 14, number]
-        place = np.random.default_rng([config.sim.seed, 15]).random() + number * _GOLDEN
+        self.keys, self._seed = keys, [config.sim.seed, 20, number]
+        place = np.random.default_rng([config.sim.seed, 21]).random() + number * _GOLDEN
         error = (place % 1 * 2 - 1) * keys.oscillator_ppm * 1e-6
         carrier_hz = keys.carrier_hz or config.rf.carrier_hz
         self.frequency_hz: float = (carrier_hz + keys.offset_hz) * (1 + error)

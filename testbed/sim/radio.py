@@ -119,6 +119,7 @@ class SimRadio:
                         board.set_lo(side, chip, settings.carrier_hz)
             board.rx_gain_db[:] = np.rint(settings.rx_gain_db)
             self._settings, self._configured_boot = settings, board.boots
+            board.carrier_hz, board.working_gain_db[:] = settings.carrier_hz, self._gains_db()
         return self.status()
 
     def play(self, dac: Array) -> None:

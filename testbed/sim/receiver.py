@@ -7,7 +7,7 @@ import numpy as np
 from testbed.base.arrays import Array, amplitude
 from testbed.sim.board import SimBoard
 from testbed.sim.chains import NOMINAL_RX_DB
-from testbed.sim.outside import OutsideSource
+from testbed.sim.outside import OutsideSource, Responses
 from testbed.sim.scene import Scene
 from testbed.sim.signals import (
     add_noise,
@@ -22,6 +22,7 @@ from testbed.sim.signals import (
 )
 from testbed.sim.sources import Source, Window
 from testbed.sim.timeline import Loop, SampleClock
+from testbed.sim.world import World
 
 _WIFI_S = (50e-6, 1e-3)
 
@@ -33,6 +34,7 @@ class Tuning:
         self.key = self.key_of(board)
         self.clock: SampleClock = board.clock
         self.offset_hz = board.lo_offset_hz("rx")[board.chips]
+        self.carrier_hz = float(board.lo_hz["rx"][0])
         self.lo_hz = board.lo_hz["rx"][board.chips] * (1 + board.clock_error)
         self.phase, self.on = board.phase["rx"][board.chips], board.lo_on["rx"][board.chips]
         self.gain_db, self.trim, self.deaf = board.rx_gain_db.copy(), board.trim, board.deaf.copy()
@@ -63,7 +65,11 @@ class Take:
     def render(self) -> Array:
         """(channels, samples) complex ADC codes, −2048 to 2047. This needs no lock."""
         scene, tuning, window, board = self.scene, self.tuning, self.window, self.window.board
-        world, condition, rx = scene.medium.world, scene.medium.condition, board.antennas
+        world, condition, rx = (
+            scene.medium.at(tuning.carrier_hz),
+            scene.medium.condition,
+            board.antennas,
+        )
         chains, sim = world.chains, world.sim
         rng = np.random.default_rng(self.seed)
         lost = condition.dropped_samples(board, window.samples, rng, self.share)
@@ -144,33 +150,41 @@ class Take:
             y[:, first:end] += heard if image is None else heard + image.conj()
 
     def _add_outside(self, y: Array, source: OutsideSource, window: Window, gain: Array) -> None:
-        """As `_add`. The digital filters remove every line beyond half of the sample rate."""
+        """As `_add`, for an outside source."""
         tuning, medium, rx = self.tuning, self.scene.medium, window.board.antennas
-        side, rate_hz = medium.world.chains.rx, window.rate_hz
-        offset_hz = source.frequency_hz - tuning.lo_hz
-        if not (heard := source.heard(window.time_s, rate_hz, window.samples)):
+        offset_hz, rate_hz = source.frequency_hz - tuning.lo_hz, window.rate_hz
+        kept = self.scene.responses.get((source, window.board.index))
+        if kept is None or kept[0] is not tuning:
+            kept = tuning, _responses(source, medium.at(tuning.carrier_hz), tuning, rx)
+            self.scene.responses[source, window.board.index] = kept
+        response, image = kept[1]
+        heard = source.heard(window.time_s, rate_hz, window.samples)
+        if not (heard and response.any()):
             return
-        hertz = offset_hz[:, None] + source.lines_hz
-        if not (passed := np.abs(hertz) < rate_hz / 2).any():
-            return
-        cycles, widths = hertz / rate_hz * passed, hertz / tuning.bandwidth_hz * passed
-        links = medium.world.coupling.from_outside(
-            source.paths, rx, source.frequency_hz + source.lines_hz
-        )
-        response = (links * gain[:, None]).astype(np.complex64) * passed
-        response *= turn(-cycles * side.delay_samples[rx, None])
-        response *= side.filter(rx, widths) * side.ripple(rx, cycles)
-        image = None if side.branches is None else side.imbalance(rx, widths)
         start_s = window.time_s + (window.shift or 0) / rate_hz
         for first, end, lines, envelope in source.pieces(start_s, rate_hz, heard):
             middle_s = window.time_s + (first + end) / 2 / rate_hz
             wander = medium.wander("rx", rx, middle_s, window.history)
             turns = offset_hz * (start_s + first / rate_hz) - (tuning.phase + wander) / (2 * np.pi)
-            lines = response * lines * turn(turns)[:, None]
+            lines = response * lines * (gain * turn(turns)).astype(np.complex64)[:, None]
             samples = source.samples(lines, offset_hz, rate_hz, end - first)
             if image is not None:
                 samples += source.samples(lines * image, offset_hz, rate_hz, end - first).conj()
             y[:, first:end] += samples * envelope
+
+
+def _responses(source: OutsideSource, world: World, tuning: Tuning, rx: Array) -> Responses:
+    """(channels, K) from a source's lines to receivers of gain 1, and the filters' imbalance.
+
+    The digital filters remove every line beyond half of the sample rate.
+    """
+    side, hertz = world.chains.rx, (source.frequency_hz - tuning.lo_hz)[:, None] + source.lines_hz
+    passed = np.abs(hertz) < tuning.clock.rate_hz / 2
+    cycles, widths = hertz / tuning.clock.rate_hz * passed, hertz / tuning.bandwidth_hz * passed
+    links = world.coupling.from_outside(source.paths, rx, source.frequency_hz + source.lines_hz)
+    response = links.astype(np.complex64) * turn(-cycles * side.delay_samples[rx, None]) * passed
+    response *= side.filter(rx, widths) * side.ripple(rx, cycles)
+    return response, None if side.branches is None else side.imbalance(rx, widths)
 
 
 def _add_wifi(y: Array, rms: Array, rate_hz: float, rng: np.random.Generator) -> None:

@@ -36,6 +36,10 @@ class Medium:
     loops: int
     sending: set[int]
 
+    def at(self, carrier_hz: float) -> World:
+        """The world at a carrier, with the antennas where the faults have put them."""
+        return self.world.at(carrier_hz, self.condition.moves)
+
     def wander(self, side: str, antennas: Array, time_s: float, history: int) -> Array | float:
         """The phase of these antennas' "tx" or "rx" PLLs about its mean, in radians."""
         return self.world.wander(side, antennas, time_s + WANDER_S * self.loops, history)
@@ -64,7 +68,8 @@ class Group:
     """Emitters with one sample rate and one LO frequency."""
 
     def __init__(self, medium: Medium, members: list[Emitter]) -> None:
-        self.medium, self.world, self.members, first = medium, medium.world, members, members[0]
+        self.medium, self.members, first = medium, members, members[0]
+        self.world = medium.at(first.carrier_hz)
         self.clock, self.offset_hz = first.clock, first.offset_hz
         self.nominal_rate_hz = first.nominal_rate_hz
         self.antennas = np.concatenate([each.antennas for each in members])

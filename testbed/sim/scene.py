@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from testbed.sim.emitter import Emitter
 from testbed.sim.faults import Condition
-from testbed.sim.outside import OutsideSource
+from testbed.sim.outside import OutsideSource, Responses
 from testbed.sim.reflections import reflections
 from testbed.sim.rendering import Group, Medium
 from testbed.sim.sources import Loops, Source, Streams
@@ -25,6 +25,8 @@ class Scene:
         outside: Sequence[OutsideSource],
     ) -> None:
         self.outside = outside
+        # For each outside source and board: the receivers' latest tuning, and what follows from it.
+        self.responses: dict[tuple[OutsideSource, int], tuple[object, Responses]] = {}
         self.medium = medium = Medium(world, condition, loops, {e.board.index for e in emitters})
         self.captures: Counter[int] = Counter()
         self.streams: dict[int, tuple[Stream, SampleClock]] = {}

@@ -35,7 +35,7 @@ def batches(count: int) -> Iterator[Array]:
 class Transmitters:
     """The array's TX chains at one air time, with their PLLs' mean phases. Hold the air's lock.
 
-    live: whether gains and heat are those of this moment. Otherwise gains are as configured,
+    live: whether gains and heat are those of this moment. Otherwise gains are the working ones,
         muted or not, and each amplifier is as warm as its signal makes it in the end.
     """
 
@@ -48,7 +48,9 @@ class Transmitters:
         self.board_of = np.array([board.index for board in boards for _ in board.antennas])
         self._temperature_c = np.array([board.temperature_c(at_s) for board in boards])
         self.gain = air.chains.tx.gain(self._antennas, self._temperature_c[self.board_of])
-        self.gain *= np.exp(1j * np.concatenate([board.lo_phase("tx", at_s) for board in boards]))
+        carrier_hz = air.carrier_hz
+        phases = [board.lo_phase("tx", at_s, carrier_hz) for board in boards]
+        self.gain *= np.exp(1j * np.concatenate(phases))
         if live:
             self.gain *= air.heat.gain(self._antennas, at_s)
 
@@ -125,14 +127,13 @@ class Transmitters:
     def _feed(self, dac: Array) -> tuple[Array, Array]:
         """(M, N) what enters the amplifiers, and (M,) the chains' gains with their heat."""
         air, fed, gain = self._air, np.empty(dac.shape, np.complex64), self.gain.copy()
+        chains = air.chains
         for board, temperature_c in zip(self._boards, self._temperature_c, strict=True):
-            gains_db = np.array(
-                board.tx_gain_db if self._live else air.config.tx_gains(board.index)
-            )
+            gains_db = np.array(board.tx_gain_db if self._live else board.working_gain_db)
             bandwidth = board.bandwidth_hz / board.sample_rate_hz
             for channels in batches(len(board.antennas)):
                 rows, gain_db = board.antennas[channels], gains_db[channels]
-                fed[rows] = air.chains.feed(
+                fed[rows] = chains.feed(
                     rows, dac[rows], gain_db, temperature_c, bandwidth, board.trim[channels]
                 )
                 if not self._live:

@@ -9,16 +9,18 @@ from scipy import fft
 
 from testbed.base.arrays import Array, db, power
 from testbed.base.errors import InputError
+from testbed.dsp.steering import steering
 from testbed.sim.air import Air
 from testbed.sim.judgement import Judgement
 from testbed.sim.probes import OwnSignals, UsersStreams, aclr_db, beams, errors, ofdm, true_aclr_db
 from testbed.sim.sending import Sent, Transmitters, batches
-from testbed.sim.signals import add_phase_noise, turn
+from testbed.sim.signals import add_phase_noise, advance, turn
 
 __all__ = ["Correction", "Judgement", "Truth", "ofdm", "true_aclr_db"]
 
 _MOST_USERS = 8  # the fit to more streams would take up a noticeable part of the distortion
 _LEAST_TONES = 400
+_NARROW = 0.02  # of the sample rate
 
 Figures = dict[str, Array]
 
@@ -43,7 +45,7 @@ class Correction(Protocol):
 
 
 class Truth:
-    """Transmitters are taken at their configured gains, whether or not they are muted now."""
+    """The array is taken at the carrier and the TX gains that it was last set to, muted or not."""
 
     def __init__(self, air: Air) -> None:
         self._air = air
@@ -91,21 +93,26 @@ class Truth:
         """(M, F) r, without its delay; `frequency` is in cycles per sample."""
         return self._receive_gains(np.asarray(frequency), self._air.time_s)
 
+    def rx_gains(self) -> Array:
+        """(M,) r at band centre, now and at the PLLs' mean phase."""
+        return self.receive_gains()[:, 0]
+
     def _receive_gains(self, frequency: Array, at_s: float) -> Array:
         air, rows = self._air, []
         with air.lock:
             air.update()
+            chains, waves, carrier_hz = air.chains, air.waves, air.carrier_hz
             for board in self._boards:
                 rx, temperature_c = board.antennas, board.temperature_c(at_s)
-                gain = air.chains.receive_gain(rx, board.rx_gain_db, temperature_c)
+                gain = chains.receive_gain(rx, board.rx_gain_db, temperature_c)
                 gain *= air.faults.now.gain(rx, "dead_rx", "clipping_rx")
-                gain *= np.exp(-1j * board.lo_phase("rx", at_s))
+                gain *= np.exp(-1j * board.lo_phase("rx", at_s, carrier_hz))
                 gain *= board.trim["rx_gain"]
-                if air.waves:  # what the amplifier reflects is heard through the antenna's echo
+                if waves:  # what the amplifier reflects is heard through the antenna's echo
                     echo = air.coupling.response(rx, rx, np.zeros(1), at_s)[:, 0]
-                    gain *= 1 + echo * air.waves.idle_reflection(rx)
+                    gain *= 1 + echo * waves.idle_reflection(rx)
                 widths = frequency * board.sample_rate_hz / board.bandwidth_hz
-                shape = air.chains.rx.ripple(rx, frequency) * air.chains.rx.filter(rx, widths)
+                shape = chains.rx.ripple(rx, frequency) * chains.rx.filter(rx, widths)
                 rows.append(gain[:, None] * shape * np.ones(len(frequency)))
         return np.vstack(rows)
 
@@ -177,6 +184,35 @@ class Truth:
                 figures[broken | ~np.isfinite(figures)] = 0
             figures[np.isin(np.arange(count), calibration.excluded)] = np.nan
         return Judgement(**found)
+
+    def beam_gain_db(
+        self,
+        calibration: Correction,
+        weights: ArrayLike,
+        azimuth_deg: float,
+        elevation_deg: float = 0.0,
+    ) -> float:
+        """A beam's far-field gain over one antenna that radiates the same total power.
+
+        Narrowband OFDM goes with (M,) weights through `apply` and the true chains, peaking at
+        `max_amplitude`, with the boards aligned as in `judge`. The gain is |Σ aₘ yₘ|² / Σ |yₘ|²,
+        with a the true steering vector and y what is radiated. It is 10 log10 M at the most.
+        """
+        air, weights, count = self._air, np.asarray(weights, complex), len(self._board_of)
+        if weights.shape != (count,) or not (np.isfinite(weights).all() and weights.any()):
+            raise InputError(f"weights must be {count} finite numbers, and not all zeros")
+        x = calibration.max_amplitude * ofdm(np.random.default_rng(9), occupancy=_NARROW)
+        x = np.outer(weights / np.abs(weights).max(), x).astype(np.complex64)
+        dac = calibration.apply(x, cyclic=True)
+        with air.lock:
+            tx = Transmitters(air)
+            late = self._late(tx)
+            sent = tx.together(dac, late).spectra
+            sent *= advance(1, -late - air.chains.tx.delay_samples[:count], sent.shape[1])
+            ports = [air.faults.now.port(m) for m in range(count)]
+            towards = steering(air.coupling.places[ports], azimuth_deg, elevation_deg)
+        total = power(sent).sum()
+        return float(db(power(towards @ sent) / total)) if total else -np.inf
 
     def judge_samples(
         self,

@@ -9,13 +9,15 @@ The sum leaves out n = m, because f is the curve of the amplifier with its own a
 The model and its sizes are ours.
 """
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Sequence
+from typing import Self
 
 import numpy as np
 
 from testbed.base.arrays import Array, amplitude
 from testbed.base.errors import InputError
-from testbed.config import Config
+from testbed.config import Config, Fault
 from testbed.sim.chains import Chains
 from testbed.sim.coupling import Coupling
 from testbed.sim.faults import Condition
@@ -42,6 +44,12 @@ class Waves:
         if sim.separate_antennas:  # `coupling` leads to the RX antennas
             together = sim.model_copy(update={"separate_antennas": False})
             self._coupling = Coupling(config.model_copy(update={"sim": together}), pairs)
+
+    def at(self, chains: Chains, shift_hz: float, moves: Sequence[Fault]) -> Self:
+        """The waves into these chains, with the coupling as `Coupling.at` gives it."""
+        waves = copy.copy(self)
+        waves._chains, waves._coupling = chains, self._coupling.at(shift_hz, moves)
+        return waves
 
     def links(self, count: int, condition: Condition, rate_hz: float, time_s: float) -> Array:
         """Isolation times h between the first `count` chains, with faults, as `Coupling.series`."""

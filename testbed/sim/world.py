@@ -1,12 +1,13 @@
 """Everything about the simulated array that is drawn once from the seed."""
 
+import copy
 import math
 from functools import lru_cache
 
 import numpy as np
 
 from testbed.base.arrays import Array
-from testbed.config import Config
+from testbed.config import Config, Fault
 from testbed.sim.board import SimBoard
 from testbed.sim.chains import Chains
 from testbed.sim.coupling import Coupling
@@ -14,6 +15,7 @@ from testbed.sim.heat import Heat
 from testbed.sim.waves import Waves
 
 WANDER_S = 0.1  # a PLL's wander is unrelated to what it was this long ago
+_KEPT = 7  # worlds at other carriers, beside the latest
 
 
 class World:
@@ -38,6 +40,24 @@ class World:
         isolated = self.sim.isolation_db is None
         self.waves = None if isolated else Waves(config, self.chains, self.coupling)
         self._knot = lru_cache(maxsize=16)(self._draw_knot)
+        self._carrier_hz = config.rf.carrier_hz
+        self._others: dict[tuple[float, tuple[Fault, ...]], World] = {}
+
+    def at(self, carrier_hz: float, moves: tuple[Fault, ...] = ()) -> "World":
+        """The world at a carrier, to the nearest kilohertz, once antennas have been moved.
+
+        Ask only the world that was drawn, which is that of the configured carrier.
+        """
+        shift_hz = round(float(carrier_hz) - self._carrier_hz, -3)
+        if not (shift_hz or moves):
+            return self
+        if (world := self._others.get((shift_hz, moves))) is None:
+            world = copy.copy(self)
+            world._others, world.coupling = {}, self.coupling.at(shift_hz, moves)
+            world.chains = self.chains.at(shift_hz) if shift_hz else self.chains
+            world.waves = self.waves and self.waves.at(world.chains, shift_hz, moves)
+            self._others = dict(list(self._others.items())[-_KEPT:]) | {(shift_hz, moves): world}
+        return world
 
     def wander(self, side: str, antennas: Array, time_s: float, history: int) -> Array | float:
         """The phase of these antennas' "tx" or "rx" PLLs about its mean, in radians.

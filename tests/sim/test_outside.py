@@ -16,9 +16,9 @@ SCATTERED = np.array([[0, 0, 0], [0.4, 0.1, 0], [0.9, -0.3, 0.2], [0.2, 0.8, -0.
 ON_A_LINE = np.outer(np.arange(4), [0.5, 0, 0])
 
 
-def together(rig, samples=4096, at_s=0.01):
+def together(rig, samples=4096, at_s=None):
     """(M, samples) from one air time on, with full scale 1."""
-    boards = rig.air.boards[: len(rig.radios)]
+    boards, at_s = rig.air.boards[: len(rig.radios)], at_s or rig.air.time_s + 0.01
     return np.vstack([overheard(rig.air, board, samples, at_s) for board in boards]) / 2048
 
 
