@@ -59,6 +59,7 @@ class Boards:
         # The antennas of each board, whose samples leave together even without a time base.
         self.groups = [list(config.antennas_of(b)) for b in self.indices]
         self.live: set[int] = set()  # boards that may be transmitting
+        self.receiving: set[int] = set()  # boards that may have an RX stream, which muting ends
         self.lost: dict[int, RadioError] = {}
         self.epochs: dict[int, str] = {}  # as each board was last configured
         # By receiving board and transmitting antenna: the last clock offsets that a pilot showed.
@@ -156,7 +157,7 @@ class Boards:
 
     def mute(self) -> None:
         """Mute every board that may be transmitting. `look_after` goes on with those that fail."""
-        self.each(self._mute, list(self.live))
+        self.each(self._mute, list(self.live | self.receiving))
 
     def words(
         self,
@@ -193,7 +194,7 @@ class Boards:
             radio.play(np.array([rows.get(antenna, silence) for antenna in own]))
 
         self.live.update(boards - set(self.lost))
-        self.each(job, list(self.live), prompt=True)
+        self.each(job, list(self.live | self.receiving), prompt=True)
 
     def look_after(self, boards: Iterable[int] = (), wait: bool = False) -> None:
         """Try again to mute lost boards, and see that `boards` still answer and have not rebooted.
@@ -271,6 +272,7 @@ class Boards:
         except Exception as error:  # a fault in a driver must not stop the node from trying again
             raise RadioError(f"{self._config.label(board)} could not mute: {error!r}") from error
         self.live.discard(board)
+        self.receiving.discard(board)
 
     def _submit(
         self, board: int, job: Callable[[int, SteadyRadio], Result], here: bool = False

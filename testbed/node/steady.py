@@ -10,13 +10,13 @@ from testbed.config import Config
 from testbed.node.retry import retry
 from testbed.radio.link import LinkLost
 from testbed.radio.protocol import MAX_SAMPLES, Radio, Restorable, Settings, Status
-from testbed.radio.timed import MAX_RECORD, Count, SamplesLost
+from testbed.radio.timed import MAX_RECORD, Arrival, Count, SamplesLost
 
 Result = TypeVar("Result")
 
 
 class SteadyRadio:
-    """A `Radio`, and as far as `driver` is one, a `TimedRadio` and a `TriggeredRadio`.
+    """A `Radio`, and as far as `driver` is one, any of the radios in `radio.timed`.
 
     A driver that raises `LinkLost` connects again at its next call, writes no setting in doing so,
     and refuses to send or capture if its board has rebooted. So a call can simply be repeated.
@@ -41,7 +41,7 @@ class SteadyRadio:
         self._retry_s, self._settling = config.network.retry_s, config.timing.settling_samples
         self._own_trigger = config.calibration.common_trigger
         self._waveform: Array | None = None
-        self._mode = ""  # or "streaming", "counting" or "armed"
+        self._mode = ""  # or "streaming", "counting", "armed" or "receiving"
         self._broken = False  # whether that has ended with a connection
         self._count = Count(0, 0)
 
@@ -164,6 +164,37 @@ class SteadyRadio:
     def triggered(self) -> bool:
         """See `TriggeredRadio.triggered`."""
         return bool(self._timed("triggered"))
+
+    def prepare_receiving(self) -> None:
+        """See `ReceivingRadio.prepare_receiving`."""
+        self._persist(self.driver.prepare_receiving)
+
+    def start_receiving(self, at: int | None) -> None:
+        """See `ReceivingRadio.start_receiving`. On a count it begins early, to have settled."""
+        if at is None:
+            self.mute()
+            self._mode = "receiving"
+        self._timed("start_receiving", None if at is None else at - self._settling)
+
+    def arm_receiving(self, frame: int, leads: bool) -> None:
+        """See `ReceivingRadio.arm_receiving`."""
+        self._anew(partial(self.driver.arm_receiving, frame, leads))
+        self._mode = "armed"
+
+    def stop_sending(self) -> None:
+        """See `ReceivingRadio.stop_sending`."""
+        self._timed("stop_sending")
+        self._mode = "receiving"
+
+    def arrival(self) -> Arrival:
+        """See `ReceivingRadio.arrival`."""
+        arrival: Arrival = self._timed("arrival")
+        return arrival
+
+    def receive(self, at: int, samples: int) -> Array:
+        """See `ReceivingRadio.receive`."""
+        y: Array = self._timed("receive", at, samples)
+        return y
 
     def _anew(self, call: Callable[[], Result]) -> Result:
         """A call that ends whatever the board was sending, so that nothing has to be put back."""

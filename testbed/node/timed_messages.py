@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from testbed.dsp.markers import Markers
 from testbed.radio.protocol import MAX_SAMPLES
-from testbed.radio.timed import MAX_RECORD, Count
+from testbed.radio.timed import MAX_RECORD, Arrival, Count
 
 STREAM_AHEAD_S = 0.4  # how far past `Count.earliest` a node schedules a user's stream
 Action = Literal["report", "start", "hold", "abandon"]
@@ -25,9 +25,18 @@ class Message(BaseModel):
 
 
 class Call(Message):
-    """Call the method of that name on each radio. `count` and `triggered` have answers."""
+    """Call the method of that name on each radio. `count`, `triggered` and `arrival` answer."""
 
-    step: Literal["await_pps", "start_count", "count", "fire", "triggered"]
+    step: Literal[
+        "await_pps",
+        "start_count",
+        "count",
+        "fire",
+        "triggered",
+        "prepare_receiving",
+        "stop_sending",
+        "arrival",
+    ]
 
 
 class Arm(Message):
@@ -37,6 +46,7 @@ class Arm(Message):
     frame: Period
     leader: int
     samples: int = Field(0, ge=0, le=MAX_SAMPLES)
+    unbroken: bool = False  # an RX stream begins with the first frame
 
 
 class Train(Message):
@@ -78,6 +88,8 @@ class Hear(Message):
     cyclic: bool = False  # the capture is one whole frame, and may begin anywhere in it
     apart: bool = False  # the boards' trains may lie anywhere among each other
     keep: bool = False  # for `Cut`
+    # The samples are those of an RX stream, which goes on. It begins with them, or is running.
+    stream: Literal["", "begin", "running"] = ""
 
 
 class Cut(Message):
@@ -85,6 +97,18 @@ class Cut(Message):
 
     step: Literal["cut"] = "cut"
     starts: dict[int, float]
+    samples: Samples
+
+
+class Read(Message):
+    """Reply with samples of the RX streams, from `index` past a fractional count for each antenna.
+
+    The outcome has the streams' `arrivals`. There is no frame if the samples are gone.
+    """
+
+    step: Literal["read"] = "read"
+    starts: dict[int, float]
+    index: int
     samples: Samples
 
 
@@ -129,7 +153,7 @@ class Flow(Message):
     at: dict[int, float] = {}
 
 
-Step = Call | Arm | Mark | Hear | Cut | Waves | Repeat | Look | Flow
+Step = Call | Arm | Mark | Hear | Cut | Read | Waves | Repeat | Look | Flow
 
 
 class Timed(Message):
@@ -161,6 +185,7 @@ class Outcome(Message):
 
     counts: dict[int, Count] = {}
     triggered: dict[int, bool] = {}
+    arrivals: dict[int, Arrival] = {}
     sights: dict[int, Sight] = {}
     flows: list[Flowing] = []
     lost: str = ""

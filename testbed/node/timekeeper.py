@@ -18,9 +18,10 @@ from testbed.dsp.signature import Signature
 from testbed.node import timed_messages as t
 from testbed.node.boards import Boards
 from testbed.node.messages import check_size, from_frame, to_frame
+from testbed.node.shifting import read_shifted
 from testbed.node.steady import SteadyRadio
 from testbed.radio.protocol import MAX_SAMPLES
-from testbed.radio.timed import SamplesLost, TimedRadio
+from testbed.radio.timed import Overrun, SamplesLost, TimedRadio
 
 Result = TypeVar("Result")
 Answer = tuple[t.Outcome, bytes]
@@ -49,6 +50,9 @@ class Timekeeper:
             match step:
                 case t.Call():
                     return self._call(step, boards)
+                case t.Arm(unbroken=True):
+                    self._boards.receiving.update(boards)
+                    self._each(lambda b, r: r.arm_receiving(step.frame, b == step.leader), boards)
                 case t.Arm():
                     self._each(
                         lambda b, r: r.arm(step.frame, b == step.leader, step.samples), boards
@@ -59,6 +63,8 @@ class Timekeeper:
                     return self._hear(step, boards)
                 case t.Cut():
                     return self._cut(step, boards)
+                case t.Read():
+                    return self._read(step, boards)
                 case t.Repeat():
                     self._repeat(step, boards, frame, waves, path)
                 case t.Look():
@@ -73,7 +79,9 @@ class Timekeeper:
 
     def _call(self, step: t.Call, boards: list[int]) -> Answer:
         found = self._each(lambda _, radio: getattr(radio, step.step)(), boards)
-        field = {"count": "counts", "triggered": "triggered"}.get(step.step)
+        if step.step == "stop_sending":
+            self._boards.live.difference_update(found)
+        field = {"count": "counts", "triggered": "triggered", "arrival": "arrivals"}.get(step.step)
         return t.Outcome.model_validate({field: found} if field else {}), b""
 
     def _mark(self, step: t.Mark, boards: list[int], path: TxPath | None) -> None:
@@ -112,9 +120,15 @@ class Timekeeper:
 
     def _hear(self, step: t.Hear, boards: list[int]) -> Answer:
         def capture(board: int, radio: SteadyRadio) -> Array:
-            if step.at is None:
+            at = None if step.at is None else step.at[board]
+            if step.stream == "begin":
+                self._boards.receiving.add(board)
+                radio.start_receiving(at)
+            if step.stream:
+                return radio.receive(at or 0, step.samples)
+            if at is None:
                 return radio.capture_frame(step.samples)
-            return radio.record(step.at[board], step.samples)
+            return radio.record(at, step.samples)
 
         # Every capture is in before any is searched, so that none starts late for want of a core.
         heard = self._each(capture, boards)
@@ -169,6 +183,19 @@ class Timekeeper:
             except IndexError:
                 raise SamplesLost(f"{self._config.label(board)} began to capture late") from None
         return t.Outcome(), to_frame(np.vstack(rows))
+
+    def _read(self, step: t.Read, boards: list[int]) -> Answer:
+        def job(board: int, radio: SteadyRadio) -> Array | None:
+            starts = np.array([step.starts[m] for m in self._boards.antennas_of(board)])
+            try:
+                return read_shifted(radio.receive, starts, step.index, step.samples)
+            except Overrun:
+                return None
+
+        check_size(8 * step.samples * sum(len(self._boards.antennas_of(b)) for b in boards))
+        rows = list(self._each(job, boards).values())
+        outcome, _ = self._call(t.Call(step="arrival"), boards)
+        return outcome, b"" if any(y is None for y in rows) else b"".join(map(to_frame, rows))
 
     def _repeat(
         self, step: t.Repeat, boards: list[int], frame: bytes, waves: bytes, path: TxPath | None

@@ -71,6 +71,7 @@ class Abilities(_Value):
     pps: bool = False  # its count starts on an edge of a pulse per second that others share
     keeps_phase: bool = True  # its PLL phases, and so its epoch, outlive the connection
     trigger: bool = False  # it is a `TriggeredRadio`
+    receives: bool = False  # it is a `ReceivingRadio`
     # The highest sample rate at which its link carries all channels without a break, if known.
     stream_rate_hz: float | None = None
 

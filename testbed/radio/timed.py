@@ -1,9 +1,9 @@
-"""Sending and capturing at stated times: two small protocols beside `Radio`.
+"""Sending and capturing at stated times: three small protocols beside `Radio`.
 
 Times are whole samples on a board's own count. Boards on one reference count at one speed, from
 origins that differ by an unknown amount, which the time base measures over the air.
 `Status.abilities` says which of these protocols a radio has. `mute`, `configure`, `power_down`
-and `close` end both, and so do `play` and `write` on a radio that is counting.
+and `close` end them all, and so do `play` and `write` on a radio that is counting.
 """
 
 from dataclasses import dataclass
@@ -18,6 +18,18 @@ MAX_RECORD = 2**22  # samples per channel, in one `record`
 
 class SamplesLost(RadioError):
     """A timed call came too late, or its samples have a gap. The board is well: try again."""
+
+
+class Overrun(SamplesLost):
+    """Samples of an RX stream are gone, but it goes on, and its count still holds."""
+
+
+@dataclass(frozen=True)
+class Arrival:
+    """Where an RX stream is."""
+
+    now: int  # the sample that is reaching the antenna, as well as the host can tell
+    doubt: str = ""  # why a gap in it could go unseen, if one could
 
 
 @dataclass(frozen=True)
@@ -85,3 +97,34 @@ class TriggeredRadio(Radio, Protocol):
 
     def triggered(self) -> bool:
         """Whether its frames are running."""
+
+
+class ReceivingRadio(Radio, Protocol):
+    """A radio with `abilities.receives`: one RX stream without a break, read by its count.
+
+    The stream goes on through `status`, `count`, `repeat` and `send`, and on an armed board through
+    `fire`, `triggered` and `play`. Any other call of the other protocols ends it.
+    """
+
+    def prepare_receiving(self) -> None:
+        """End any RX stream, and do what would delay the start of the next one."""
+
+    def start_receiving(self, at: int | None) -> None:
+        """Begin where `record` would, and call that sample `at`. None begins now, with sample 0."""
+
+    def arm_receiving(self, frame: int, leads: bool) -> None:
+        """With `abilities.trigger`: `arm`, and begin with the first frame, which is sample 0."""
+
+    def stop_sending(self) -> None:
+        """Mute and stop counting TX samples, but go on receiving."""
+
+    def arrival(self) -> Arrival:
+        """Where the stream is. Raises `SamplesLost` if there is none."""
+
+    def receive(self, at: int, samples: int) -> Array:
+        """(channels, samples) complex64 from sample `at` on, ADC full scale 1.
+
+        Waits until it is known that they have no gap, and that none before them has moved their
+        count. Raises `SamplesLost` if that cannot be known, and `Overrun` if only these are gone.
+        Samples may be read more than once.
+        """

@@ -1,4 +1,4 @@
-"""A simulated board behind the `Radio` and `TimedRadio` protocols."""
+"""A simulated board behind the `Radio`, `TimedRadio` and `ReceivingRadio` protocols."""
 
 import math
 from collections.abc import Iterator
@@ -9,6 +9,7 @@ import numpy as np
 
 from testbed.base.arrays import Array
 from testbed.base.errors import RadioError
+from testbed.radio.inflow import backlog, ended
 from testbed.radio.limits import GAIN_TABLES, rx_gain_range
 from testbed.radio.link import LinkLost
 from testbed.radio.protocol import (
@@ -20,8 +21,9 @@ from testbed.radio.protocol import (
     check_capture,
     check_dac,
 )
-from testbed.radio.timed import MAX_RECORD, Count, SamplesLost
+from testbed.radio.timed import MAX_RECORD, Arrival, Count, Overrun, SamplesLost
 from testbed.sim.air import ARMING_S, Air
+from testbed.sim.drops import dropped
 from testbed.sim.receiver import Take
 from testbed.sim.timeline import HISTORY_SAMPLES, Span, Spans, complex_samples
 
@@ -45,12 +47,14 @@ class SimRadio:
         self._stream_end_s: float | None = None
         self._spans: Spans | None = None
         self._origin = 0
+        self._rx_origin: int | None = None  # the board's count at sample 0 of the RX stream
         self._drops, self._hung_up = self._board.link.drops, False
         self._calling = True  # a call is charged once, though it makes others; opening is free
         self._abilities = Abilities(
             bands=GAIN_TABLES,
             duplex="channel" if air.config.sim.half_duplex else "full",
             count="timestamps" if air.config.sim.timestamps else "stream",
+            receives=True,
         )
         self.status()
         self._calling = False
@@ -147,7 +151,7 @@ class SimRadio:
     def capture(self, samples: int) -> Array:
         """See `Radio.capture`."""
         check_capture(samples)
-        air, board = self._air, self._board
+        air, board, self._rx_origin = self._air, self._board, None
         with self._call("capture", samples) as began_s, self._reach(configured=True):
             take = air.take(board, samples)
             if board.link.slow and not take.window.streams:  # those are kept only from now on
@@ -198,11 +202,9 @@ class SimRadio:
     def record(self, at: int, samples: int) -> Array:
         """See `TimedRadio.record`. Boards record side by side, so the window may have passed."""
         check_capture(samples, MAX_RECORD)
-        air, board = self._air, self._board
+        air, board, self._rx_origin = self._air, self._board, None
         with self._counting() as (spans, origin):
-            first = origin + at
-            if spans.slips:
-                first += round(board.rng.uniform(-1, 1) * HOST_JITTER_S * board.sample_rate_hz)
+            first = origin + at + self._jitter(spans)
             if first + samples < board.now - HISTORY_SAMPLES // 2:
                 raise SamplesLost(f"{self._label} was asked too late for samples from {at} on")
             end_s = board.clock.time_s(first + samples)
@@ -211,8 +213,53 @@ class SimRadio:
             take = air.take(board, samples, board.clock.time_s(first))
         return self._deliver(take)
 
+    def prepare_receiving(self) -> None:
+        """See `ReceivingRadio.prepare_receiving`."""
+        self._rx_origin = None
+
+    def start_receiving(self, at: int | None) -> None:
+        """See `ReceivingRadio.start_receiving`."""
+        if at is None:
+            with self._reach(configured=True):
+                self._rx_origin = self._board.now
+        else:
+            with self._counting() as (spans, origin):
+                self._rx_origin = origin + self._jitter(spans)
+
+    def stop_sending(self) -> None:
+        """See `ReceivingRadio.stop_sending`."""
+        origin = self._rx_origin
+        self.mute()
+        self._rx_origin = origin
+
+    def arrival(self) -> Arrival:
+        """See `ReceivingRadio.arrival`."""
+        with self._receiving() as origin:
+            return Arrival(self._board.now - origin)
+
+    def receive(self, at: int, samples: int) -> Array:
+        """See `ReceivingRadio.receive`. The clock moves on to the last of the samples."""
+        check_capture(samples, MAX_RECORD)
+        air, board = self._air, self._board
+        with self._receiving() as origin:
+            first = origin + at
+            if first < board.now - max(backlog(board.sample_rate_hz, self.channels), samples):
+                raise Overrun(f"{self._label} no longer has the samples from {at} on")
+            end_s = board.clock.time_s(first + samples)
+        air.wait_until(end_s)
+        with self._receiving():
+            take = air.take(board, samples, board.clock.time_s(first))
+        link_hz = air.config.sim.link_rate_hz or math.inf
+        if dropped(take) or self.channels * board.sample_rate_hz > link_hz:
+            if self._abilities.count == "timestamps":
+                raise Overrun(f"{self._label} has overflowed")
+            self._rx_origin = None
+            raise SamplesLost(f"{self._label} has overflowed")
+        return _full_scale(take)
+
     def mute(self) -> None:
         """See `Radio.mute`."""
+        self._rx_origin = None
         with self._call("mute"), self._reach():
             self._board.tx_gain_db[:] = MUTED_DB
             self._board.play(None)
@@ -236,17 +283,24 @@ class SimRadio:
 
     def _loop(self, dac: Array, call: str) -> None:
         check_dac(dac, self.channels)
+        self._rx_origin = None
         samples, sounding = complex_samples(dac), dac.any(axis=(1, 2))
         with self._call(call, dac.shape[1]), self._reach(configured=True):
             self._board.tx_gain_db[:] = np.where(sounding, self._gains_db(), MUTED_DB)
             self._board.play(samples if sounding.any() else None)
 
     def _deliver(self, take: Take) -> Array:
-        codes = take.render()
-        codes.view(np.float32)[:] *= 1 / 2048
+        y = _full_scale(take)
         with self._air.lock:
             self._board.captures += 1
-            return self._board.link.unsettle(codes)
+            return self._board.link.unsettle(y)
+
+    def _jitter(self, spans: Spans) -> int:
+        """How many samples from its count a recording begins."""
+        board = self._board
+        if not spans.slips:
+            return 0
+        return round(board.rng.uniform(-1, 1) * HOST_JITTER_S * board.sample_rate_hz)
 
     def _gains_db(self) -> Array:
         assert self._settings
@@ -263,6 +317,14 @@ class SimRadio:
             if spans is None or spans is not self._board.source:
                 raise RadioError(f"{self._label} is not counting samples")
             yield spans, self._origin + spans.stalled_samples * spans.slips
+
+    @contextmanager
+    def _receiving(self) -> Iterator[int]:
+        """Where sample 0 of the RX stream lies on the board's count."""
+        with self._reach(configured=True):
+            if self._rx_origin is None:
+                raise ended(self._label)
+            yield self._rx_origin
 
     @contextmanager
     def _call(self, call: str, samples: int = 0) -> Iterator[float]:
@@ -312,6 +374,12 @@ class SimRadio:
             if configured and self._configured_boot != self._board.boots:
                 raise RadioError(f"{self._label} has rebooted; calibrate again")
             yield
+
+
+def _full_scale(take: Take) -> Array:
+    codes = take.render()
+    codes.view(np.float32)[:] *= 1 / 2048
+    return codes
 
 
 def _span(dac: Array, first: int, end: float, origin: int) -> Span:

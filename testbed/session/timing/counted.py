@@ -52,14 +52,7 @@ class Counted:
         if untimed := [b for b in self._boards if not abilities[b].count]:
             raise CalibrationError(f"cannot align: {named(untimed, 'board')} cannot count samples")
         self._streaming = np.array([abilities[b].count == "stream" for b in self._boards])
-        for board in self._boards:
-            most_hz = abilities[board].stream_rate_hz or np.inf
-            if members.rate_hz > most_hz:
-                raise CalibrationError(
-                    f"cannot align: {members.config.label(board)} streams at most "
-                    f"{most_hz / 1e6:g} MS/s; {members.too_fast()}. If it is a Pluto's clone on "
-                    'Ethernet, set its `interface` to "ethernet"'
-                )
+        members.require_rate("cannot align")
         self.slips = bool(self._streaming.any())
         self.method = "streams" if self.slips else "timestamps"
         self._index = np.searchsorted(self._boards, members.board)  # of each antenna's board
@@ -168,6 +161,16 @@ class Counted:
             self.repeat(paused)
         return y, offset
 
+    def start_receiving(self, attempt: int) -> Array:
+        """As `Framed.start_receiving`. Streams without timestamps begin with markers."""
+        members, rx = self.members, self.offsets.rx
+        self._patience = max(2**attempt, self._patience)
+        trains = [0] if self.slips else []
+        for links in self._sound(trains, members.train_length + _LATENCY, unbroken=True)[2]:
+            rx = rx + members.rx_shifts(self._check(links))
+        self._aligned = False  # the TX counts are about to end
+        return rx
+
     def soon(self) -> int:
         """The first time on the air for which no board has been given samples yet."""
         earliest = np.array([count.earliest for count in self._counts()])
@@ -210,7 +213,12 @@ class Counted:
         return links
 
     def _sound(
-        self, trains: list[int], length: int, stagger: Array | None = None, keep: bool = False
+        self,
+        trains: list[int],
+        length: int,
+        stagger: Array | None = None,
+        keep: bool = False,
+        unbroken: bool = False,
     ) -> tuple[int, Array, list[Links]]:
         """Send trains at these times after a start, and record `length` from it on every board.
 
@@ -237,6 +245,7 @@ class Counted:
             at=self._by_board(window),
             apart=stagger is not None,
             keep=keep,
+            stream="begin" if unbroken else "",
         )
         return start, window, members.hear(hear)
 

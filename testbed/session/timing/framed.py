@@ -16,7 +16,7 @@ from testbed.dsp.offsets import Links, Offsets
 from testbed.node import timed_messages as t
 from testbed.node.cluster import Cluster
 from testbed.radio.protocol import MAX_SAMPLES
-from testbed.session.timing.members import Members, Unaligned, Waveform
+from testbed.session.timing.members import SHARE_A_REFERENCE, Members, Unaligned, Waveform
 
 MARGIN = 1024  # samples before and after what is wanted, for the filters and the offsets
 # A buffer that is opened during the gate's pulse starts late. That is 10 ticks in every frame.
@@ -105,6 +105,25 @@ class Framed:
         self.members.hear(t.Hear(samples=samples + 2 * MARGIN, keep=True))
         return self._cut(MARGIN, samples), None
 
+    def start_receiving(self, attempt: int) -> Array:
+        """Begin the RX streams. Returns each antenna's count in its stream at one instant.
+
+        The boards may still be sending markers. On a trigger, the streams begin with the first
+        frame, and the offsets of that trigger are measured in them.
+        """
+        members = self.members
+        if not self._wired:
+            members.hear(t.Hear(samples=1, stream="begin"))
+            return self.offsets.rx - self.offsets.rx[0]
+        self._frame, frame = 0, self._frame_for(None)
+        _arm(members.cluster, members.boards, frame, unbroken=True)
+        self._fire()
+        earlier, links = (self._measure(frame, unbroken=True) for _ in range(2))
+        if members.moved(links.since(earlier), True):
+            raise Unaligned(f"the boards drift apart in time; {SHARE_A_REFERENCE}")
+        rx = members.solve(links, True).rx
+        return rx - rx[0]
+
     def _capture_triggered(self, samples: int) -> tuple[Array, int | None]:
         """Only the first frame is the same on every board, so the trigger is fired anew.
 
@@ -177,11 +196,17 @@ class Framed:
         self.offsets = self.members.solve(self.links, True)
         self._frame = frame
 
-    def _measure(self, frame: int) -> Links:
+    def _measure(self, frame: int, unbroken: bool = False) -> Links:
         members = self.members
         train = members.train(dict.fromkeys(members.boards, MARGIN))
         members.ask(t.Mark(trains=[train], peak=members.peak, frame=frame))
         length = members.train_length + 2 * MARGIN
+        if unbroken:  # the next frame of the RX streams
+            arrivals = members.ask(t.Call(step="arrival"))[0].arrivals.values()
+            first = frame * (max(each.now for each in arrivals) // frame + 1)
+            at = dict.fromkeys(members.boards, first)
+            (links,) = members.hear(t.Hear(trains=[train], samples=length, at=at, stream="running"))
+            return replace(links, delay=links.delay - first)
         (links,) = members.hear(t.Hear(trains=[train], samples=length, cyclic=not self._wired))
         return links
 
@@ -190,10 +215,12 @@ class Framed:
         self.members.repeat(waveform, np.array(self.offsets.tx), laps)
 
 
-def _arm(cluster: Cluster, boards: Sequence[int], frame: int, samples: int = 0) -> None:
+def _arm(
+    cluster: Cluster, boards: Sequence[int], frame: int, samples: int = 0, unbroken: bool = False
+) -> None:
     """The leader first falls still, or its pulses would start the others as they are armed."""
     leader = _leader(cluster)
-    step = t.Arm(frame=frame, leader=leader, samples=samples)
+    step = t.Arm(frame=frame, leader=leader, samples=samples, unbroken=unbroken)
     for turn in ([leader], [board for board in boards if board != leader]):
         cluster.timed(t.Timed(boards=turn, step=step))
 

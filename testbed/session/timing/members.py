@@ -74,6 +74,7 @@ class Members:
         calibration: Calibration | None,
         checksum: str,
         interrupt: threading.Event,
+        unbroken: bool = False,
     ) -> None:
         self._interrupt, self._calibration = interrupt, calibration
         self.cluster, self.config, self.checksum = cluster, cluster.config, checksum
@@ -93,6 +94,7 @@ class Members:
         self.half_duplex = any(each.duplex != "full" for each in self.abilities.values())
         self.peak = self.raw_peak = min(_RAW_PEAK, config.pilot.max_peak)
         self._seed, self._length_factor = 0, 1
+        self.unbroken = unbroken  # whether the boards are to receive without a break
         if len(self.antennas) > MAX_ANTENNAS:
             raise InputError(f"at most {MAX_ANTENNAS} antennas align, not {len(self.antennas)}")
         if calibration:
@@ -134,6 +136,7 @@ class Members:
                 raise Unaligned(f"{outcome.lost}; {self.too_fast()}")
         merged = t.Outcome(
             counts={b: count for each in outcomes for b, count in each.counts.items()},
+            arrivals={b: at for each in outcomes for b, at in each.arrivals.items()},
             flows=[flow for each in outcomes for flow in each.flows],
             sights={b: sight for each in outcomes for b, sight in each.sights.items()},
         )
@@ -243,11 +246,26 @@ class Members:
 
     def too_fast(self) -> str:
         """Why samples get lost, and what to do about it."""
+        remedy = " or give each board a USB controller of its own"
+        if not self.unbroken:
+            remedy = (
+                ", give each board a USB controller of its own, or wire the Plutos' trigger and "
+                "set timing.trigger_board"
+            )
         return (
             f"the link or this host cannot carry {self.rate_hz / 1e6:g} MS/s without a break, so "
-            "lower rf.sample_rate_hz, give each board a USB controller of its own, or wire the "
-            "Plutos' trigger and set timing.trigger_board"
+            f"lower rf.sample_rate_hz{remedy}"
         )
+
+    def require_rate(self, refusal: str) -> None:
+        """Raise, beginning with `refusal`, if a board's link cannot stream the sample rate."""
+        for board, abilities in self.abilities.items():
+            if self.rate_hz > (most_hz := abilities.stream_rate_hz or np.inf):
+                raise CalibrationError(
+                    f"{refusal}: {self.config.label(board)} streams at most {most_hz / 1e6:g} "
+                    f"MS/s; {self.too_fast()}. If it is a Pluto's clone on Ethernet, set its "
+                    '`interface` to "ethernet"'
+                )
 
     def _check_coherent(self, calibration: Calibration) -> None:
         """With separate antennas the groups say nothing of clocks, and only the markers can."""

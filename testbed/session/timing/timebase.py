@@ -10,12 +10,15 @@ from testbed.base.arrays import Array
 from testbed.base.clock import Clock
 from testbed.base.errors import CalibrationError, InputError
 from testbed.calibration import Calibration
+from testbed.control.findings import named
+from testbed.node import timed_messages as t
 from testbed.node.cluster import Cluster
 from testbed.node.messages import Traffic
 from testbed.session.timing.counted import Counted, Losses
 from testbed.session.timing.framed import Framed
 from testbed.session.timing.members import DROWNED, Faint, Members, Unaligned, Waveform
 from testbed.session.timing.monitor import Monitor
+from testbed.session.timing.receivers import Receivers
 from testbed.session.timing.streams import Flows
 
 log = logging.getLogger(__name__)
@@ -63,6 +66,7 @@ class TimeBase:
     capture_offset: the index n such that column 0 of the last capture heard x[:, n] of the
         waveform. It is None if no aligned waveform was on the air during that capture, or if on
         one board without timestamps the capture took more than about half of the board's buffer.
+    receivers: the RX streams, from `receive` until anything else is done with the boards.
     """
 
     def __init__(self, cluster: Cluster, clock: Clock) -> None:
@@ -72,6 +76,7 @@ class TimeBase:
         self._waveform: Waveform | None = None
         self._monitor: Monitor | None = None
         self._flows: Flows | None = None
+        self.receivers: Receivers | None = None
         self._resumed = 0  # the cluster's interruptions, when the streams were taken up
         self._losses = Losses()
         self.capture_offset: int | None = None
@@ -85,7 +90,7 @@ class TimeBase:
         """The present state of the alignment. Any thread may read this."""
         scheme = self._scheme
         return Alignment(
-            aligned=bool(scheme and scheme.suits(None) and not self._reason),
+            aligned=bool(scheme and (self.receivers or scheme.suits(None)) and not self._reason),
             reason=self._reason,
             method=self._method,
             error_samples=self._error,
@@ -101,13 +106,18 @@ class TimeBase:
 
     @property
     def idle(self) -> bool:
-        """Whether boards are streaming zeros only to keep their places."""
-        return bool(self._scheme and self._scheme.slips and not self._waveform)
+        """Whether boards are streaming zeros only to keep their places, or only receiving."""
+        return bool(self.receivers or (self._scheme and self._scheme.slips and not self._waveform))
 
-    def join(self, calibration: Calibration | None, checksum: str) -> None:
-        """Take up boards that are configured and muted. Raises if they cannot be aligned."""
+    def join(self, calibration: Calibration | None, checksum: str, unbroken: bool = False) -> None:
+        """Take up boards that are configured and muted. Raises if they cannot be aligned.
+
+        unbroken: raise first if they cannot `receive`.
+        """
         self.drop()
-        members = Members(self._cluster, calibration, checksum, self.interrupt)
+        members = Members(self._cluster, calibration, checksum, self.interrupt, unbroken)
+        if unbroken:
+            _require_receiving(members)
         alone = len(members.boards) == 1
         clocked = members.abilities[members.boards[0]].count == "timestamps"
         wired = self._cluster.config.timing.trigger_board is not None
@@ -141,11 +151,12 @@ class TimeBase:
 
     def drop(self, reason: str = "") -> None:
         """Forget the offsets, because the boards have stopped counting."""
-        self._scheme = self._waveform = self._monitor = self._flows = None
+        self._scheme = self._waveform = self._monitor = self._flows = self.receivers = None
         self._reason = reason
 
     def transmit(self, x: Array, corrected: bool = True) -> None:
         """Return once every antenna repeats its row of (M, N) samples in step with the others."""
+        self._end_receiving()
         self._waveform = self._joined().members.waveform(x, corrected)
         self._persist(lambda _: self._repeat(), resumes=False)
 
@@ -155,12 +166,31 @@ class TimeBase:
         locate: whether `capture_offset` is wanted. Finding it on one board without timestamps
             interrupts the waveform, which a capture there otherwise does not.
         """
+        self._end_receiving()
         self.capture_offset = None
         y, self.capture_offset = self._persist(lambda n: self._joined().capture(samples, n, locate))
         return y
 
+    def receive(self) -> Receivers:
+        """Begin RX streams, place them in time, and leave the transmitters muted."""
+        scheme = self._joined()
+        members, self.receivers = scheme.members, None
+        members.unbroken = True
+        _require_receiving(members)
+
+        def start(attempt: int) -> Receivers:
+            members.ask(t.Call(step="prepare_receiving"))
+            return Receivers(members, scheme.start_receiving(attempt), self._clock, self._used)
+
+        self.receivers = self._persist(start, resumes=False)
+        return self.receivers
+
     def hush(self) -> None:
         """Mute, and keep the time base for the next call where the boards can."""
+        if self.receivers:
+            self.drop()
+            self._cluster.mute()
+            return
         self._waveform = self._monitor = None
         self._reason, self.used_s = "", self._clock.now()
         self._joined().repeat(None)
@@ -173,7 +203,7 @@ class TimeBase:
         if self._flows and self._cluster.interruptions != self._resumed:
             self.drop()
         scheme, now_s = self._scheme, self._clock.now()
-        if scheme is None or (self._reason and now_s < self._retry_s):
+        if scheme is None or self.receivers or (self._reason and now_s < self._retry_s):
             return
         if not (self._waveform or self._flows):
             scheme.flagged()
@@ -268,6 +298,24 @@ class TimeBase:
             scheme.confirm()
         self._good_s = self._marked_s = self._looked_s = self._clock.now()
 
+    def _end_receiving(self) -> None:
+        """The boards end their RX streams by themselves, as they are aligned or given samples."""
+        self.receivers, self._joined().members.unbroken = None, False
+
+    def _used(self) -> None:
+        self.used_s = self._clock.now()
+
     def _joined(self) -> Scheme:
         assert self._scheme
         return self._scheme
+
+
+def _require_receiving(members: Members) -> None:
+    refusal = "cannot receive without a break"
+    if unable := [
+        board for board, abilities in members.abilities.items() if not abilities.receives
+    ]:
+        raise CalibrationError(
+            f"{refusal}: the driver of {named(unable, 'board')} only takes captures; use `capture`"
+        )
+    members.require_rate(refusal)
