@@ -17,7 +17,7 @@ from testbed.radio.protocol import MAX_SAMPLES, Settings, Status, check_capture,
 from testbed.radio.receiver import Receiver
 from testbed.radio.status import read_status
 from testbed.radio.tdd import Engine
-from testbed.radio.timed import MAX_RECORD, Count
+from testbed.radio.timed import MAX_RECORD, Arrival, Count
 from testbed.radio.transmitter import Transmitter
 
 T = TypeVar("T")
@@ -26,7 +26,7 @@ _MOST_BLOCK_FACTOR = 4
 
 
 class Ad9361Radio:
-    """One board: a `Radio`, a `TimedRadio` and, with a TDD engine, a `TriggeredRadio`.
+    """One board: a `TimedRadio`, a `ReceivingRadio` and, with a TDD engine, a `TriggeredRadio`.
 
     A lost connection is made again by the next call. With `own_trigger`, the TDD engine is left
     as its owner has set it up; otherwise the board is made to run free. With `retries`, a call
@@ -69,6 +69,8 @@ class Ad9361Radio:
             raise InputError(f"{self._label} is armed for {self._engine.frame} samples a frame")
 
         def action(_: float) -> None:
+            if not self._engine.frame:
+                self._rx.close()
             with self._hardware.link.carrying(dac.nbytes, self._pace):
                 self._tx.play(dac, self._frame_s())
 
@@ -85,6 +87,7 @@ class Ad9361Radio:
         def action(rate_hz: float) -> bool:
             if self._engine.frame:
                 self._mute()
+            self._rx.close()
             return self._tx.write(dac, rate_hz)
 
         return self._sending(action, retry=not self._tx.active)
@@ -160,13 +163,12 @@ class Ad9361Radio:
     def record(self, at: int, samples: int) -> Array:
         """(channels, samples) complex64 without a gap, from about count `at` on."""
         check_capture(samples, MAX_RECORD)
-        time.sleep(max(at - self.count().now, 0) / self._configured().sample_rate_hz)
+        self._await_count(at)
         return self._run(lambda: self._capture(int(samples)), retry=False)
 
     def arm(self, frame: int, leads: bool, samples: int = 0) -> None:
         """Mute, and wait for an edge; then `play` and `capture` start with a frame."""
-        if frame % 2 or not (64 <= frame <= MAX_SAMPLES and 0 <= samples <= MAX_SAMPLES):
-            raise InputError(f"a frame is an even number of samples, from 64 to {MAX_SAMPLES}")
+        _check_frame(frame, samples)
 
         def action(rate_hz: float) -> None:
             self._mute()
@@ -184,6 +186,46 @@ class Ad9361Radio:
         """Whether its frames are running."""
         return bool(self._engine.frame) and self._run(lambda: self._engine.running(), retry=False)
 
+    def prepare_receiving(self) -> None:
+        """End any RX stream, and measure how late the overflow flag is."""
+        self._run(lambda: self._rx.prepare_stream(), retry=False)
+
+    def start_receiving(self, at: int | None) -> None:
+        """Begin an RX stream at about count `at`, or now, and call that sample `at`, or 0."""
+        if at is not None:
+            self._await_count(at)
+        rate_hz = self._configured().sample_rate_hz
+        self._run(
+            lambda: self._rx.start_stream(at or 0, rate_hz, self._check_same_boot), retry=False
+        )
+
+    def arm_receiving(self, frame: int, leads: bool) -> None:
+        """As `arm`, with an unbroken RX stream whose sample 0 is the first of the first frame."""
+        _check_frame(frame)
+
+        def action(rate_hz: float) -> None:
+            self._mute()
+            self._engine.arm(frame, leads, unbroken=True)
+            self._rx.start_stream(0, rate_hz, self._check_same_boot, self._engine.running)
+
+        self._sending(action)
+
+    def stop_sending(self) -> None:
+        """Mute, and go on receiving."""
+        self._run(lambda: self._tx.mute(), retry=False)
+
+    def arrival(self) -> Arrival:
+        """Where the RX stream is, by the host's clock."""
+        return self._rx.inflow.arrival()
+
+    def receive(self, at: int, samples: int) -> Array:
+        """(channels, samples) complex64 of the RX stream, once they are known to have no gap."""
+        check_capture(samples, MAX_RECORD)
+        return self._run(lambda: self._rx.inflow.receive(at, samples), retry=False)
+
+    def _await_count(self, at: int) -> None:
+        time.sleep(max(at - self.count().now, 0) / self._configured().sample_rate_hz)
+
     def _connect(self) -> None:
         self._hardware = Hardware(self._board, self._label, self._timeout_s)
         self._tx, self._rx = Transmitter(self._hardware), Receiver(self._hardware)
@@ -195,6 +237,7 @@ class Ad9361Radio:
         if self._connected:
             self._connected = False
             self._tx.abandon()
+            self._rx.stop_stream()
             self._hardware.close()
 
     def _run(self, action: Callable[[], T], retry: bool = True) -> T:
@@ -294,3 +337,8 @@ class Ad9361Radio:
                 if chip.phy.own("ensm_mode").peek() != "sleep":
                     for powerdown in reversed(chip.los("powerdown")):
                         powerdown.write(1)
+
+
+def _check_frame(frame: int, samples: int = 0) -> None:
+    if frame % 2 or not (64 <= frame <= MAX_SAMPLES and 0 <= samples <= MAX_SAMPLES):
+        raise InputError(f"a frame is an even number of samples, from 64 to {MAX_SAMPLES}")

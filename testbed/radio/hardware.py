@@ -78,11 +78,16 @@ class Hardware:
         """Whether pyadi-iio follows a write of the sample rate with a multichip sync."""
         return libiio.load()[1].fmcomms5.libad9361 is not None
 
-    def queue_depth(self, core: Device, blocks: int) -> None:
-        """Set a core's number of kernel buffers, which iiod keeps after the client has gone."""
+    def queue_depth(self, core: Device, blocks: int) -> bool:
+        """Set a core's number of kernel buffers, which iiod keeps after the client has gone.
+
+        Returns whether the board took it.
+        """
+        self._queued.add(core)
         with suppress(Refused), self.link.doing("set its number of kernel buffers"):
             core.handle.set_kernel_buffers_count(blocks)
-        self._queued.add(core)
+            return True
+        return False
 
     def restore_queues(self) -> None:
         """Give the next program the number of kernel buffers that it takes for granted."""

@@ -1,5 +1,6 @@
-"""The RX side of a connected board. Each capture has a new buffer, so none holds old samples."""
+"""The RX side of a connected board. Each capture or stream has a new buffer, so none is stale."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -7,7 +8,9 @@ import numpy as np
 
 from testbed.base.arrays import Array
 from testbed.base.errors import RadioError
-from testbed.radio.hardware import Hardware
+from testbed.radio.buffer_inflow import QUEUED_BLOCKS, BufferInflow, OverflowFlag, block_samples
+from testbed.radio.hardware import KERNEL_BLOCKS, Hardware
+from testbed.radio.inflow import Inflow, ended
 from testbed.radio.link import OVERFLOW
 from testbed.radio.protocol import MAX_SAMPLES
 from testbed.radio.timed import SamplesLost
@@ -21,6 +24,55 @@ class Receiver:
         self._overflowed = partial(hardware.chips[0].adc.take_flag, OVERFLOW)
         self._blocks = 0
         self.samples = 0  # that the open buffer is for
+        self._flag = OverflowFlag(self._overflowed, self._link.label)
+        self._inflow: Inflow | None = None
+
+    @property
+    def inflow(self) -> Inflow:
+        """What empties the stream that `start_stream` began."""
+        if not self._inflow:
+            raise ended(self._link.label)
+        return self._inflow
+
+    def prepare_stream(self) -> None:
+        """Close any buffer, and see how the overflow flag answers to that."""
+        self.close()
+        self._flag.rehearse()
+
+    def start_stream(
+        self,
+        first: int,
+        rate_hz: float,
+        check: Callable[[], None],
+        gate_open: Callable[[], bool] | None = None,
+    ) -> None:
+        """Begin an unbroken stream. The arguments are those of `BufferInflow`."""
+        self.close()
+        hardware, block = self._hardware, block_samples(rate_hz, len(self._hardware.used))
+        self._link.allow(block / rate_hz)
+        deep = hardware.queue_depth(hardware.chips[0].adc, QUEUED_BLOCKS)
+        self._sdr.rx_buffer_size = block
+        inflow = BufferInflow(
+            first,
+            len(hardware.used),
+            rate_hz,
+            self._link.label,
+            refill=lambda: self._block(self._sdr._rxbuf),
+            queued=QUEUED_BLOCKS if deep else KERNEL_BLOCKS,
+            flag=self._flag,
+            check=check,
+            gate_open=gate_open,
+        )
+        with self._link.doing("receive"):
+            self._sdr._rx_init_channels()
+        self._inflow = inflow
+        inflow.start()
+
+    def stop_stream(self) -> None:
+        """Wait for the stream's thread, if there is one, to leave libiio."""
+        if self._inflow:
+            self._inflow.stop()
+            self._inflow = None
 
     def open(self, samples: int, rate_hz: float, wait_s: float = 0.0) -> None:
         """Queue a capture, which may have to wait `wait_s` for its gate."""
@@ -56,6 +108,7 @@ class Receiver:
 
     def close(self, abort: bool = False) -> None:
         """Destroy the buffer, if one is open."""
+        self.stop_stream()
         self.samples = 0
         self._link.release(self._sdr._rxbuf, abort)
         self._sdr.rx_destroy_buffer()

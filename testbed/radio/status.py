@@ -58,6 +58,7 @@ def read_status(hardware: Hardware, board: Board, engine: Engine, epoch: str) ->
             bands=GAIN_TABLES,
             count="stream",
             trigger=engine.usable,
+            receives=True,
             stream_rate_hz=stream_rate_hz(hardware),
         ),
     )

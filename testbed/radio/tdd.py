@@ -13,6 +13,7 @@ from testbed.radio.hardware import Hardware
 _PIN, _RX_GATE, _TX_GATE = "channel0", "channel1", "channel2"
 _IDLE, _ARMED, _RUNNING = 0, 1, 3
 _PULSE_TICKS = 10
+_NEVER = 2**32 - 1  # a tick that no frame reaches
 _STOPPING_S = 3.0  # it stops at a frame's end, and the longest frame lasts 2 s
 
 
@@ -37,11 +38,11 @@ class Engine:
         """Whether the engine is armed or running, whoever started it."""
         return self._present and self._device.own("enable").peek_numbers() == [1]
 
-    def arm(self, frame: int, leads: bool) -> None:
+    def arm(self, frame: int, leads: bool, unbroken: bool = False) -> None:
         """Open both gates briefly at the start of every `frame` samples, once an edge has come.
 
         A waveform as long as the frame then repeats without a gap, and one that replaces it
-        starts at the same place in the frame.
+        starts at the same place in the frame. With `unbroken`, the RX gate opens and stays open.
         """
         if not self.usable:
             raise RadioError(
@@ -56,7 +57,8 @@ class Engine:
         wanted = [(own(name), 0) for name in ("startup_delay_raw", "burst_count", "sync_reset")]
         wanted += [(own("frame_length_raw"), ticks - 1), (own("sync_external"), int(not leads))]
         for channel in (_PIN, _RX_GATE, _TX_GATE):
-            pulse = {"polarity": 0, "on_raw": 0, "off_raw": _PULSE_TICKS}
+            off = _NEVER if unbroken and channel == _RX_GATE else _PULSE_TICKS
+            pulse = {"polarity": 0, "on_raw": 0, "off_raw": off}
             pulse["enable"] = int(leads or channel != _PIN)
             wanted += [(self._device.tx(channel, name), value) for name, value in pulse.items()]
         for attribute, value in wanted:

@@ -1,4 +1,4 @@
-"""A SoapySDR device behind the `Radio` and `TimedRadio` protocols."""
+"""A SoapySDR device behind the `Radio`, `TimedRadio` and `ReceivingRadio` protocols."""
 
 import atexit
 from collections.abc import Iterator
@@ -10,13 +10,14 @@ from testbed.base.errors import RadioError
 from testbed.config import Board
 from testbed.radio.attenuators import Attenuators
 from testbed.radio.feeder import to_12_bits
+from testbed.radio.inflow import Inflow, ended
 from testbed.radio.protocol import Abilities, Settings, Status, check_capture, check_dac
 from testbed.radio.soapy.binding import RX, TX
 from testbed.radio.soapy.device import Device, DeviceFailed
 from testbed.radio.soapy.feeder import BurstFeeder
 from testbed.radio.soapy.frontend import Frontend
 from testbed.radio.soapy.session import Session
-from testbed.radio.timed import MAX_RECORD, Count, SamplesLost
+from testbed.radio.timed import MAX_RECORD, Arrival, Count, SamplesLost
 
 _STARTS = 6  # bursts that may break before `play` gives up
 _QUEUED_BLOCKS = 4  # of a stream, or twice what the feeder writes ahead if that is more
@@ -138,6 +139,7 @@ class SoapyRadio:
         """(channels, samples) complex64, ADC full scale 1, all taken after this call began."""
         check_capture(samples)
         with self._ready() as session:
+            session.stop_receiving()
             return session.receiver.capture(int(samples))
 
     def mute(self) -> None:
@@ -191,7 +193,41 @@ class SoapyRadio:
         check_capture(samples, MAX_RECORD)
         self._counter()
         with self._ready() as session:
+            session.stop_receiving()
             return session.receiver.record(int(at), int(samples))
+
+    def prepare_receiving(self) -> None:
+        """End any unbroken RX stream."""
+        with self._ready() as session:
+            session.stop_receiving()
+
+    def start_receiving(self, at: int | None) -> None:
+        """Begin an unbroken RX stream at count `at`, or now, and call that sample `at` or 0."""
+        with self._ready() as session:
+            session.start_receiving(at)
+
+    def stop_sending(self) -> None:
+        """Put every transmitter at its lowest gain and end its burst, but go on receiving."""
+        with self._ready() as session:
+            session.stop_sending()
+
+    def arrival(self) -> Arrival:
+        """Where the RX stream is."""
+        with self._ready(check_lock=False) as session:
+            return self._inflow(session).arrival()
+
+    def receive(self, at: int, samples: int) -> Array:
+        """(channels, samples) complex64 of the RX stream, taken while locked to the reference."""
+        check_capture(samples, MAX_RECORD)
+        with self._ready(check_lock=False) as session:
+            y = self._inflow(session).receive(int(at), int(samples))
+        with self._ready():
+            return y
+
+    def _inflow(self, session: Session) -> Inflow:
+        if not session.inflow:
+            raise ended(self._label)
+        return session.inflow
 
     def _connect(self) -> tuple[Device, Frontend]:
         if self._closed:
@@ -215,7 +251,7 @@ class SoapyRadio:
         session = self._session
         self._end_session()
         device, self._device = self._device, None
-        if device and not (session and session.feeder):  # a thread stuck inside it would crash
+        if device and not (session and session.busy):  # a thread stuck inside it would crash
             device.close()
 
     def _end_session(self) -> None:
@@ -294,6 +330,7 @@ class SoapyRadio:
             rx_gain_step_db=frontend.gains(RX).step(),
             duplex=duplex,
             keeps_phase=False,
+            receives=True,
             count="timestamps" if timed else "stream" if duplex == "full" else "",
             pps=session.pps if session else frontend.expects_pps,
         )

@@ -1,5 +1,6 @@
-"""Captures from a device's RX stream: whole, without a gap, or not at all."""
+"""A device's RX stream, and captures from it: whole, without a gap, or not at all."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ _STALE_S = 0.02  # dropped ahead of an untimed one, for what earlier captures le
 _ATTEMPTS = 6
 _READ_US, _FLUSH_US = 1_000_000, 20_000
 _SILENT_READS = 3
+_PIECE_S = 0.03  # of an unbroken stream, between two wakings of its reader
 _CAUSES = {
     OVERFLOW: "the host fell behind its receiver",
     binding.STREAM_ERROR: "the command to capture came too late",
@@ -38,6 +40,7 @@ class Receiver:
 
     def __init__(self, device: Device, stream: Any, clock: SampleClock) -> None:
         self._device, self._stream, self._clock = device, stream, clock
+        self._stamp: int | None = None  # the count of column 0 of the last `_fill`, if it had one
 
     def capture(self, samples: int) -> Array:
         """(channels, samples) complex64 from after this call began. Tries again if it must."""
@@ -61,32 +64,75 @@ class Receiver:
 
         Raises `SamplesLost` if the command was late or the samples have a gap.
         """
+        lead = self._lead
+        y = np.empty((len(self._device.channels), lead + samples), np.complex64)
+        self._activate(at - lead, y.shape[1])
+        try:
+            begin = lead - self._fill(y, at - lead, lead)
+        except SamplesLost:
+            self.end()
+            raise
+        self._device("deactivateStream", self._stream)
+        return y[:, begin : begin + samples]
+
+    def begin(self, at: int) -> Iterator[Array]:
+        """Start a stream without an end, until `end`. Gives (channels, N) pieces from count `at`.
+
+        Raises `SamplesLost` as `record` does, here or in place of a piece.
+        """
+        clock, lead = self._clock, self._lead
+        shape = len(self._device.channels), lead + clock.samples(_PIECE_S)
+        self._activate(at - lead, 0)
+
+        def pieces() -> Iterator[Array]:
+            y = np.empty(shape, np.complex64)
+            yield y[:, lead - self._fill(y, at - lead, lead) :]
+            while True:
+                following = None if self._stamp is None else self._stamp + shape[1]
+                self._fill(y := np.empty(shape, np.complex64), at, 0, following)
+                yield y
+
+        return pieces()
+
+    @property
+    def stamped(self) -> bool:
+        """Whether the samples that were last read had timestamps."""
+        return self._stamp is not None
+
+    def end(self) -> None:
+        """Stop, and drop the samples and the errors, one for each channel, that are queued."""
+        self._device("deactivateStream", self._stream)
+        scratch = np.empty((len(self._device.channels), 2**16), np.complex64)
+        for _ in range(4096):
+            if self._read(scratch, _FLUSH_US).ret in (0, TIMEOUT, NOT_SUPPORTED):
+                return
+
+    @property
+    def _lead(self) -> int:
+        """How many samples are asked for ahead of those that are wanted."""
         clock = self._clock
         stale = min(clock.samples(_STALE_S), clock.notice)
-        lead = _LONGEST_LAG + _SETTLING if clock.timed else stale
-        first = at - lead
-        y = np.empty((len(self._device.channels), lead + samples), np.complex64)
+        return _LONGEST_LAG + _SETTLING if clock.timed else stale
+
+    def _activate(self, first: int, samples: int) -> None:
+        """Ask for so many samples from count `first` on; 0 asks for no end."""
+        clock = self._clock
         if not clock.timed:
             clock.wait(lambda now: now >= first)
-        command = (HAS_TIME | END_BURST, clock.time_ns(first), y.shape[1]) if clock.timed else ()
+        flags = HAS_TIME | END_BURST * bool(samples)
+        command = (flags, clock.time_ns(first), samples) if clock.timed else ()
         if (code := self._device("activateStream", self._stream, *command)) != 0:
             if code in _CAUSES:
                 raise self._lost(_CAUSES[code])
             kind = Untimed if code == NOT_SUPPORTED else RadioError
             raise kind(f"{self._device.label} cannot start a capture (SoapySDR error {code})")
-        try:
-            begin = lead - self._fill(y, first, lead)
-        except SamplesLost:
-            self._device("deactivateStream", self._stream)
-            self._flush(y)
-            raise
-        self._device("deactivateStream", self._stream)
-        return y[:, begin : begin + samples]
 
-    def _fill(self, y: Array, first: int, lead: int) -> int:
-        """Read until `y` is full. Gives how many samples after count `first` it begins."""
+    def _fill(self, y: Array, first: int, lead: int, origin: int | None = None) -> int:
+        """Read until `y` is full. Gives how many samples after count `first` it begins.
+
+        origin: the count with which column 0 must be stamped, if it follows other samples.
+        """
         clock, done, silent, lag = self._clock, 0, 0, 0
-        origin = None  # the count of column 0
         while done < y.shape[1]:
             result = self._read(y[:, done:], _READ_US)
             if result.ret in (0, TIMEOUT):
@@ -109,13 +155,8 @@ class Receiver:
                 elif abs(stamped - origin) > 1:
                     raise self._lost(f"its timestamps jumped by {stamped - origin} samples")
             done, silent = done + result.ret, 0
+        self._stamp = origin
         return max(lag, 0)
-
-    def _flush(self, scratch: Array) -> None:
-        """Drop the samples and the errors, one for each channel, that a failure leaves queued."""
-        for _ in range(4096):
-            if self._read(scratch, _FLUSH_US).ret in (0, TIMEOUT, NOT_SUPPORTED):
-                return
 
     def _read(self, into: Array, timeout_us: int) -> Any:
         # The binding takes each row's address unchecked: they are contiguous complex64.

@@ -14,6 +14,7 @@ from testbed.radio.soapy.clock import SampleClock, has_running_clock
 from testbed.radio.soapy.device import Device, DeviceFailed
 from testbed.radio.soapy.feeder import BurstFeeder
 from testbed.radio.soapy.frontend import Frontend
+from testbed.radio.soapy.inflow import DeviceInflow
 from testbed.radio.soapy.receiver import Receiver, Untimed
 
 _STOPPING_S = 30.0
@@ -38,6 +39,7 @@ class Session:
         self._device, self._frontend, self._attenuators = device, frontend, attenuators
         self.settings, self.epoch = settings, secrets.token_hex(6)
         self.feeder: BurstFeeder | None = None
+        self.inflow: DeviceInflow | None = None
         self.underflows = 0  # of feeders that have been stopped
         self._handles: list[Any] = []
         self.counting = False
@@ -58,7 +60,34 @@ class Session:
         feeder.start()
         return feeder
 
+    @property
+    def busy(self) -> bool:
+        """Whether a thread may be inside the device."""
+        return bool(self.feeder or self.inflow)
+
+    def start_receiving(self, at: int | None) -> None:
+        """See `ReceivingRadio.start_receiving`."""
+        self.stop_receiving()
+        self.inflow = DeviceInflow(self.receiver, self.clock, self._device, at)
+        self.inflow.start()
+
+    def stop_receiving(self) -> None:
+        """End the unbroken RX stream, if there is one."""
+        if inflow := self.inflow:
+            inflow.stop(_STOPPING_S)
+            if inflow.running:
+                raise DeviceFailed(f"{self._device.label} does not answer; reconnect it")
+            self.inflow = None
+            self.receiver.end()
+
     def mute(self) -> None:
+        """Stop sending, and then receiving."""
+        try:
+            self.stop_sending()
+        finally:
+            self.stop_receiving()
+
+    def stop_sending(self) -> None:
         """Close the attenuators, which acts at once, and end the burst even if that fails."""
         self.counting, self.stream, self.gaps = False, None, None
         if not (feeder := self.feeder):
@@ -77,7 +106,7 @@ class Session:
         """Mute and close the streams, as far as the device answers. Never raises."""
         with suppress(RadioError):
             self.mute()
-        while self._handles and not self.feeder:
+        while self._handles and not self.busy:
             with suppress(RadioError):
                 self._device("closeStream", self._handles.pop())
 

@@ -11,6 +11,7 @@ from scipy import signal
 from testbed.base.arrays import Array, db, power
 from testbed.sim.air import Air
 from testbed.sim.board import SimBoard
+from testbed.sim.drops import dropped
 from testbed.sim.iiod.core import Core, correct
 from testbed.sim.iiod.phy import Phy
 from testbed.sim.iiod.tree import Device
@@ -37,8 +38,8 @@ class _Block:
 class Adc(Core):
     """Queued blocks fill one after another, so all but one of them may be stale when read.
 
-    Samples that find no block are lost, and set the overflow flag. Only blocks that are read
-    are ever computed.
+    Samples that find no block are lost, and set the overflow flag. So do those that the fault
+    `dropped_samples` takes from within a block. Only blocks that are read are ever computed.
     """
 
     FLAG = 4
@@ -126,6 +127,11 @@ class Adc(Core):
                 self._air.take(self._board, count, at_s, block.state, block.taken, share)
             )
             block.taken = block.passed
+            if lost := dropped(block.takes[-1]):
+                self._raise_flag()
+                for each in self._blocks:  # all that follows was on the air that much later
+                    if each.first is not None and (each is block or not each.passed):
+                        each.first += lost
 
     def _gate_changed(self) -> None:
         for block in self._blocks:

@@ -17,6 +17,7 @@ from testbed.radio.soapy.binding import (
     TIMEOUT,
     TX,
 )
+from testbed.sim.drops import dropped
 from testbed.sim.signals import turn
 from testbed.sim.soapy.transmit import MTU, Transmitter
 
@@ -52,6 +53,7 @@ class RxStream:
         self._transmitter, self.device, self.channels = transmitter, transmitter.device, channels
         self.commands: list[Command] = []
         self.queue: list[Packet] = []
+        self._dropped = False  # whether the fault `dropped_samples` has hit what was last heard
 
     def activate(self, flags: int, at: int, count: int) -> int:
         """Queue a command, and give SoapySDR's code. Lateness shows only when reading."""
@@ -109,9 +111,14 @@ class RxStream:
         device, first = self.device, command.done
         count = min(_AHEAD, max(wanted, MTU) if command.end is None else command.end - first)
         behind = device.count_at(device.clock.slept_to_s) - first > device.queue_samples
+        self._dropped = False
         y = self._hear(first, count, command.start)
         command.done += count
         flags = HAS_TIME * ("readStreamStatus" not in device.model.without)
+        if self._dropped and command.end is None:
+            self.queue.append(Packet(OVERFLOW))
+            self.commands.remove(command)
+            return
         if (behind and count > device.queue_samples) or device.happens("overflow"):
             # A B210 does not restart after an overflow.
             self.queue += [Packet(0, flags, first, y[:, : count // 2 + 1]), Packet(OVERFLOW)]
@@ -159,4 +166,5 @@ class RxStream:
             board.deaf[:] = deaf
             first_s = board.clock.time_s(first)
             take = air.take(board, count, first_s, air.state(board, first_s))
+        self._dropped |= dropped(take) > 0
         return take.render()
