@@ -1,14 +1,20 @@
 """Outside sources, against the geometry and the true receivers."""
 
+from ctypes.util import find_library
 from itertools import pairwise
 
 import numpy as np
 import pytest
 
+from testbed.base.clock import ManualClock
 from testbed.base.errors import InputError
+from testbed.config import parse_config
 from testbed.sim.handle import Simulation
+from testbed.sim.iiod import Emulator
 from testbed.sim.truth import Truth
-from tests.sim.rig import CARRIER_HZ, RATE_HZ, Rig, frequency_hz, overheard, power_db
+from tests.sim.client import Client
+from tests.sim.rig import CARRIER_HZ, QUIET, RATE_HZ, Rig, frequency_hz, overheard, power_db
+from tests.tools import need
 
 LINE = {"geometry": {"columns": 4}}
 WAVELENGTH_M = 299_792_458 / CARRIER_HZ
@@ -149,3 +155,22 @@ def test_a_source_is_heard_only_while_it_is_on_and_near_the_carrier():
 def test_a_wrong_key_is_named(keys, named):
     with pytest.raises(InputError, match=named):
         Simulation(Rig().air).add_source(**keys)
+
+
+def test_an_emulated_user_is_a_signal_generator_for_plain_pyadi():
+    need(find_library("iio"), "libiio")
+    import adi
+
+    user = {"kind": "sim", "azimuth_deg": 20, "scatter_db": -120, "link_db": -20}
+    sections = {"board": [{"kind": "sim", "channels": 2}], "user": [user], "sim": QUIET}
+    with Emulator(parse_config(sections), ManualClock()) as served, Client(served.uris[0]) as array:
+        array.tune(2).set("ad9361-phy", {"OUTPUT altvoltage1 powerdown": 1})
+        generator = adi.Pluto(served.config.user[0].uri)
+        generator.sample_rate, generator.tx_lo = round(RATE_HZ), round(CARRIER_HZ)
+        generator.dds_single_tone(200_000, 0.5)
+        y = array.capture(4096, 2) / Truth(served.air).rx_gains()[:, None]
+        late = np.diff(served.air.chains.rx.delay_samples[:2])[0] / RATE_HZ
+        wanted = plane_wave(ON_A_LINE, 20)[1] * np.exp(-2j * np.pi * late * frequency_hz(y[0]))
+        assert np.vdot(y[0], y[1]) / np.vdot(y[0], y[0]) == pytest.approx(wanted, abs=5e-3)
+        generator.disable_dds()
+        assert not array.capture(4096, 2).any()
