@@ -188,7 +188,7 @@ BAD = [
     (SIM + "[RF]\ncarrier_hz = 1e9", "unknown key `RF` (did you mean `rf`?)"),
     (SIM.replace("board", "boards"), "did you mean `board`?"),
     (SIM + "cuont = 2", "did you mean `count`?"),
-    (SIM + "carrier_hz = 1e9", "(it belongs in [rf])"),
+    (SIM + "carrier_hz = 1e9", "(it belongs in [rf] or [[sim.source]])"),
     ("seed = 1\n" + SIM, "(it belongs in [calibration] or [sim])"),
     (SIM + "[sim]\nantenna = 1", "(it belongs in [[sim.fault]])"),
     (SIM + '"two\\nlines" = 1', "unknown key `board[0].two\\nlines`"),
