@@ -32,23 +32,23 @@ def block_samples(rate_hz: float, channels: int) -> int:
 class OverflowFlag:
     """The FPGA's overflow flag, and how far it can be trusted.
 
-    take: reads and clears it; None without register access.
+    take: reads it, and clears it unless told `clear=False`; None without register access.
     delay_s: at most how late it rises. doubt: why it cannot be relied on, or "".
     """
 
-    def __init__(self, take: Callable[[], bool | None], label: str) -> None:
+    def __init__(self, take: Callable[..., bool | None], label: str) -> None:
         self._take, self._label = take, label
         self.delay_s, self.doubt = 0.0, ""
         self._silent = self._stuck = False
 
     def rehearse(self) -> None:
         """Time it while no buffer is open, when every sample overflows. It is left raised."""
-        asked_s = None if self._silent else self._await()
-        if asked_s is None or self._await() is None:
-            self._silent, self.delay_s = True, 0.0
-        else:
-            self.delay_s = time.perf_counter() - asked_s
-            time.sleep(self.delay_s)
+        self._silent = self._silent or not self._shows()
+        if not self._silent:
+            cleared_s = time.perf_counter()
+            self._take()
+            self._silent = not self._shows()
+            self.delay_s = 0.0 if self._silent else time.perf_counter() - cleared_s
 
     def clear(self) -> None:
         """Clear it, now that a buffer is open."""
@@ -63,15 +63,13 @@ class OverflowFlag:
         """Whether it has risen since the last call."""
         return not self._stuck and bool(self._take())
 
-    def _await(self) -> float | None:
-        """Wait until it shows, which clears it. Returns a time before that; None if it does not."""
-        began_s = time.perf_counter()
+    def _shows(self) -> bool:
+        """Wait for it to rise, and return whether it did in time."""
+        deadline_s = time.perf_counter() + _LATEST_FLAG_S
         while True:
-            asked_s = time.perf_counter()
-            if flagged := self._take():
-                return asked_s
-            if flagged is None or asked_s - began_s > _LATEST_FLAG_S:
-                return None
+            late, flagged = time.perf_counter() > deadline_s, self._take(clear=False)
+            if flagged is not False or late:
+                return bool(flagged)
             time.sleep(_POLL_S)
 
 

@@ -133,7 +133,7 @@ class Inflow(ABC):
             self._changed.notify_all()
             while pieces and pieces[0].end < min(end - self._backlog, self._wanted):
                 # Only an emulated device can be far ahead of real time. It waits for its reader.
-                young = time.perf_counter() - pieces[0].came_s < self._backlog / self._rate_hz / 4
+                young = time.perf_counter() - pieces[0].came_s < self._backlog / self._rate_hz / 2
                 if young and self._wanted == math.inf and not self._stopping.is_set():
                     self._changed.wait(0.005)
                 else:

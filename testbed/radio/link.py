@@ -204,13 +204,14 @@ class Device:
             self._channels[channel, output] = self.handle.find_channel(channel, output)
         return self._channels[channel, output]
 
-    def take_flag(self, bit: int) -> bool | None:
+    def take_flag(self, bit: int, clear: bool = True) -> bool | None:
         """Read and clear a bit of a core's status register; None without register access."""
         if not (self._has_registers and self.debug("direct_reg_access").present):
             return None
         try:
             with self._link.doing("read its DMA status"):
-                if flagged := bool(self.handle.reg_read(_STATUS_REGISTER) & bit):
+                flagged = bool(self.handle.reg_read(_STATUS_REGISTER) & bit)
+                if flagged and clear:
                     self.handle.reg_write(_STATUS_REGISTER, bit)
         except Refused:
             self._has_registers = False

@@ -74,7 +74,6 @@ class Members:
         calibration: Calibration | None,
         checksum: str,
         interrupt: threading.Event,
-        unbroken: bool = False,
     ) -> None:
         self._interrupt, self._calibration = interrupt, calibration
         self.cluster, self.config, self.checksum = cluster, cluster.config, checksum
@@ -94,7 +93,7 @@ class Members:
         self.half_duplex = any(each.duplex != "full" for each in self.abilities.values())
         self.peak = self.raw_peak = min(_RAW_PEAK, config.pilot.max_peak)
         self._seed, self._length_factor = 0, 1
-        self.unbroken = unbroken  # whether the boards are to receive without a break
+        self._unbroken = False  # whether the boards are to receive without a break
         if len(self.antennas) > MAX_ANTENNAS:
             raise InputError(f"at most {MAX_ANTENNAS} antennas align, not {len(self.antennas)}")
         if calibration:
@@ -116,6 +115,25 @@ class Members:
         grows = self._length_factor < _LONGEST_FACTOR and 4 * self.train_length <= _LONGEST_TRAIN
         self._length_factor *= 4 if grows else 1
         return grows
+
+    def set_unbroken(self, unbroken: bool) -> None:
+        """Say whether the boards are to receive without a break. Raises if they cannot.
+
+        Markers are then at their longest, since they are sent once and through the user's signals.
+        """
+        if unbroken:
+            refusal = "cannot receive without a break"
+            if unable := [board for board, each in self.abilities.items() if not each.receives]:
+                raise CalibrationError(
+                    f"{refusal}: the driver of {named(unable, 'board')} only takes captures; use "
+                    "`capture`"
+                )
+            self._unbroken = True
+            self.require_rate(refusal)
+            while self.lengthen():
+                pass
+        elif self._unbroken:
+            self._unbroken, self._length_factor = False, 1
 
     def ask(
         self,
@@ -247,7 +265,7 @@ class Members:
     def too_fast(self) -> str:
         """Why samples get lost, and what to do about it."""
         remedy = " or give each board a USB controller of its own"
-        if not self.unbroken:
+        if not self._unbroken:
             remedy = (
                 ", give each board a USB controller of its own, or wire the Plutos' trigger and "
                 "set timing.trigger_board"

@@ -10,7 +10,6 @@ from testbed.base.arrays import Array
 from testbed.base.clock import Clock
 from testbed.base.errors import CalibrationError, InputError
 from testbed.calibration import Calibration
-from testbed.control.findings import named
 from testbed.node import timed_messages as t
 from testbed.node.cluster import Cluster
 from testbed.node.messages import Traffic
@@ -115,9 +114,8 @@ class TimeBase:
         unbroken: raise first if they cannot `receive`.
         """
         self.drop()
-        members = Members(self._cluster, calibration, checksum, self.interrupt, unbroken)
-        if unbroken:
-            _require_receiving(members)
+        members = Members(self._cluster, calibration, checksum, self.interrupt)
+        members.set_unbroken(unbroken)
         alone = len(members.boards) == 1
         clocked = members.abilities[members.boards[0]].count == "timestamps"
         wired = self._cluster.config.timing.trigger_board is not None
@@ -175,8 +173,7 @@ class TimeBase:
         """Begin RX streams, place them in time, and leave the transmitters muted."""
         scheme = self._joined()
         members, self.receivers = scheme.members, None
-        members.unbroken = True
-        _require_receiving(members)
+        members.set_unbroken(True)
 
         def start(attempt: int) -> Receivers:
             members.ask(t.Call(step="prepare_receiving"))
@@ -300,7 +297,8 @@ class TimeBase:
 
     def _end_receiving(self) -> None:
         """The boards end their RX streams by themselves, as they are aligned or given samples."""
-        self.receivers, self._joined().members.unbroken = None, False
+        self.receivers = None
+        self._joined().members.set_unbroken(False)
 
     def _used(self) -> None:
         self.used_s = self._clock.now()
@@ -308,14 +306,3 @@ class TimeBase:
     def _joined(self) -> Scheme:
         assert self._scheme
         return self._scheme
-
-
-def _require_receiving(members: Members) -> None:
-    refusal = "cannot receive without a break"
-    if unable := [
-        board for board, abilities in members.abilities.items() if not abilities.receives
-    ]:
-        raise CalibrationError(
-            f"{refusal}: the driver of {named(unable, 'board')} only takes captures; use `capture`"
-        )
-    members.require_rate(refusal)
