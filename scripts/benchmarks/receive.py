@@ -35,7 +35,6 @@ SOURCES = [
     {"kind": "tone", "offset_hz": 230e3, "azimuth_deg": -35, "level_dbfs": -36},
 ]
 _SNIPPET = 2048
-_SEARCH_S = 0.4  # either side of a block's `time_s`
 _LEAST_COHERENCE, _MOST_DELAY = 0.4, 0.4
 _RECOVERED = 12  # blocks in a row that must follow a fault
 
@@ -46,6 +45,7 @@ class Judge:
     It looks for the first block after each gap, and expects every other where its index says.
 
     unix_s: the Unix time of air time 0, or None to search around the time that `add` is given.
+    search_s: how far it searches, either way.
     unmarked: blocks of which some antenna's first or last samples were not where expected.
     spread: the most by which two antennas of a block were apart in time, in samples.
     step_deg: the tone's largest step in phase, between snippets with no marked gap between them.
@@ -54,10 +54,10 @@ class Judge:
     gap_errors: each marked gap less the true one, in samples. late_s: each run's error of `time_s`.
     """
 
-    def __init__(self, config: Config, unix_s: float | None) -> None:
+    def __init__(self, config: Config, unix_s: float | None, search_s: float = 0.4) -> None:
         self._noise, tone = (OutsideSource(config, Source(**k), n) for n, k in enumerate(SOURCES))
         self._rate_hz, self._unix_s = config.rf.sample_rate_hz, unix_s
-        self._carrier_hz = config.rf.carrier_hz
+        self._carrier_hz, self._search_s = config.rf.carrier_hz, search_s
         self._cycles = (tone.frequency_hz - self._carrier_hz) / self._rate_hz
         self.blocks = self.unmarked = 0
         self.spread = self.step_deg = self.turn_deg = 0.0
@@ -116,8 +116,8 @@ class Judge:
         return x
 
     def _find(self, y: Array, near_s: float) -> float:
-        first_s = max(near_s - _SEARCH_S, 0)
-        x = self._true(first_s, fft.next_fast_len(round(2 * _SEARCH_S * self._rate_hz)))
+        first_s = max(near_s - self._search_s, 0)
+        x = self._true(first_s, fft.next_fast_len(round(2 * self._search_s * self._rate_hz)))
         lag = np.abs(fft.ifft(fft.fft(x) * fft.fft(y, len(x)).conj())).argmax()
         time_s = first_s + lag / self._rate_hz
         return float(time_s - self._compare(y[None], time_s)[1][0] / self._rate_hz)

@@ -117,7 +117,6 @@ class Reception(Blocks):
 
     def _end(self) -> None:
         session = self._session
-        self._ready.clear()
         if self._current and not session.closed:
             with session.turn():
                 if self._receivers and self._current:
@@ -179,13 +178,17 @@ class Reception(Blocks):
         if self._receivers and self._current and not broken:
             return self._receivers
         self._receivers = None
-        if not session.cluster.held:
+        if session.sending:
+            self._warn(
+                "receiving has muted the waveform; `capture` receives while it is on the air"
+            )
+        if session.sending or session.streaming or not session.cluster.held:
             session.connect()
         boresight = session.boresight(self._warn) if self._boresight else None
         if (receivers := session.timebase.receivers) and not broken:
             receivers.look()
         else:
-            receivers = session.start_receiving(self._warn)
+            receivers = session.start_receiving()
         holding = session.active if session.holds else None
         gains = np.zeros(session.config.antennas, complex)
         gains[receivers.members.tx_antennas] = 1
