@@ -36,7 +36,7 @@ SOURCES = [
 ]
 _SNIPPET = 2048
 _LEAST_COHERENCE, _MOST_DELAY = 0.4, 0.4
-_RECOVERED = 12  # blocks in a row that must follow a fault
+_WATCHED, _RECOVERED = 60, 12  # blocks after each fault: at most, or so many in a row after its gap
 
 
 class Judge:
@@ -144,7 +144,6 @@ def configuration(boards: list[dict[str, Any]], **sim: Any) -> dict[str, Any]:
 def _serve(config: Config, pipe: Connection) -> None:
     with Emulator(config) as emulator:
         air = emulator.air
-        air.clear_sources()  # until the array has been calibrated
         pipe.send((emulator.config, time.time() - air.time_s))
         while (order := pipe.recv()) is not None:
             if isinstance(order, Fault):
@@ -204,9 +203,8 @@ def _at_most(what: str, value: float, limit: float, unit: str) -> Row:
     return what, f"{value:.2f} {unit}", f"at most {limit:g}", value <= limit
 
 
-def steady(seconds: float) -> list[Row]:
+def steady(seconds: float) -> Iterator[Row]:
     """Each array, undisturbed."""
-    rows: list[Row] = []
     for name, kinds in ARRAYS.items():
         with _bench(kinds) as (array, judge, ask), array.receive() as blocks:
             began_s = time.perf_counter()
@@ -224,7 +222,7 @@ def steady(seconds: float) -> list[Row]:
             ours, theirs = (time.process_time() - ours_s) * share, (ask()[0] - theirs_s) * share
         _, early, late = (np.median(part) for part in np.array_split(memory, 3))
         marked = f"{blocks.gaps}, of {blocks.lost_samples} samples"
-        rows += [
+        yield from [
             (f"{name}, {seconds:g} s: marked gaps", marked, "0 on an idle host", not blocks.gaps),
             *_judged(judge),
             ("  transmitters", "open" if unmuted else "muted", "muted", not unmuted),
@@ -232,21 +230,20 @@ def steady(seconds: float) -> list[Row]:
             ("  time to the first block", f"{first_s:.1f} s", "", None),
             ("  share of a core: testbed, the emulator", f"{ours:.0f}%, {theirs:.0f}%", "", None),
         ]
-    return rows
 
 
-def faults(_: float) -> list[Row]:
+def faults(_: float) -> Iterator[Row]:
     """Each array through one fault after another, with prompt flags and with late ones."""
-    rows: list[Row] = []
     for (name, kinds), flag_delay_s in ((each, s) for each in ARRAYS.items() for s in (0, 0.5)):
         board = len(kinds) - 1
         troubles = {
             "dropped samples": Fault(kind="dropped_samples", board=board, probability=1, end_s=0.2),
-            "a stall of 1.5 s": Fault(kind="stall", board=board, end_s=1.5),
+            "a stall of 1 s": Fault(kind="stall", board=board, end_s=1),
+            "a stall of 3 s": Fault(kind="stall", board=board, end_s=3),
             "a dropped connection": Fault(kind="dropped_connection", board=board),
             "a consumer that pauses for 4 s": None,
         }
-        rows.append((f"{name}, flags {flag_delay_s:g} s late", "", "", None))
+        yield f"{name}, flags {flag_delay_s:g} s late", "", "", None
         with (
             _bench(kinds, flag_delay_s=flag_delay_s) as (array, judge, ask),
             array.receive() as blocks,
@@ -255,28 +252,29 @@ def faults(_: float) -> list[Row]:
                 judge.add(next(blocks))
                 before, whole = (blocks.gaps, blocks.lost_samples), 0
                 ask(fault) if fault else time.sleep(4)
-                for _ in range(10 * _RECOVERED):
+                for _ in range(_WATCHED):
                     judge.add(block := next(blocks))
                     whole = (whole + 1) * (not block.gap)
                     if blocks.gaps > before[0] and whole >= _RECOVERED:
                         break
                 gaps, lost = blocks.gaps - before[0], blocks.lost_samples - before[1]
-                error = max(judge.gap_errors[before[0] :], key=abs, default=np.nan)
+                error = max(judge.gap_errors[before[0] :], key=abs, default=0)
                 found = f"{gaps} marked, {lost / RATE_HZ:.1f} s, off by {error:.0f} samples"
-                rows.append((f"  {trouble}", found, "marked", gaps > 0))
-        rows += _judged(judge)
-    return rows
+                ridden_out = trouble == "a stall of 1 s"  # the kernel's queue holds that
+                yield f"  {trouble}", found, "marked", None if ridden_out else gaps > 0
+        yield from _judged(judge)
 
 
-def run(seconds: float = 60, *names: str) -> list[Row]:
+def run(seconds: float = 60, *names: str) -> Iterator[Row]:
     """The parts of these names, or both."""
     parts = {part.__name__: part for part in (steady, faults)}
-    return [row for name in names or parts for row in parts[name](seconds)]
+    return (row for name in names or parts for row in parts[name](seconds))
 
 
 if __name__ == "__main__":
-    results = run(*map(float, sys.argv[1:2]), *sys.argv[2:])
-    for what, measured, target, met in results:
+    missed = False
+    for what, measured, target, met in run(*map(float, sys.argv[1:2]), *sys.argv[2:]):
         verdict = "" if met is None else f"  [{target}: {'met' if met else 'MISSED'}]"
-        print(f"  {what:<58} {measured}{verdict}")
-    sys.exit(any(met is not None and not met for *_, met in results))
+        print(f"  {what:<58} {measured}{verdict}", flush=True)
+        missed |= met is not None and not met
+    sys.exit(missed)

@@ -14,11 +14,11 @@ from testbed.radio.buffer_feeder import block_length
 from testbed.radio.inflow import Inflow, Origin
 from testbed.radio.timed import SamplesLost
 
-QUEUED_BLOCKS = 16
+QUEUED_BLOCKS = 32
 # Of the queue, one block is being filled and one is with the host. A third is a margin, for the
 # delay of even the promptest block.
 _UNAVAILABLE = 3
-_BLOCK_WORDS = 2**18  # at most, over all channels, so that the queue takes 16 MiB of the board
+_BLOCK_WORDS = 2**18  # at most, over all channels, so that the queue takes 32 MiB of the board
 _LATEST_FLAG_S = 2.0
 _POLL_S = 0.005
 _CLEARINGS = 3

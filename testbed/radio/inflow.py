@@ -73,6 +73,7 @@ class Inflow(ABC):
         self._pieces: deque[_Piece] = deque()
         self._end = self._sound = first  # of the samples that have come, and of those vouched for
         self._wanted = math.inf  # the first count that a reader is waiting for
+        self._least_kept_s = 0.0  # the thread waits rather than drop a piece that is younger
         self._doubt = ""
         self._failure: RadioError | None = None
         self._changed, self._stopping = threading.Condition(), threading.Event()
@@ -132,8 +133,7 @@ class Inflow(ABC):
             self._sound = end
             self._changed.notify_all()
             while pieces and pieces[0].end < min(end - self._backlog, self._wanted):
-                # Only an emulated device can be far ahead of real time. It waits for its reader.
-                young = time.perf_counter() - pieces[0].came_s < self._backlog / self._rate_hz / 2
+                young = time.perf_counter() - pieces[0].came_s < self._least_kept_s
                 if young and self._wanted == math.inf and not self._stopping.is_set():
                     self._changed.wait(0.005)
                 else:

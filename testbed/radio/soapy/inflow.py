@@ -27,6 +27,8 @@ class DeviceInflow(Inflow):
         self._behind = start - (at or 0)  # the stream's count is so far behind the device's
         self._next, self._arriving = start, receiver.begin(start)
         super().__init__(at or 0, len(device.channels), clock.rate_hz, device.label)
+        # Only an emulated device can be this far ahead of real time. It then waits for its reader.
+        self._least_kept_s = self._backlog / clock.rate_hz / 2
 
     def arrival(self) -> Arrival:
         """See `ReceivingRadio.arrival`."""
