@@ -193,9 +193,9 @@ class Timekeeper:
                 return None
 
         check_size(8 * step.samples * sum(len(self._boards.antennas_of(b)) for b in boards))
-        rows = list(self._each(job, boards).values())
+        rows = [y for y in self._each(job, boards).values() if y is not None]
         outcome, _ = self._call(t.Call(step="arrival"), boards)
-        return outcome, b"" if any(y is None for y in rows) else b"".join(map(to_frame, rows))
+        return outcome, b"".join(map(to_frame, rows)) if len(rows) == len(boards) else b""
 
     def _repeat(
         self, step: t.Repeat, boards: list[int], frame: bytes, waves: bytes, path: TxPath | None

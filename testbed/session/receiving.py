@@ -93,7 +93,8 @@ class Reception(Blocks):
         self._unix_s = time.time() - session.clock.now()  # when the session's clock showed 0
         self._receivers: Receivers | None = None
         self._calibration: Calibration | None = None
-        self._gains, self._phased = np.ones(0), False
+        self._gains: Array = np.ones(0)  # (M, 1), by which each block is multiplied
+        self._phased = False
         self._at = 0  # the index in the receivers of the next samples to fetch
         self._ready: deque[tuple[int, Array]] = deque()  # blocks, each with that index
         self._index = 0  # where the last block that was given ends, in the reception's numbers
