@@ -30,14 +30,14 @@ from testbed.node.cluster import Cluster
 from testbed.session import keeping
 from testbed.session.drift import Drift
 from testbed.session.history import file_report, show_exclusions
-from testbed.session.holder import Holder
+from testbed.session.pointing import Pointing
 from testbed.store.recording import Recorder
 from testbed.store.state import State
 
 _DEFAULT = Traits()
 
 
-class Runs(Holder):
+class Runs(Pointing):
     """A run returns a report whatever happens, and leaves the array muted.
 
     error: what stopped the last run, if anything did.
@@ -142,6 +142,7 @@ class Runs(Holder):
             else:
                 report.calibration = active.calibration.id
                 report.kind, report.outcome, report.exit_status = "check", "passed", 0
+                self._check_boresight(bench, report, *bench.journal.links[0])
         return report
 
     def rollback(self, number: int | None) -> Calibration:
@@ -186,6 +187,8 @@ class Runs(Holder):
                 checked = replace(checked, needs_update=True)
             active.mark(report.reason)
             report.outcome, report.exit_status = ("drifted", 1) if report.reason else ("passed", 0)
+            if not report.reason:
+                self._check_boresight(bench, report, *bench.journal.links[0])
         return report, checked
 
     def _go_on_without(self, journal: Journal) -> None:
@@ -210,7 +213,9 @@ class Runs(Holder):
         self, bench: Bench, report: Report, staged: Staged, rival: Calibration | None = None
     ) -> None:
         """Store a verified calibration, and activate it unless the active `rival` is to be kept."""
-        boards = self.boards
+        boards, verified = self.boards, staged.calibration
+        pointed = self._with_boresight(bench, report, verified, *bench.journal.links[0])
+        staged = staged if pointed is verified else bench.stage(pointed)
         staged = self._remaining(bench, report, staged, boards)
         new = staged.calibration
         if (

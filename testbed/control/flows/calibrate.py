@@ -177,6 +177,7 @@ def attempt(bench: Bench, job: Job, known: Known, report: Report) -> Staged | Kn
     journal.note(reciprocity.explain_bounds(report, model, config.limits))
     journal.note(filter(None, [solution.denial]))
     journal.note(linearity.explain(report, model.roster, config))
+    journal.heard(model, [*solution.found.soundings, *final.soundings])
     return staged
 
 

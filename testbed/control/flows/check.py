@@ -80,6 +80,7 @@ def check(
     above_db = min(config.daemon.update_above_db, config.limits.max_reciprocity_error_db)
     checks = [*earlier, solved] if solved else []
     suspect = drift.drifted(checks, own, above_db, thresholds.SUSPECT_SIGMAS)
+    bench.journal.heard(residual.model, residual.soundings)
     return Checked(residual, sorted(returned + heard), suspect)
 
 
@@ -129,6 +130,7 @@ def update(
         if seen.together:
             waves.show(bench, report, seen.together, calibration)
         tables.show_residual(report, found.solved, figures.reciprocity_errors(found.solved))
+        bench.journal.heard(model, found.soundings)
         return found.solved, None
     made = replace(updated(calibration, found.solved), created=timestamp())
     if made.neighbours and bench.traits.shares_slots:  # a wave turns with its transmitter's phase
@@ -138,6 +140,7 @@ def update(
     after, _ = _sound(bench, model, report, new, found.solved.scatter, [])
     if reason := _failure(bench, report, after, _own_scatter(new.calibration)):
         raise CalibrationError(f"new coefficients were not enough for {reason}")
+    bench.journal.heard(after.model, [*found.soundings, *after.soundings])
     return found.solved, new
 
 

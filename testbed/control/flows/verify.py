@@ -86,6 +86,7 @@ def verify(bench: Bench, roster: Roster, report: Report, calibration: Calibratio
         journal.note(reciprocity.explain(config, bench.traits, model, residual, offsets_hz))
         if not report.reason:
             journal.note(reciprocity.explain_bounds(report, model, config.limits))
+    journal.heard(model, final.soundings)
     kept = {**calibration.survey, **stored_survey(model, residual)}
     measured = replace(calibration, reciprocity_error=error, rx_dc=model.front.rx_dc, survey=kept)
     return replace(measured, created=timestamp(), id=None, stale="")

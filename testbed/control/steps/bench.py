@@ -24,10 +24,18 @@ from testbed.store.recording import Captured, Recorder
 
 @dataclass(frozen=True)
 class Journal:
-    """The findings and exclusions of a run, kept for its report however it ends."""
+    """The findings and exclusions of a run, kept for its report however it ends.
+
+    links: the run's last model and its passes over the links, once it has `heard` them.
+    """
 
     findings: list[Finding] = field(default_factory=list)
     excluded: dict[int, str] = field(default_factory=dict)
+    links: list[tuple[ArrayModel, list[Sounding]]] = field(default_factory=list)
+
+    def heard(self, model: ArrayModel, soundings: Iterable[Sounding]) -> None:
+        """Keep the passes over the links since phase last changed, in place of earlier ones."""
+        self.links[:] = [(model, list(soundings))]
 
     def note(self, findings: Iterable[Finding]) -> None:
         """Add the findings that are new."""
