@@ -2,14 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
+from numbers import Real
 from typing import Self
 
 import numpy as np
 
 from testbed.base.arrays import Array
+from testbed.base.errors import InputError
 from testbed.dsp.steering import steering
 
 PREFIX = "boresight_"  # of its arrays in a calibration's survey
+NOT_COHERENT = (
+    "the boards are not coherent, as when they run on their own clocks. Feed them all from one "
+    "reference clock, and calibrate again."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,3 +64,24 @@ class Boresight:
         angles = {name: float(own.pop(name)) for name in ("azimuth_deg", "elevation_deg")}
         stale = own.pop("stale").tobytes().decode(errors="replace")
         return cls(**own, **angles, stale=stale)  # type: ignore[arg-type]
+
+
+def why_unusable(boresight: Boresight | None) -> str:
+    """Why this boresight gives no directions, with the remedy, or "" if it does."""
+    if boresight is None:
+        return (
+            "there is no boresight at this carrier, and reciprocity alone does not tie phases to "
+            "directions. Put a source at a known bearing, and run `testbed boresight` or "
+            "`calibrate_boresight`, which need [geometry]."
+        )
+    if boresight.stale:
+        return f"the boresight is stale: {boresight.stale}. Take it again."
+    return ""
+
+
+def checked_bearing(azimuth_deg: float, elevation_deg: float) -> tuple[float, float]:
+    """The two angles as plain numbers. Raises `InputError` unless they are a direction."""
+    for name, angle, most in (("azimuth_deg", azimuth_deg, 180), ("elevation_deg", elevation_deg, 90)):
+        if not isinstance(angle, Real) or not -most <= angle <= most:
+            raise InputError(f"{name} is one number from -{most} to {most}, not {angle!r:.40}")
+    return float(azimuth_deg), float(elevation_deg)

@@ -12,9 +12,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from testbed.base.arrays import Array
-from testbed.base.errors import InputError
+from testbed.base.errors import CalibrationError, InputError
 from testbed.base.files import write_atomically
-from testbed.calibration.boresight import PREFIX, Boresight
+from testbed.calibration.boresight import (
+    NOT_COHERENT,
+    PREFIX,
+    Boresight,
+    checked_bearing,
+    why_unusable,
+)
 from testbed.calibration.levels import max_amplitude
 from testbed.calibration.method import (
     AnyPredistorter,
@@ -27,6 +33,7 @@ from testbed.calibration.terms import Terms, Waves
 from testbed.dsp.image import cancel_image
 from testbed.dsp.predistorter import Predistorter, correct_iq
 from testbed.dsp.resample import advancing_filters
+from testbed.dsp.steering import steering
 
 if TYPE_CHECKING:
     from testbed.calibration.txpath import Stream, TxPath
@@ -208,6 +215,40 @@ class Calibration:
         kind = np.result_type(y, np.complex64)
         flat = correct_iq(y, self.rx_image.astype(kind), self.rx_dc.astype(kind))
         return cancel_image(flat, self.rx_image_filter)
+
+    def steering(self, azimuth_deg: float, elevation_deg: float = 0.0) -> Array:
+        """(M,) weights for `apply` or `transmit` that form a beam in a direction.
+
+        Through the calibration, antenna m radiates in proportion to its receiver's gain rₘ. So the
+        weights are aₘ* / rₘ, where a is the steering vector for `[geometry]`, and r comes from the
+        boresight. The largest has magnitude 1, and antennas that are left out get 0. Send
+        `weights[:, None] * signal`, with `aligned=True`. Raises, and says what is missing, without
+        a boresight that holds, or without reciprocity between all antennas.
+
+        azimuth_deg: from broadside towards the higher columns, −180 to 180.
+        elevation_deg: towards the higher rows, −90 to 90.
+        """
+        bearing = checked_bearing(azimuth_deg, elevation_deg)
+        if why := self.why_no_steering():
+            raise CalibrationError(f"cannot steer: {why}")
+        boresight = self.boresight
+        assert boresight
+        r = boresight.rx_gain * (self.reciprocity != 0)
+        weights = steering(boresight.places, *bearing).conj() * (r != 0) / np.where(r != 0, r, 1)
+        return weights / np.abs(weights).max()
+
+    def why_no_steering(self) -> str:
+        """Internal: what `steering` lacks, or ""."""
+        if self.stale:
+            return f"the calibration is stale: {self.stale}. Calibrate again."
+        if not self.reciprocal:
+            return (
+                "the array has no reciprocity, as with separate TX and RX antennas, and a boresight "
+                "measures only the receivers. Bearings and reception do not need it."
+            )
+        if len(self.coherent_groups) > 1:
+            return NOT_COHERENT
+        return why_unusable(self.boresight)
 
     def without(self, antennas: Iterable[int]) -> "Calibration":
         """This calibration with `antennas` excluded too. `apply` is unchanged on the others,

@@ -14,6 +14,8 @@ STAGES = {
     "compare": "Comparing at equal power",
     "verify": "Verifying",
     "check": "Checking",
+    "coupling": "Sounding the coupling",
+    "looking": "Receiving the source",
 }
 
 
