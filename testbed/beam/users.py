@@ -105,6 +105,13 @@ class Users:
         """`names`, `frequencies_hz` and `offsets_hz`, for a daemon to send to its client."""
         return {name: getattr(self, name) for name in ("names", "frequencies_hz", "offsets_hz")}
 
+    @contextmanager
+    def _pilot_from(self, k: int) -> Iterator[None]:
+        """User k alone repeats its pilot, as an outside source, until the block ends."""
+        waveforms = signals.pilots(self._grid, np.zeros(len(self), int))[1]
+        with self._radios.sending(waveforms * (np.arange(len(self)) == k)[:, None]):
+            yield
+
     def uplink(self) -> Array:
         """(T, M, K) the channel from each user to each antenna, on each subcarrier.
 

@@ -81,7 +81,10 @@ def why_unusable(boresight: Boresight | None) -> str:
 
 def checked_bearing(azimuth_deg: float, elevation_deg: float) -> tuple[float, float]:
     """The two angles as plain numbers. Raises `InputError` unless they are a direction."""
-    for name, angle, most in (("azimuth_deg", azimuth_deg, 180), ("elevation_deg", elevation_deg, 90)):
+    for name, angle, most in (
+        ("azimuth_deg", azimuth_deg, 180),
+        ("elevation_deg", elevation_deg, 90),
+    ):
         if not isinstance(angle, Real) or not -most <= angle <= most:
             raise InputError(f"{name} is one number from -{most} to {most}, not {angle!r:.40}")
     return float(azimuth_deg), float(elevation_deg)

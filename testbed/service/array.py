@@ -3,8 +3,8 @@
 import atexit
 import os
 import warnings
-from collections.abc import Mapping
-from contextlib import ExitStack
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, nullcontext
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self, overload
@@ -17,6 +17,8 @@ from testbed.base.errors import InputError
 from testbed.base.numbers import beside
 from testbed.base.signals import exit_by_exception, uninterrupted
 from testbed.calibration import Calibration
+from testbed.calibration.bearings import Bearings
+from testbed.calibration.boresight import checked_bearing
 from testbed.calibration.links import Links
 from testbed.calibration.measurement import Measurement
 from testbed.calibration.method import Method
@@ -26,6 +28,7 @@ from testbed.dsp.crest import reduced
 from testbed.node.warmup import warm_up_crest
 from testbed.radio.protocol import MAX_SAMPLES
 from testbed.service.opening import clock_for, in_process, open_session, simulated
+from testbed.session.looking import Source
 from testbed.session.session import Session
 from testbed.session.timing import Alignment
 from testbed.sim.air import Air
@@ -261,6 +264,88 @@ class AntennaArray:
                 y = session.active.correct_rx(y) * y.any(axis=1, keepdims=True)
             return (y, session.timebase.capture_offset) if return_offset else y
 
+    def calibrate_boresight(
+        self,
+        azimuth_deg: float | None = None,
+        *,
+        elevation_deg: float | None = None,
+        user: int | None = None,
+    ) -> Calibration:
+        """Look once at an outside source at a known bearing, and so tie phases to directions.
+
+        It needs `[geometry]`, a calibration that holds, and boards on one reference clock. The
+        source is any steady signal in the band, a plain tone too. It must be in the far field and
+        in plain view, since one look cannot tell an echo from the source. The result is stored with
+        the links, from which every later calibration at this carrier restores it.
+
+        It returns the active calibration, which now has `steering`, and leaves the array muted.
+
+        azimuth_deg, elevation_deg: where the source is. By default 0, or the `user`'s bearing.
+        user: the number of a `[[user]]` that is to be the source.
+        """
+        with self._session.turn(silencing=True):
+            source, entry = self._source(user), self._session.config.user
+            own = (
+                (0.0, 0.0) if user is None else (entry[user].azimuth_deg, entry[user].elevation_deg)
+            )
+            if (azimuth_deg := own[0] if azimuth_deg is None else azimuth_deg) is None:
+                raise InputError(f"give `azimuth_deg`, since user {user} has none configured")
+            bearing = checked_bearing(
+                azimuth_deg, own[1] if elevation_deg is None else elevation_deg
+            )
+            report = self._session.calibrate_boresight(*bearing, source)
+            calibration = self._session.active
+        for found in (each for each in report.findings if each.severity != "info"):
+            self._warn(found.message, 3)
+        assert calibration
+        return calibration
+
+    @overload
+    def bearings(
+        self,
+        sources: int = ...,
+        *,
+        band_hz: Sequence[float] | None = ...,
+        user: int | None = ...,
+        details: Literal[False] = ...,
+    ) -> Array: ...
+
+    @overload
+    def bearings(
+        self,
+        sources: int = ...,
+        *,
+        band_hz: Sequence[float] | None = ...,
+        user: int | None = ...,
+        details: Literal[True],
+    ) -> Bearings: ...
+
+    def bearings(
+        self,
+        sources: int = 1,
+        *,
+        band_hz: Sequence[float] | None = None,
+        user: int | None = None,
+        details: bool = False,
+    ) -> Array | Bearings:
+        """(sources,) the azimuths of the strongest steady signals, in degrees, ascending.
+
+        Azimuth turns from broadside towards the higher columns of `[geometry]`. It needs a
+        boresight, and mutes the array. It raises if there are fewer signals, and warns of whatever
+        makes the bearings doubtful, such as grating lobes or a signal that is no plane wave.
+
+        sources: 1 to M − 1.
+        band_hz: the lowest and the highest offset from the carrier to look at.
+        user: the number of a `[[user]]` that is to send meanwhile.
+        details: return the error bars, elevations, levels and the spatial spectrum too.
+        """
+        with self._session.turn():
+            source = self._source(user)
+        found = self._session.bearings(sources, band_hz, source)
+        for remark in found.remarks:
+            self._warn(remark, 3)
+        return found if details else found.azimuth_deg
+
     def mute(self) -> None:
         """Silence every transmitter. Phase holds, and so for a while does the time base."""
         self._session.mute()
@@ -275,9 +360,21 @@ class AntennaArray:
     def _most_samples(self) -> int:
         return min(MAX_SAMPLES, 2**25 // self.antennas)  # one message holds 256 MiB
 
-    def _warn(self, message: str) -> None:
+    def _source(self, user: int | None) -> Source:
+        if user is None:
+            return nullcontext
+        count = len(self._session.config.user)
+        if (
+            isinstance(user, bool)
+            or not isinstance(user, int | np.integer)
+            or not 0 <= user < count
+        ):
+            raise InputError(f"there is no user {user!r:.40} among the {count} [[user]] entries")
+        return lambda: self.users._pilot_from(int(user))
+
+    def _warn(self, message: str, depth: int = 4) -> None:
         """Warn the user's own line, which called this class, which called a session or a helper."""
-        warnings.warn(message, stacklevel=4)
+        warnings.warn(message, stacklevel=depth)
 
     def _warn_of(self, report: Report) -> None:
         for found in (each for each in report.findings if each.code == "method"):

@@ -59,7 +59,12 @@ class Pointing(Holder):
         return decide.restored(self.config, sighting, self.boards, model, rows)
 
     def _with_boresight(
-        self, bench: Bench, report: Report, calibration: Calibration, model: ArrayModel, soundings: Sequence[Sounding]
+        self,
+        bench: Bench,
+        report: Report,
+        calibration: Calibration,
+        model: ArrayModel,
+        soundings: Sequence[Sounding],
     ) -> Calibration:
         """A verified calibration as it is to be stored."""
         if boresight := self._restored(model, soundings):
@@ -84,7 +89,10 @@ class Pointing(Holder):
         return self._amend(self.active.with_boresight(boresight), findings)
 
     def _amend(
-        self, changed: Calibration, findings: Iterable[Finding], excluded: dict[int, str] | None = None
+        self,
+        changed: Calibration,
+        findings: Iterable[Finding],
+        excluded: dict[int, str] | None = None,
     ) -> Report:
         """Commit the active calibration with a change that no amplifier or coefficient has seen.
 
@@ -99,7 +107,9 @@ class Pointing(Holder):
         self._active.activate(Staged(stored, checksum))
         tables.describe(report, stored)
         report.findings, report.boards = list(findings), list(self.boards)
-        show_exclusions(report, dict.fromkeys(stored.excluded, EARLIER) | (excluded or {}), stored.antennas)
+        show_exclusions(
+            report, dict.fromkeys(stored.excluded, EARLIER) | (excluded or {}), stored.antennas
+        )
         file_report(self.state, self.config.retention, report, self._active.notes)
         return report
 

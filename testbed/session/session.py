@@ -12,9 +12,11 @@ from testbed.base.arrays import Array
 from testbed.base.clock import Clock
 from testbed.base.errors import CalibrationError, RadioError, TestbedError
 from testbed.base.numbers import beside
+from testbed.calibration.boresight import why_unusable
 from testbed.calibration.links import Links
 from testbed.calibration.measurement import Measurement
 from testbed.calibration.shortfall import uncorrected_waves
+from testbed.control.decide.boresight import differs
 from testbed.control.decide.power import Limits, Sweep
 from testbed.control.estimate.channel import Channel
 from testbed.control.findings import named
@@ -26,15 +28,15 @@ from testbed.control.values import Traits
 from testbed.node.boards import OpenRadio
 from testbed.node.cluster import Cluster
 from testbed.node.messages import Traffic
+from testbed.session.looking import Looking
 from testbed.session.muting import still_transmitting
-from testbed.session.runs import Runs
 from testbed.store.state import State
 
 Warn = Callable[[str], None]
 _REMEMBERED = 32  # warnings that are not given twice, each with who heard it
 
 
-class Session(Runs):
+class Session(Looking):
     """Owns the boards, the state folder, the active calibration, the time base and the air.
 
     Any thread may call it, and callers take turns. Every failure goes through `silence`.
@@ -105,6 +107,7 @@ class Session(Runs):
         `warn` hears if they saturate, and once if only `aligned` could correct all their waves.
         """
         with self.turn():
+            pointed = self.active.boresight if self.active else None
             self._unaligned, joined = (
                 None,
                 None if self._turns.streaming else self.timebase.checksum,
@@ -114,6 +117,9 @@ class Session(Runs):
             ):
                 self.require_calibration() if corrected else self.connect()
             active = self.active
+            if pointed and active and differs(pointed, active.boresight):
+                why = why_unusable(active.boresight) or "the boresight has moved. Steer again."
+                warn(f"weights from `steering` no longer hold, since {why}")
             waves = self._untold_waves(x, warn) if corrected and not aligned else ()
             for message in (*self._saturation(x, corrected), *waves):
                 warn(message)

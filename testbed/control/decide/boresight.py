@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from testbed.base.arrays import Array
-from testbed.calibration import BoardRecord
+from testbed.calibration import BoardRecord, Calibration
 from testbed.calibration.boresight import Boresight
 from testbed.calibration.staleness import identity, staleness
 from testbed.config import Config
@@ -21,11 +21,17 @@ _SUSPECTS = 4  # antennas that are each left out in turn, to see which one has m
 
 
 def restored(
-    config: Config, sighting: Sighting, boards: Sequence[BoardRecord], model: ArrayModel, rows: Array
+    config: Config,
+    sighting: Sighting,
+    boards: Sequence[BoardRecord],
+    model: ArrayModel,
+    rows: Array,
 ) -> Boresight:
     """The sighting with today's phases, from `rows` of `link_rows`. It may be `stale`."""
     roster, lost = model.roster, lost_boresight(config, "")
-    both = [(a, b) for a, b in zip(sighting.boards, boards, strict=False) if a.reachable and b.reachable]
+    both = [
+        (a, b) for a, b in zip(sighting.boards, boards, strict=False) if a.reachable and b.reachable
+    ]
     sizes = [[len(board.rx_gain_db) for board in each] for each in (sighting.boards, boards)]
     if sizes[0] != sizes[1] or any(identity(a) != identity(b) for a, b in both):
         return replace(lost, stale="it was taken with other boards")
@@ -74,15 +80,45 @@ def differs(old: Boresight | None, new: Boresight | None) -> bool:
     return bool(np.any(step > np.maximum(noise, thresholds.BORESIGHT_DRIFT)))
 
 
+def better(stored: Boresight | None, seen: Boresight | None) -> Boresight | None:
+    """Of two boresights that agree, the one that is known more closely."""
+    if stored and seen and not differs(stored, seen) and stored.error.sum() < seen.error.sum():
+        return stored
+    return seen
+
+
+def on_one_clock(calibration: Calibration) -> bool:
+    """Whether phase holds between all usable antennas. Without reciprocity, the survey tells."""
+    if calibration.reciprocal or "clock" not in calibration.survey:
+        return len(calibration.coherent_groups) == 1 or not calibration.reciprocal
+    return len(set(calibration.survey["clock"][calibration.reciprocity != 0])) == 1
+
+
+def why_not_restorable(config: Config, sighting: Sighting, model: ArrayModel, rows: Array) -> str:
+    """A sentence if the links would not restore all of a new boresight after a reboot, or ""."""
+    rebooted = [replace(board, epoch="") for board in sighting.boards]
+    later = restored(config, sighting, rebooted, model, rows)
+    if np.count_nonzero(later.response) == np.count_nonzero(sighting.response):
+        return ""
+    return (
+        "The links do not tie all receivers to each other, so this boresight lasts only until a "
+        "board reboots or is retuned. Of two antennas, one must hear its own transmitter."
+    )
+
+
 def explain(boresight: Boresight, usable: list[int], done: str) -> list[Finding]:
     """What a report says of a boresight that was `done`, such as "restored from the coupling"."""
     if boresight.stale:
         return [finding("stale_boresight", f"The boresight is stale: {boresight.stale}.")]
     error_deg = np.degrees(boresight.error.max()) / 2**0.5
-    message = f"The boresight was {done}. Each phase has a standard error of {error_deg:.1f}° or less."
+    message = (
+        f"The boresight was {done}. Each phase has a standard error of {error_deg:.1f}° or less."
+    )
     findings = [finding("boresight", message, severity="info")]
     if unknown := [m for m in usable if not boresight.response[m]]:
-        message = f"The boresight does not cover {named(unknown)}, which beams and bearings leave out."
+        message = (
+            f"The boresight does not cover {named(unknown)}, which beams and bearings leave out."
+        )
         findings.append(finding("stale_boresight", message, unknown))
     return findings
 

@@ -63,7 +63,9 @@ def mean_links(rows: Array) -> Array:
     _, first, link = np.unique(_keys(rows), return_index=True, return_inverse=True)
     weight, count = 1 / rows["variance"], np.bincount(link)
     total, logs = np.bincount(link, weight), np.log(rows["gain"] / rows["gain"][first][link])
-    mean = (np.bincount(link, weight * logs.real) + 1j * np.bincount(link, weight * logs.imag)) / total
+    mean = (
+        np.bincount(link, weight * logs.real) + 1j * np.bincount(link, weight * logs.imag)
+    ) / total
     links = np.zeros(len(first), LINK)
     links["rx"], links["tx"], links["variance"] = rows["rx"][first], rows["tx"][first], 1 / total
     links["gain"] = rows["gain"][first] * np.exp(mean)

@@ -120,6 +120,8 @@ class RemoteArray(AntennaArray):
     commit = _in_daemon(AntennaArray.commit)
     transmit = _in_daemon(AntennaArray.transmit)
     capture = _in_daemon(AntennaArray.capture)
+    calibrate_boresight = _in_daemon(AntennaArray.calibrate_boresight)
+    bearings = _in_daemon(AntennaArray.bearings)
     mute = _in_daemon(AntennaArray.mute)
 
     def close(self) -> None:
@@ -205,6 +207,8 @@ class RemoteArray(AntennaArray):
 def _portable(name: str, value: Any) -> object:
     if name in ("x", "beams"):
         return wire.numbers(value, np.complex64 if name == "x" else complex)
+    if name == "band_hz":
+        return wire.numbers(value, float)
     if name == "method" and not isinstance(value, str | None):
         return method.describe(cast(Method, value))
     return wire.argument(value)

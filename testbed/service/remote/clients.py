@@ -5,6 +5,7 @@ import queue
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import cached_property
 from typing import Any
 
 from testbed.base import errors
@@ -20,7 +21,17 @@ from testbed.session.session import Session
 log = logging.getLogger(__name__)
 MAX_CLIENTS = 8
 READS = ("alignment", "calibration")
-CALLS = ("calibrate", "capture", "commit", "links", "measure", "mute", "transmit", "verify")
+CALLS: tuple[str, ...] = (
+    "calibrate",
+    "capture",
+    "commit",
+    "links",
+    "measure",
+    "mute",
+    "transmit",
+    "verify",
+)
+CALLS += ("bearings", "calibrate_boresight")
 USER_CALLS = ("_describe", "downlink", "uplink")
 _LEFT = "the client left during its call"
 
@@ -33,15 +44,26 @@ class Client(AntennaArray):
     warnings: those that its next reply carries. muted: why its waveform is off the air, until told.
     """
 
-    def __init__(self, session: Session, address: str, send: Callable[[bytes], object]) -> None:
+    def __init__(
+        self,
+        session: Session,
+        address: str,
+        send: Callable[[bytes], object],
+        users: Callable[[], Users],
+    ) -> None:
         super().__init__(session, ExitStack())
-        self.address, self.send = address, send
+        self.address, self.send, self._users = address, send, users
         self.inbox: queue.SimpleQueue[bytearray] = queue.SimpleQueue()
         self.call: str | None = None
         self.gone, self.muted = False, ""
         self.warnings: list[str] = []
 
-    def _warn(self, message: str) -> None:
+    @cached_property
+    def users(self) -> Users:
+        """The user radios, which the daemon holds for all its clients."""
+        return self._users()
+
+    def _warn(self, message: str, depth: int = 0) -> None:
         self.warnings.append(message)
 
 
@@ -91,7 +113,7 @@ class Clients:
         """Take on a client and greet it. Raises if there are too many."""
         if len(self._attached) >= MAX_CLIENTS:
             raise TestbedError(f"the daemon already has {MAX_CLIENTS} clients, which is its limit")
-        client = Client(self._session, address, send)
+        client = Client(self._session, address, send, self._users)
         self._attached += (client,)
         send(wire.encode({"protocol": wire.PROTOCOL, "antennas": client.antennas}))
         log.info("client %s has connected", address)

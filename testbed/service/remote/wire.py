@@ -15,6 +15,7 @@ import numpy as np
 from testbed.base.errors import InputError, StoreError
 from testbed.beam.results import Downlink
 from testbed.calibration import Calibration, codec
+from testbed.calibration.bearings import Bearings
 from testbed.calibration.links import Links
 from testbed.calibration.measurement import Measurement
 from testbed.dsp.predistorter import Predistorter
@@ -40,7 +41,8 @@ class Foreign:
 
 
 _RECORDS = {
-    kind.__name__: kind for kind in (Alignment, Downlink, Foreign, Measurement, Predistorter)
+    kind.__name__: kind
+    for kind in (Alignment, Bearings, Downlink, Foreign, Measurement, Predistorter)
 }
 ARGUMENTS = ("array", "Calibration", "Foreign", "Predistorter")  # all that a daemon decodes
 
