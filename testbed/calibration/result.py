@@ -243,8 +243,8 @@ class Calibration:
             return f"the calibration is stale: {self.stale}. Calibrate again."
         if not self.reciprocal:
             return (
-                "the array has no reciprocity, as with separate TX and RX antennas, and a boresight "
-                "measures only the receivers. Bearings and reception do not need it."
+                "the array has no reciprocity, as with separate TX and RX antennas, and a "
+                "boresight measures only the receivers. Bearings and reception still work."
             )
         if len(self.coherent_groups) > 1:
             return NOT_COHERENT

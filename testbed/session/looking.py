@@ -15,6 +15,7 @@ from testbed.base.arrays import Array
 from testbed.base.errors import CalibrationError
 from testbed.calibration.bearings import Bearings, check_request, find_bearings
 from testbed.calibration.boresight import NOT_COHERENT, Boresight, why_unusable
+from testbed.control import setup
 from testbed.control.decide import boresight as decide
 from testbed.control.decide import look as decide_look
 from testbed.control.estimate.chain_change import chain_change, link_rows, mean_links
@@ -30,6 +31,8 @@ from testbed.store.sightings import Sighting, save_sighting
 Source = Callable[[], AbstractContextManager[object]]  # it sends while the block lasts
 _CAPTURE_SAMPLES, _CAPTURES = 2**15, 4  # each capture sees the PLLs' wander anew
 _PASSES, _SPREAD_S = 3, 0.6  # before the look, and again after it
+# In samples: the time base must take the latencies of two antennas with T/R switches as equal.
+_LATENCIES = 0.2
 _SOUNDED_S = 15.0  # for which a time base that is in use is not dropped to sound the coupling again
 
 
@@ -98,7 +101,7 @@ class Looking(Runs):
         return None if boresight and boresight.stale else boresight
 
     def bearings(self, sources: int, band_hz: Sequence[float] | None, source: Source) -> Bearings:
-        """The bearings of the strongest steady sources. It keeps the time base for the next call."""
+        """The bearings of the strongest steady sources. It keeps the time base for the next."""
         rate_hz = self.config.rf.sample_rate_hz
         check_request(sources, self.config.antennas, rate_hz, band_hz)
         with self.turn(), threadpool_limits(1):
@@ -162,4 +165,6 @@ class Looking(Runs):
             used = y.any(axis=1) & (calibration.reciprocity != 0)
             captures.append(calibration.correct_rx(y) * used[:, None])
         self.progress("looking", count, count)
-        return captures, self.timebase.state.error_samples
+        roster = setup.roster(self.config, self._active.found)
+        assumed = bool(roster.without(dict.fromkeys(calibration.excluded, "")).unchecked_receivers)
+        return captures, float(np.hypot(self.timebase.state.error_samples, _LATENCIES * assumed))

@@ -8,7 +8,9 @@ from testbed.control.findings import named
 from testbed.dsp.covariance import Look
 
 _CLIPPED = 1e-3  # of the samples
-_SECOND_DB = 15.0  # a signal this far below the source turns a phase by up to 2°
+# A signal this far below the source, and within its band, turns a phase by up to 2°. Elsewhere in
+# the band, one that is nearer than the second figure could be the source that the user means.
+_DISTURBING_DB, _RIVAL_DB = 15.0, 10.0
 _UNSTEADY_DEG = 5.0  # rms between captures, which is several times the PLLs' wander
 _ABOVE_SPURS_DBFS = -40.0
 
@@ -22,23 +24,24 @@ def fault(look: Look, usable: list[int], spurs_known: bool) -> str:
         return f"the source clips the receiver of {named(clipped)}. Lower its level."
     if not look.found:
         return (
-            "no steady signal reaches the antennas. Switch the source on, tune it to within a tenth "
-            "of the sample rate of the carrier, or raise its level. To have a [[user]] send, name it."
+            "no steady signal reaches the antennas. Switch the source on, tune it to within a "
+            "tenth of the sample rate of the carrier, or raise its level. To have a [[user]] send, "
+            "give its number."
         )
     if not spurs_known and look.level_dbfs < _ABOVE_SPURS_DBFS:
         return (
-            f"the signal has only {look.level_dbfs:.0f} dBFS, and at the lowest RX gain it cannot be "
-            f"told from a receiver's spur. Raise it above {_ABOVE_SPURS_DBFS:.0f} dBFS."
+            f"the signal has only {look.level_dbfs:.0f} dBFS, and at the lowest RX gain it cannot "
+            f"be told from a receiver's spur. Raise it above {_ABOVE_SPURS_DBFS:.0f} dBFS."
         )
-    if (apart_db := min(look.next_in_band_db, look.next_db + 5)) < _SECOND_DB:
+    if look.next_in_band_db < _DISTURBING_DB or look.next_db < _RIVAL_DB:
         return (
-            f"a second signal arrives from another direction, only {min(apart_db, look.next_db):.0f} "
-            "dB below the strongest. Switch it off, or raise the source's level."
+            f"a second signal arrives from another direction, only {look.next_db:.0f} dB below the "
+            "strongest. Switch it off, or raise the source's level."
         )
     if look.scatter_deg > _UNSTEADY_DEG:
         return (
-            f"the source's phases moved by {look.scatter_deg:.0f}° between captures. Keep the source "
-            "still and people away, and check the reference clock."
+            f"the source's phases moved by {look.scatter_deg:.0f}° between captures. Keep the "
+            "source still and people away, and check the reference clock."
         )
     if weak := _vague(look.variance, usable):
         return (

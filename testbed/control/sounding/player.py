@@ -20,6 +20,7 @@ Tap = Callable[[int, Reception], None]  # sees each pilot of each slot, from all
 RETAKES = 3
 _KEPT = 9  # observation receivers that are kept for one pilot; weaker ones add almost nothing
 _LOUDER = 8.0  # noise this far over a receiver's own is interference
+_USUAL = 2.0  # noise up to this far over a receiver's own needs no other cause
 _SLIPPED = 1e9  # the disturbance of a capture that lost samples, which no interference reaches
 _LEAKY = 30.0  # the most by which a board's leakage is taken to exceed the assumed
 _CROSSTALK = 1e-4  # the most of one channel's power that leaves through another's amplifier
@@ -166,6 +167,10 @@ class Player:
             batches[-1].append(receiver)
         parts = [self._cluster.measure(plan.combs, slot.tx_antennas, slot.x, b) for b in batches]
         heard = Heard.join(parts, plan.combs)
+        # Lost samples show as noise within the band, but so does a source that is known to be on.
+        in_band = heard.receivers["dc_variance"] * plan.combs.period
+        usual = in_band < _USUAL * model.survey.noise[heard.receivers["antenna"]]
+        heard.receivers["trouble"][usual] &= ~int(Trouble.SLIPPED)
         drowned = _interference(heard.receivers, model) > 1
         heard.receivers["trouble"][drowned] |= Trouble.BURST
         for antenna, trouble in heard.receivers[["antenna", "trouble"]].tolist():
