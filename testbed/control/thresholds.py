@@ -104,8 +104,8 @@ QUIET_WAVES = 0.02
 # Crosstalk between a chip's transmitters that is measured twice, and can pass for compression.
 STRONG_CROSSTALK = 10 ** (-44 / 10)
 # An antenna has moved if its links misfit their stored values by this power, against its best
-# link. That is about 4° rms. A move of a twentieth of a wavelength gives several times as much.
-MOVED_MISFIT = 0.005
+# link. That is about 3° rms: 8 dB above what a rough bench shows, and below a move of λ / 20.
+MOVED_MISFIT = 0.003
 # The standard error of a receiver's log gain at which a boresight is refused, or lost: 7° of phase,
 # which costs a beam 0.06 dB. A drift of 2° that is also three standard errors is taken up.
 VAGUEST_BORESIGHT, BORESIGHT_DRIFT = 0.17, 0.035

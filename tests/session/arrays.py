@@ -5,7 +5,7 @@ import numpy as np
 import testbed
 from scripts.benchmarks.steps import true_gains
 
-SECTIONS = ("rf", "limits", "calibration")
+SECTIONS = ("rf", "limits", "calibration", "geometry", "user")
 
 
 def opened(state, *channels, **settings):

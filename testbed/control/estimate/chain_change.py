@@ -19,7 +19,7 @@ from testbed.control.values import ArrayModel, Sounding
 from testbed.dsp.differences import Differences, Fit
 from testbed.store.sightings import LINK
 
-_ROW = np.dtype([*LINK.descr[:4], ("sweep", "<i4")])
+ROW = np.dtype([*LINK.descr[:4], ("sweep", "<i4")])
 _NOISIEST = 0.03  # variance of a link's logarithm; beyond it, its phase could wrap
 _LEAKAGE_CHANGE = 0.1  # of its power, as it passes by the amplifier whose gain has changed
 _NEAREST = 8  # links that are asked whether an antenna has moved; weaker ones show mostly echoes
@@ -49,13 +49,13 @@ def link_rows(model: ArrayModel, soundings: Sequence[Sounding]) -> Array:
     for sweep, each in enumerate(soundings):
         rx, tx = each.links["rx"], each.links["tx"]
         good = each.sound(kappa)[each.row] & (each.links["phased"] > 0) & present[rx] & present[tx]
-        links, rows = each.links[good], np.zeros(good.sum(), _ROW)
+        links, rows = each.links[good], np.zeros(good.sum(), ROW)
         gain = links["gain"] + kappa[links["rx"]] * links["cubed"]
         rows["rx"], rows["tx"], rows["sweep"] = links["rx"], links["tx"], sweep
         rows["gain"] = gain / np.broadcast_to(each.weights, len(present))[links["tx"]]
         rows["variance"] = links["variance"] / np.abs(gain) ** 2
         tables.append(rows[rows["variance"] < _NOISIEST])
-    return np.concatenate([np.zeros(0, _ROW), *tables])
+    return np.concatenate([np.zeros(0, ROW), *tables])
 
 
 def mean_links(rows: Array) -> Array:
