@@ -166,7 +166,7 @@ def _remarks(waves: Waves, sources: int, independent: int, elevations: bool) -> 
     if waves.misfit > max(_POOR_FIT, 5 * waves.expected):
         remarks.append(
             f"Plane waves leave {waves.misfit:.0%} of the signal unexplained, so the bearings may "
-            "be further off than their errors say. The cause may be multipath, a source that is too "
-            "near, a wrong [geometry] or a stale boresight."
+            "be further off than their errors say. The cause may be multipath, a source that is "
+            "too near, a wrong [geometry] or a stale boresight."
         )
     return remarks

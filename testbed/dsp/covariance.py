@@ -304,7 +304,7 @@ def steady_response(captures: Sequence[Array], spurs: ArrayLike, timing_error: A
 
 
 def _strongest_band(heard: Reception) -> tuple[float, float] | None:
-    """The ends of the run of occupied bins with the most power, less what is 30 dB under its top."""
+    """The ends of the strongest run of occupied bins, without those 30 dB under the peak."""
     density = fft.fftshift(heard.density * heard.occupied)
     runs, count = ndimage.label(
         ndimage.maximum_filter1d(density > DYNAMIC_RANGE * density.max(), 3)

@@ -140,6 +140,6 @@ def independent(frames: int, bins: Array | int) -> Array:
 
 
 def artefacts(density: Array) -> Array:
-    """Which of the (L,) powers may be a stronger signal's image, or the skirt of its phase noise."""
+    """Which of the (L,) powers may be a stronger signal's image, or its phase noise."""
     mirror = np.roll(density[::-1], 1)
     return np.asarray(density < np.maximum(_IMAGE * mirror, _SKIRT * density.max()))
