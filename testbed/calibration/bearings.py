@@ -10,12 +10,14 @@ from numpy.typing import ArrayLike
 from testbed.base.arrays import Array, db
 from testbed.base.errors import InputError, TestbedError
 from testbed.calibration.boresight import Boresight
-from testbed.dsp.covariance import Reception, receive
-from testbed.dsp.direction import Waves, find_waves
+from testbed.dsp.covariance import Reception, Signals, receive
+from testbed.dsp.direction import VAGUE_DEG, Waves, find_waves
 from testbed.dsp.sky import Sky
 from testbed.dsp.steering import direction
 
 _POOR_FIT = 0.01  # of the power; it is what 6° rms of error in the phases leaves
+_NO_FIT = 0.1  # a spur has phases of its own, which plane waves seldom explain any better
+_LOUDEST_SPUR = 1e-4  # of ADC full scale, in power
 _CLIPPED = 1e-3  # of the samples
 
 
@@ -105,13 +107,8 @@ def find_bearings(
     variance = boresight.error[rows] ** 2 / 2
     in_phase = variance + heard.offset_variance(signals)
     waves = find_waves(signals, sky, gain[rows], variance, in_phase, sources)
-    if (count := len(waves.powers)) < sources:
-        found = ", ".join(f"{azimuth:.1f}°" for azimuth in np.sort(waves.angles[0]))
-        raise NoSignalError(
-            f"{sources} sources were asked for, but only {count} can be told apart, at {found}. "
-            "Another may be off, too close to one of these, or over 25 dB weaker; a band that "
-            "leaves out the strong ones finds a weak one."
-        )
+    if why := _why_too_few(waves, sources, signals, heard, sample_rate_hz):
+        raise NoSignalError(why)
     order = np.argsort(waves.angles[0, :sources])
     (azimuth, elevation), (error, elevation_error) = waves.angles[:, order], waves.errors[:, order]
     unknown = np.nan if sky.rank == 1 else 0.0
@@ -143,6 +140,32 @@ def _why_none(heard: Reception, boresight: Boresight, band_hz: Sequence[float] |
     )
 
 
+def _why_too_few(
+    waves: Waves, sources: int, signals: Signals, heard: Reception, sample_rate_hz: float
+) -> str:
+    is_tone = signals.spread * len(heard.frequencies) < 1
+    is_weak = signals.noise.mean() * signals.powers.sum() / len(heard.rows) < _LOUDEST_SPUR
+    if is_tone and is_weak and waves.misfit > max(_NO_FIT, 5 * waves.expected):
+        offset_khz = signals.centre * sample_rate_hz / 1e3
+        return (
+            f"the only steady signal is a weak tone at {offset_khz:+.1f} kHz from the carrier that "
+            "fits no plane wave. It is a spur of the receivers that the boresight did not see, or "
+            "a source that arrives mostly by echoes."
+        )
+    if (count := len(waves.powers)) >= sources:
+        return ""
+    asked = f"{sources} sources were asked for, but only {count} can be told apart."
+    if len(signals.powers) > count:
+        return (
+            f"{asked} More arrive, from directions that this geometry cannot part, such as two at "
+            "one elevation on a 2 × 2 grid. Choose a band that holds one of them at a time."
+        )
+    return (
+        f"{asked} Another may be off, too close to the rest, or over 25 dB weaker; a band that "
+        "leaves out the strong ones finds a weak one."
+    )
+
+
 def _remarks(waves: Waves, sources: int, independent: int, elevations: bool) -> list[str]:
     def named(angles: Array) -> str:
         raised = " (elevation {:.1f}°)" * elevations
@@ -155,6 +178,11 @@ def _remarks(waves: Waves, sources: int, independent: int, elevations: bool) -> 
         for k, others in enumerate(waves.aliases[:sources])
         if others.size
     ]
+    if (vague := waves.angles[:, :sources][:, waves.errors[0, :sources] > VAGUE_DEG]).size:
+        remarks.append(
+            f"The array cannot fix the azimuth of the signal at {named(vague)}. It may be too "
+            "weak, overhead, or mixed with another."
+        )
     if (count := max(len(waves.powers), independent)) > sources:
         weaker = waves.angles[:, sources:]
         remarks.append(

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from testbed.base.errors import InputError
+from testbed.base.errors import CalibrationError, InputError
 from testbed.cli import Interrupted
 from testbed.cli.boresight import UserOption, calibrate_if_needed, check_bench, gathered, opened
 from testbed.cli.common import (
@@ -70,6 +70,7 @@ def bearings(
     Exit status: 0 found, or watched until stopped; 1 failed; 2 bad usage or input.
     """
     from testbed.calibration.bearings import check_request
+    from testbed.calibration.boresight import why_unusable
     from testbed.config import load_config
 
     settings, band_hz = load_config(config), _band_hz(band)
@@ -82,6 +83,8 @@ def bearings(
         f"Bearings at {settings.rf.carrier_hz / 1e6:.10g} MHz" + ", simulated" * settings.simulated
     )
     with opened(settings, state) as (array, end_progress):
+        if not array._session._sighting_path.exists():  # no calibration would bring one
+            raise CalibrationError(f"cannot find bearings: {why_unusable(None)}")
         with gathered() as told:
             calibrate_if_needed(array)
         end_progress()

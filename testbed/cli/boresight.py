@@ -2,13 +2,13 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from testbed.base.errors import CalibrationError, InputError
+from testbed.base.errors import InputError
 from testbed.cli.common import (
     DEFAULT_STATE,
     AllOption,
@@ -114,11 +114,9 @@ def opened(config: "Config", state: Path) -> Iterator[tuple["AntennaArray", Call
 
 
 def calibrate_if_needed(array: "AntennaArray") -> None:
-    """Calibrate, unless the stored calibration passes a check over the air."""
-    with suppress(CalibrationError):
-        array._session.require_calibration()
-        return
-    array.calibrate()
+    """Calibrate, unless the stored calibration holds. A source on the air could spoil a check."""
+    if not array._session.valid:
+        array.calibrate()
 
 
 @contextmanager

@@ -24,7 +24,9 @@ WANDER = np.radians(0.3)  # the least that a receiver's phase is taken to change
 DYNAMIC_RANGE = 1e-3  # a weaker signal cannot be told from the strongest one's phase noise
 _FILTERS = 0.01  # the delay by which analogue filters are taken to differ after alignment
 _DC_ERROR = 10**-6.5  # the power of the DC that a correction typically leaves
-_LINE_OVER_FLOOR = 15.0
+_LINE_OVER_FLOOR = 30.0  # over the median, which noise passes in one bin of 2³⁰
+_FAINTEST = 10**-2.2  # of a receiver's whole noise; `own_spurs` would miss a fainter spur
+_HIGHEST = 0.49  # nearer to half the sample rate, a fractional delay makes every signal ring
 _MOST_SPURS = 16
 
 
@@ -33,7 +35,8 @@ def own_spurs(normal: Sequence[Array], reduced: Sequence[Array], step_db: float)
 
     Both lists hold (M, N) raw captures, which need not be aligned, and `reduced` had `step_db`
     less RX gain. What comes through the antennas falls by that much; these lines fell by less than
-    half as many decibels. At most the 16 strongest are returned.
+    half as many decibels. At most the 16 strongest are returned. A spur is missed if a wide signal
+    still comes within 15 dB of it in its own bin of `reduced`.
     """
     size = min(y.shape[1] for y in (*normal, *reduced))
     window = signal.get_window("blackmanharris", size).astype(np.float32)
@@ -148,10 +151,11 @@ class Reception:
         least = (1.3 if self.floor is not None else 3) * (1 + edge) ** 2 - 1
         strong = powers > least + max(DYNAMIC_RANGE, 4 * smear) * powers[0]
         strong[0] = powers[0] > edge
+        strong &= powers / antennas > _FAINTEST * len(bins) / count
 
         # A steady signal has at least a tenth of its mean power in three quarters of the frames.
         beams = vectors[:, strong].conj().T.astype(np.complex64) @ x.reshape(antennas, -1)
-        in_frames = power(beams.reshape(-1, frames, count)) * count / level
+        in_frames = power(beams.reshape(len(beams), frames, count)) * count / level
         kept = strong.copy()
         kept[strong] = np.quantile(in_frames, 0.25, axis=1) > 0.1 * powers[strong] + 0.3
         if not kept.any():
@@ -211,8 +215,9 @@ def receive(
     density, shared = each.mean(axis=1), coherent_bins(frames.values)
     floor = np.median(each[~shared], axis=0) + 1e-30 if (~shared).mean() > 0.05 else None
     timing = np.hypot(np.broadcast_to(timing_error, len(live))[rows], _FILTERS)
-    occupied = shared & ~artefacts(density)
-    return Reception(rows, frames, timing, fft.fftfreq(len(each)), density, occupied, floor)
+    frequencies = fft.fftfreq(len(each))
+    occupied = shared & ~artefacts(density) & (np.abs(frequencies) < _HIGHEST)
+    return Reception(rows, frames, timing, frequencies, density, occupied, floor)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,13 +12,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from testbed.base.arrays import Array, db
+from testbed.base.arrays import Array, db, power
 from testbed.dsp.covariance import Signals
 from testbed.dsp.sky import Sky, wrapped
 from testbed.dsp.steering import steering
 
+VAGUE_DEG = 20.0  # a standard error at which a bearing says little
+_CANCELLED = 100.0  # waves with so many times the power that was received are an artefact
 _UNASKED = 3  # so many more waves than were asked for are fitted, so that they bias no bearing
 _LEAST_ECHO = 10**-2.6  # a smaller misfit is put down to the receivers' gains, not to another wave
+_FAINT_ECHO = 0.01  # of the strongest wave; gains that are a few degrees off feign fainter ones
 _CHANCE_ASKED, _CHANCE_UNASKED = 1e-2, 1e-5  # that errors in the gains pass for a coherent wave
 _AS_GOOD = 16.0  # a fit that is worse by fewer variances than this cannot be ruled out
 _LOBES = 8  # that are tried for each wave
@@ -56,28 +59,25 @@ def find_waves(
     gain_variance, phase_variance: (M,) of the real and the imaginary part of its logarithm.
     """
     most = min(asked + _UNASKED, len(gain) - 1)
-    fit = _Fit(signals, sky, gain, gain_variance, phase_variance, most)
-    points = fit.grid[:0]
-    for _ in range(fit.target.shape[1]):
-        points = np.vstack([points, fit.grid[fit.scores(points).argmax()]])
-    points = fit.settle(points)
-    while len(points) < most and (more := fit.with_coherent_wave(points, asked)) is not None:
-        points = more
+    while True:
+        fit = _Fit(signals, sky, gain, gain_variance, phase_variance, most)
+        points = fit.search(asked)
+        if len(points) == 1 or fit.parts(points):
+            break
+        most = len(points) - 1
     aliases = []
     for k in range(len(points)):
         points, others = fit.choose_lobe(points, k)
         aliases.append(sky.angles(others))
-    waves = np.linalg.pinv(fit.responses(points)) @ fit.amplitudes
-    powers = np.sum(np.abs(waves) ** 2, axis=1)
+    powers = fit.powers(points)
     order, bearings = np.argsort(-powers), sky.angles(points)
-    total = float(np.sum(np.abs(fit.target) ** 2))
     return Waves(
         bearings[:, order],
         fit.errors(points)[:, order],
         powers[order],
         [aliases[k] for k in order],
-        fit.cost(points) / total,
-        fit.expected(points) / total,
+        fit.misfit(points),
+        fit.expected(points) / fit.energy,
         *fit.music(points),
     )
 
@@ -94,14 +94,15 @@ class _Fit:
         phase_variance: Array,
         most: int,
     ) -> None:
-        self.signals, self.sky = signals, sky
+        self.signals, self.sky, self.most = signals, sky, most
         self.gain_variance, self.phase_variance = gain_variance, phase_variance
         vectors, powers = signals.vectors[:, :most], signals.powers[:most]
-        # Without the gains, each antenna is weighted by how well it knows the strongest signal.
+        # Without the gains, each antenna is weighted by how well it knows the signals.
         undo = np.sqrt(signals.noise) / gain
         self.systematic = gain_variance + phase_variance + signals.wander_variance
         noise = signals.noise_variance[0] * np.abs(undo) ** 2
-        self.taper = (self.systematic * np.mean(np.abs(undo * vectors[:, 0]) ** 2) + noise) ** -0.5
+        levels = power(undo[:, None] * vectors)  # a gain's error matters less where waves cancel
+        self.taper = (self.systematic * (levels + levels.mean() / 5) + noise) ** -0.5
         self.taper /= np.sqrt(np.mean(self.taper**2))
         rows = undo * self.taper
         self.amplitudes = rows[:, None] * vectors * np.sqrt(powers)
@@ -111,9 +112,35 @@ class _Fit:
         columns = (random + np.median(self.systematic) / len(gain)) ** -0.5
         self.scale = np.outer(rows, columns) / np.sqrt(np.mean(np.abs(rows) ** 2))
         self.target, self.random = self.scale * vectors, np.abs(self.scale) ** 2 * random
-        self.grid = sky.grid()
+        self.energy, self.grid = float(np.sum(np.abs(self.target) ** 2)), sky.grid()
         pieces = np.array_split(self.grid, len(self.grid) // 4096 + 1)
         self._on_grid = np.hstack([self.responses(each).astype(np.complex64) for each in pieces])
+
+    def search(self, asked: int) -> Array:
+        """A wave for each eigenvector, and then as many coherent ones as the misfit calls for."""
+        points = self.grid[:0]
+        for _ in range(self.target.shape[1]):
+            points = np.vstack([points, self.grid[self.scores(points).argmax()]])
+        points = fewer = self.settle(points)
+        # Of three coherent waves, the second need not help much until the third is there too.
+        while len(fewer) < self.most and (more := self._with_another(fewer)) is not None:
+            if self._is_real(fewer, more, len(more) <= asked):
+                points = more
+            fewer = more
+        return points
+
+    def parts(self, points: Array) -> bool:
+        """Whether the geometry fixes these waves. A 2 × 2 grid does not fix two at one elevation.
+
+        Such a fit either leaves its waves free to move, or merges them into a pair that cancels.
+        """
+        received = power(self.amplitudes.T / self.taper).sum()
+        cancel = self.powers(points).sum() > _CANCELLED * received
+        return not cancel and np.count_nonzero(self.errors(points)[0] > VAGUE_DEG) < 2
+
+    def powers(self, points: Array) -> Array:
+        waves = np.linalg.pinv(self.responses(points)) @ self.amplitudes
+        return np.asarray(np.sum(np.abs(waves) ** 2, axis=1))
 
     def responses(self, points: Array) -> Array:
         return np.asarray(self.taper[:, None] * self.sky.steering(points))
@@ -203,48 +230,63 @@ class _Fit:
         after = max(self._freedom(len(points))[1], 0.5)
         return max(self.cost(points), self.expected(points)) / after
 
-    def with_coherent_wave(self, points: Array, asked: int) -> Array | None:
-        """These waves and one more, if that explains more of the misfit than chance would."""
-        cost, (_, freedom) = self.cost(points), self._freedom(len(points) + 1)
-        least = max(_LEAST_ECHO * np.sum(np.abs(self.target) ** 2), 4 * self.expected(points))
-        if freedom < 1 or cost < least:
+    def misfit(self, points: Array) -> float:
+        """The cost as a share of the target's energy."""
+        return self.cost(points) / self.energy
+
+    def _with_another(self, points: Array) -> Array | None:
+        """The best fit with one wave more, or None if there is no call for it, or no room."""
+        if self._freedom(len(points) + 1)[1] < 1 or self.misfit(points) < _LEAST_ECHO:
             return None
-        starts = [np.vstack([points, self.grid[self.scores(points).argmax()]])]
+        if self.cost(points) < 4 * self.expected(points):
+            return None
+        # The last wave may be in a sidelobe of two, so it is tried in its other lobes too.
+        firsts = [points, *(np.vstack([points[:-1], p]) for p in self._lobes(points[:-1], 0.2))]
+        starts = [np.vstack([each, self.grid[self.scores(each).argmax()]]) for each in firsts]
         for k in range(min(len(points), _LOBES)):  # One wave may stand between two close ones.
             for step in self.sky.beam / 4 * np.eye(points.shape[1]):
-                starts.append(
-                    np.vstack([np.delete(points, k, 0), points[k] - step, points[k] + step])
-                )
-        more = self.settle(min((self.sky.visible(self.refine(s)) for s in starts), key=self.cost))
-        added = self._freedom(len(points))[1] - freedom
-        ratio = (cost - self.cost(more)) / added / self._unit(more)
-        if len(points) >= asked:
-            return more if special.fdtrc(added, freedom, ratio) < _CHANCE_UNASKED else None
+                starts.append(np.vstack([np.delete(points, k, 0), points[k] + [-step, step]]))
+        return self.settle(min((self.sky.visible(self.refine(s)) for s in starts), key=self.cost))
+
+    def _is_real(self, fewer: Array, more: Array, is_asked: bool) -> bool:
+        """Whether one wave more explains more of the misfit than chance would, by an F test."""
+        freedom = self._freedom(len(more))[1]
+        added = self._freedom(len(fewer))[1] - freedom
+        ratio = (self.cost(fewer) - self.cost(more)) / added / self._unit(more)
+        chance = special.fdtrc(added, freedom, max(ratio, 0))
+        if not is_asked:
+            return bool(chance < _CHANCE_UNASKED)
         explained = self.cost(more) < 3 * self.expected(more) and ratio > _AS_GOOD
-        return more if explained or special.fdtrc(added, freedom, ratio) < _CHANCE_ASKED else None
+        faint = [np.sum(p < _FAINT_ECHO * p.max()) for p in map(self.powers, (fewer, more))]
+        return bool((explained or chance < _CHANCE_ASKED) and faint[1] <= faint[0])
+
+    def _lobes(self, fixed: Array, share: float) -> list[Array]:
+        """Points, half a beam apart, at which a wave scores at least this share of the best."""
+        scores = self.scores(fixed)
+        high = scores > share * scores.max()
+        nearness = self.sky.known @ self.sky.directions(self.grid[high])
+        left = self.grid[high][np.argsort(-scores[high] / scores.max() - 0.1 * nearness)]
+        lobes: list[Array] = []
+        while len(left) and len(lobes) < _LOBES:
+            lobes.append(left[0])
+            left = left[self.sky.apart(left, left[0]) > self.sky.beam / 2]
+        return lobes
 
     def choose_lobe(self, points: Array, k: int) -> tuple[Array, Array]:
         """The points with wave k in its best lobe, and the other lobes that fit as well.
 
         Of lobes that fit equally, the one nearest to the known direction is taken.
         """
-        sky, scores = self.sky, self.scores(np.delete(points, k, axis=0))
-        high = scores > 0.7 * scores.max()
-        starts, scores = self.grid[high], scores[high]
-        nearness = sky.known @ sky.directions(starts)
-        starts = starts[np.argsort(-scores / scores.max() - 0.1 * nearness)]
-        lobes = [points]
-        starts = starts[sky.apart(starts, points[k]) > sky.beam / 2]
-        for _ in range(_LOBES):
-            if not len(starts):
-                break
+        sky, lobes = self.sky, [points]
+        for start in self._lobes(np.delete(points, k, axis=0), 0.7):
+            if sky.apart(points[[k]], start)[0] < sky.beam / 2:
+                continue
             moved = points.copy()
-            moved[k] = starts[0]
+            moved[k] = start
             moved = sky.visible(self.refine(moved))
             taken = np.vstack([points, *(lobe[k] for lobe in lobes)])
             if sky.apart(taken, moved[k]).min() > sky.beam / 4:
                 lobes.append(moved)
-            starts = starts[sky.apart(starts, starts[0]) > sky.beam / 2]
         costs = np.array([self.cost(lobe) for lobe in lobes])
         excess = (costs - costs.min()) / self._unit(lobes[costs.argmin()])
         places = np.array([lobe[k] for lobe in lobes])
@@ -255,11 +297,14 @@ class _Fit:
         """(2, K) the standard errors of the azimuths and the elevations, in degrees."""
         gains, _ = self._linearised(points)
         by_gain = np.sum(gains.conj() * self.target, axis=2)
-        # A misfit beyond the known errors is taken for errors in phase, which do the most harm.
+        # A misfit beyond the known errors may be all in phase, as a wrong geometry's is, or half
+        # of it in gain, which moves close coherent waves. Both are counted.
         excess = max(self.cost(points) - self.expected(points), 0)
         unknown = excess / self._left(points, np.abs(self.target) ** 2)
+        powers = self.signals.powers
+        unknown += powers[self.most :].sum() / powers[0]  # of signals that no wave was fitted to
         fixed = np.hstack([
-            by_gain.real * np.sqrt(self.gain_variance),
+            by_gain.real * np.sqrt(self.gain_variance + unknown / 2),
             by_gain.imag * np.sqrt(self.phase_variance + unknown),
         ])  # fmt: skip
         noise = (gains * np.sqrt(self.random / 2)).reshape(len(gains), -1)
