@@ -9,7 +9,6 @@ import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -89,7 +88,10 @@ def bearings(
             calibrate_if_needed(array)
         end_progress()
         warn(*told)
-        look = partial(array.bearings, sources, band_hz=band_hz, user=user, details=True)
+
+        def look() -> "Bearings":
+            return array.bearings(sources, band_hz=band_hz, user=user, details=True)
+
         if watch:
             return _Watch(title, picture, as_json).run(look)
         found, told = _with_warnings(look)

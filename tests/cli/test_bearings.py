@@ -1,7 +1,9 @@
 """`testbed boresight` and `testbed bearings`, against where the simulator's sources stand."""
 
+import io
 import json
 import shutil
+from contextlib import redirect_stdout
 from itertools import count
 from pathlib import Path
 
@@ -20,12 +22,23 @@ SOURCE = "[[sim.source]]\nlevel_dbfs = -45\noffset_hz = 1e6\nazimuth_deg = {}\n"
 
 
 @pytest.fixture(scope="module")
-def _taken(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("boresight")
-    (folder / "known.toml").write_text(ARRAY + SOURCE.format(-10))
-    arguments = [folder / "known.toml", "--azimuth", "-10", "--state", folder / "state"]
-    assert run(["boresight", *map(str, arguments)]) == 0
-    return folder / "state"
+def taken(tmp_path_factory):
+    """A state folder with a boresight, the command's JSON, and the gains in a plain capture."""
+    folder, seen = tmp_path_factory.mktemp("boresight"), []
+    take = AntennaArray.calibrate_boresight
+
+    def take_and_listen(array, *arguments, **options):
+        calibration = take(array, *arguments, **options)
+        y = array.capture(8192, aligned=True)
+        seen.append(y @ y[0].conj() * np.exp(0.5j * np.pi * np.arange(3)))  # from -30°
+        return calibration
+
+    (folder / "known.toml").write_text(ARRAY + SOURCE.format(-30))
+    arguments = [folder / "known.toml", "--azimuth", "-30", "--state", folder / "state", "--json"]
+    with pytest.MonkeyPatch.context() as patch, redirect_stdout(io.StringIO()) as out:
+        patch.setattr(AntennaArray, "calibrate_boresight", take_and_listen)
+        assert run(["boresight", *map(str, arguments)]) == 0
+    return folder / "state", json.loads(out.getvalue()), seen[0]
 
 
 @pytest.fixture(autouse=True)
@@ -36,26 +49,16 @@ def _files(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def _stored(_taken):
-    shutil.copytree(_taken, "testbed-state")
+def _stored(taken):
+    shutil.copytree(taken[0], "testbed-state")
 
 
-def test_the_boresight_gives_each_receivers_gain_and_phase(capsys, monkeypatch):
-    seen, take = [], AntennaArray.calibrate_boresight
-
-    def take_and_listen(array, *arguments, **options):
-        calibration = take(array, *arguments, **options)
-        y = array.capture(8192, aligned=True)
-        seen.append(y @ y[0].conj() * np.exp(-0.5j * np.pi * np.arange(3)))  # from 30°
-        return calibration
-
-    monkeypatch.setattr(AntennaArray, "calibrate_boresight", take_and_listen)
-    assert run(["boresight", "array.toml", "--azimuth", "30", "--json"]) == 0
-    document = json.loads(capsys.readouterr().out)
+def test_the_boresight_gives_each_receivers_gain_and_phase(taken):
+    _, document, seen = taken
     gains, phases = ([row[k] for row in document["antennas"]] for k in ("gain_db", "phase_deg"))
-    assert np.angle(seen[0] / np.exp(1j * np.radians(phases)), deg=True) == pytest.approx(0, abs=2)
-    assert np.diff(gains) == pytest.approx(np.diff(20 * np.log10(abs(seen[0]))), abs=0.3)
-    assert "taken at 30°" in document["notes"][0]
+    assert np.angle(seen / np.exp(1j * np.radians(phases)), deg=True) == pytest.approx(0, abs=2)
+    assert np.diff(gains) == pytest.approx(np.diff(20 * np.log10(abs(seen))), abs=0.3)
+    assert "taken at -30°" in document["notes"][0]
 
 
 @pytest.mark.usefixtures("_stored")
