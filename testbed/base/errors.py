@@ -30,6 +30,10 @@ class CalibrationError(TestbedError):
     """The array cannot be calibrated as it stands."""
 
 
+class NoSignalError(TestbedError):
+    """There are fewer steady signals than bearings were asked for. A later look may find them."""
+
+
 class StaleCalibrationWarning(UserWarning):
     """The calibration was made for boards or settings that have since changed."""
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from testbed.base.arrays import Array, db
-from testbed.base.errors import InputError, TestbedError
+from testbed.base.errors import InputError, NoSignalError, TestbedError
 from testbed.calibration.boresight import Boresight
 from testbed.dsp.covariance import Reception, Signals, receive
 from testbed.dsp.direction import VAGUE_DEG, Waves, find_waves
@@ -19,10 +19,6 @@ _POOR_FIT = 0.01  # of the power; it is what 6° rms of error in the phases leav
 _NO_FIT = 0.1  # a spur has phases of its own, which plane waves seldom explain any better
 _LOUDEST_SPUR = 1e-4  # of ADC full scale, in power
 _CLIPPED = 1e-3  # of the samples
-
-
-class NoSignalError(TestbedError):
-    """There are fewer steady signals than bearings were asked for. A later look may find them."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from testbed.base.errors import CalibrationError, InputError
+from testbed.base.errors import CalibrationError, InputError, NoSignalError
 from testbed.cli import Interrupted
 from testbed.cli.boresight import UserOption, calibrate_if_needed, check_bench, gathered, opened
 from testbed.cli.common import (
@@ -174,7 +174,6 @@ class _Watch:
     def _look(self, look: Callable[[], "Bearings"], elapsed_s: float) -> None:
         import numpy as np
 
-        from testbed.calibration.bearings import NoSignalError
         from testbed.report.bearings import bearings_document, with_error
 
         document: dict[str, Any] = {"version": 1, "time_s": round(time.time(), 3)}

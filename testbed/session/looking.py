@@ -15,6 +15,7 @@ from testbed.base.arrays import Array
 from testbed.base.errors import CalibrationError
 from testbed.calibration.bearings import Bearings, check_request, find_bearings
 from testbed.calibration.boresight import NOT_COHERENT, Boresight, why_unusable
+from testbed.calibration.sighting import Sighting
 from testbed.control import setup
 from testbed.control.decide import boresight as decide
 from testbed.control.decide import look as decide_look
@@ -22,11 +23,12 @@ from testbed.control.estimate.chain_change import chain_change, link_rows, mean_
 from testbed.control.findings import finding
 from testbed.control.flows.boresight import receivers_spurs, sound_links
 from testbed.control.report import Report, timestamp
+from testbed.control.steps import restore
 from testbed.control.steps.bench import Staged
 from testbed.control.values import ArrayModel, Sounding, Traits
 from testbed.dsp.covariance import steady_response
 from testbed.session.runs import Runs
-from testbed.store.sightings import Sighting, save_sighting
+from testbed.store.sightings import save_sighting
 
 Source = Callable[[], AbstractContextManager[object]]  # it sends while the block lasts
 _CAPTURE_SAMPLES, _CAPTURES = 2**15, 4  # each capture sees the PLLs' wander anew
@@ -67,7 +69,7 @@ class Looking(Runs):
                 boards=self.boards,
                 created=timestamp(),
             )
-            boresight = decide.restored(self.config, sighting, self.boards, model, rows)
+            boresight = restore.restored(self.config, sighting, self.boards, model, rows)
             if boresight.stale:
                 raise CalibrationError(
                     f"cannot take a boresight: {boresight.stale}. If the source drowns the pilots, "
@@ -80,7 +82,7 @@ class Looking(Runs):
                 f"{look.centre * rate_hz / 1e3:+.1f} kHz from the carrier"
             )
             findings = decide.explain(boresight, model.roster.usable, done)
-            if why := decide.why_not_restorable(self.config, sighting, model, rows):
+            if why := restore.why_not_restorable(self.config, sighting, model, rows):
                 findings.append(finding("boresight", why))
             self.report = self._adopt(boresight, findings)
             self.silence()

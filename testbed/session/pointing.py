@@ -19,6 +19,7 @@ from testbed.control.estimate.chain_change import link_rows
 from testbed.control.findings import finding, partial_reason
 from testbed.control.flows.check import EARLIER
 from testbed.control.report import Finding, Report, tables, timestamp
+from testbed.control.steps import restore
 from testbed.control.steps.bench import Bench, Staged
 from testbed.control.values import ArrayModel, Sounding
 from testbed.session.history import file_report, show_exclusions
@@ -52,11 +53,11 @@ class Pointing(Holder):
         try:
             sighting = load_sighting(self._sighting_path)
         except StoreError as error:
-            return decide.lost_boresight(self.config, str(error))
+            return restore.lost_boresight(self.config, str(error))
         if sighting is None:
             return None
         rows = link_rows(model, soundings)
-        return decide.restored(self.config, sighting, self.boards, model, rows)
+        return restore.restored(self.config, sighting, self.boards, model, rows)
 
     def _with_boresight(
         self,

@@ -4,44 +4,20 @@ import io
 import json
 import zipfile
 import zlib
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
 from pydantic import TypeAdapter
 
-from testbed.base.arrays import Array
 from testbed.base.errors import StoreError
 from testbed.base.files import storing, when_free, write_atomically
 from testbed.calibration import BoardRecord
+from testbed.calibration.sighting import Sighting
 
 FORMAT_VERSION = 1
-# One row for each link. `gain` is from DAC to ADC full scale, through the linearised transmitter.
-# `variance` is that of its logarithm, and `scatter` is how far that moved from pass to pass.
-LINK = np.dtype(
-    [("rx", "<i4"), ("tx", "<i4"), ("gain", "<c16"), ("variance", "<f8"), ("scatter", "<f8")]
-)
 _ARRAYS = ("response", "variance", "spurs_hz", "links")
 _BOARDS = TypeAdapter(tuple[BoardRecord, ...])
-
-
-@dataclass(frozen=True, eq=False)
-class Sighting:
-    """What the array received from a source at a known bearing, and how its links were then.
-
-    response: (M,) complex, up to a factor; 0 for antennas that were left out.
-    variance: (M,) of its logarithm, with that of the receivers' phases in `links`.
-    spurs_hz: the receivers' own tones, as offsets from the carrier. links: rows of `LINK`.
-    """
-
-    response: Array
-    variance: Array
-    spurs_hz: Array
-    links: Array
-    azimuth_deg: float
-    elevation_deg: float
-    boards: tuple[BoardRecord, ...]
-    created: str
 
 
 def sighting_path(folder: Path, carrier_hz: float) -> Path:

@@ -6,8 +6,8 @@ from itertools import product
 import numpy as np
 import pytest
 
-from testbed.base.errors import InputError, TestbedError
-from testbed.calibration.bearings import NoSignalError, find_bearings
+from testbed.base.errors import InputError, NoSignalError, TestbedError
+from testbed.calibration.bearings import find_bearings
 from tests.dsp.arrivals import RATE, Bench, Source, circle, grid, line
 
 CUBE = np.array(list(product((0, 0.4), repeat=3)))

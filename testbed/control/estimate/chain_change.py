@@ -15,9 +15,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from testbed.base.arrays import Array
+from testbed.calibration.sighting import LINK
 from testbed.control.values import ArrayModel, Sounding
 from testbed.dsp.differences import Differences, Fit
-from testbed.store.sightings import LINK
 
 ROW = np.dtype([*LINK.descr[:4], ("sweep", "<i4")])
 _NOISIEST = 0.03  # variance of a link's logarithm; beyond it, its phase could wrap

@@ -16,7 +16,7 @@ from testbed.dsp.covariance import own_spurs
 
 _LEVEL, _MARKERS = 0.75, 0.3  # of `max_amplitude`, and of the pilot's rms
 _WANTED_SNR = 3e4  # of each receiver's best link in one pass, which is 0.25° rms
-_GAIN_STEP_DB = 8.0
+_GAIN_STEPS_DB = 20.0, 8.0  # the larger shows a spur from beneath a wide source, if there is room
 _SPUR_SAMPLES, _SPUR_CAPTURES = 2**14, 3
 
 
@@ -62,5 +62,8 @@ def receivers_spurs(bench: Bench, correct: Callable[[Array], Array]) -> Array | 
         return [correct(bench.cluster.receive(_SPUR_SAMPLES)) for _ in range(_SPUR_CAPTURES)]
 
     normal = captures()
-    with setup.less_rx_gain(bench.cluster, _GAIN_STEP_DB) as lowered:
-        return np.asarray(own_spurs(normal, captures(), _GAIN_STEP_DB)) if lowered else None
+    for step_db in _GAIN_STEPS_DB:
+        with setup.less_rx_gain(bench.cluster, step_db) as lowered:
+            if lowered:
+                return np.asarray(own_spurs(normal, captures(), step_db))
+    return None
