@@ -105,9 +105,9 @@ def test_a_wide_signal_as_loud_as_the_pilots_serves_too(array):
 def test_neither_a_spur_nor_two_sources_pass_for_a_boresight(array):
     with pytest.raises(CalibrationError, match="no steady signal"):
         array.calibrate_boresight(0)
-    with source(array, 0), source(array, 40, offset_hz=-90e3):
-        with pytest.raises(CalibrationError, match="second signal"):
-            array.calibrate_boresight(0)
+    refused = pytest.raises(CalibrationError, match="second signal")
+    with source(array, 0), source(array, 40, offset_hz=-90e3), refused:
+        array.calibrate_boresight(0)
     assert (array.calibration.id, array.calibration.boresight) == (1, None)
     for call in (array.bearings, lambda: array.calibration.steering(0)):
         with pytest.raises(CalibrationError, match="there is no boresight"):
