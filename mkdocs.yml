@@ -48,6 +48,7 @@ nav:
       - two-b210s.md
   - Use:
       - beams.md
+      - bearings.md
       - measure.md
       - tx-path.md
       - power.md
