@@ -61,7 +61,10 @@ def test_two_channels_capture_at_length(bench):
     assert min(map(purity, radio.capture(16 * LENGTH))) > 0.98
 
 
-def test_blocks_leave_at_their_counts_even_within_a_buffer_of_each_other(bench):
+def test_blocks_leave_at_their_counts_even_within_a_buffer_of_each_other(bench, monkeypatch):
+    # The feeder may have 10 ms and seven calls left in which to end a burst. Up to `turn_s` passes
+    # between two calls, as the threads happen to run, so the usual 2 ms can make it late.
+    monkeypatch.setattr(type(bench.device), "turn_s", 0.001)
     radio, dac = bench.ready(**SLOW), marker(2, 0, 500)
     radio.start_count()
     at, offsets = radio.count().earliest + 60_000, (0, 1500, 12_000)
