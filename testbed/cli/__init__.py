@@ -1,5 +1,7 @@
 """The `testbed` command."""
 
+import atexit
+import gc
 import signal
 import sys
 
@@ -14,6 +16,9 @@ class Interrupted(BaseException):
 def main() -> None:
     """Run the command in `sys.argv`, and exit with its status."""
     protect()
+    # Collecting SciPy's and Numba's objects would delay the exit by half a second. This runs after
+    # every handler that is registered later, such as those that close boards.
+    atexit.register(gc.freeze)
     handler = Unwinder(lambda number: Interrupted(signal.Signals(number).name))
     for each in (signal.SIGINT, *ENDING):
         if signal.getsignal(each) != signal.SIG_IGN or each == signal.SIGINT:
