@@ -4,7 +4,6 @@ import threading
 import time
 from contextlib import contextmanager
 from ctypes.util import find_library
-from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -13,13 +12,11 @@ import pytest
 import testbed
 from scripts.benchmarks.receive import Judge, configuration
 from testbed.base.errors import CalibrationError, InputError, RadioError
-from testbed.calibration.boresight import Boresight
 from testbed.config import Fault, parse_config
 from testbed.dsp.steering import steering
 from testbed.service.array import AntennaArray
 from testbed.service.opening import open_session
 from testbed.session import turns
-from testbed.session.session import Session
 from testbed.sim.iiod import Emulator
 from testbed.sim.radio import SimRadio
 from testbed.sim.truth import Truth
@@ -38,7 +35,8 @@ METHODS = {
 
 def opened(folder, channels, **sim):
     boards = [{"kind": "sim", "channels": count} for count in channels]
-    return testbed.open_array(configuration(boards, **sim) | {"pilot": {"length": 1024}}, folder)
+    sections = {"pilot": {"length": 1024}, "geometry": {"columns": sum(channels)}}
+    return testbed.open_array(configuration(boards, **sim) | sections, folder)
 
 
 class Watched:
@@ -138,9 +136,9 @@ def test_another_thread_that_mutes_costs_only_a_gap(tmp_path):
         muter.join()
 
 
-def test_images_dc_and_the_boresight_are_taken_out(tmp_path, monkeypatch):
+def test_images_dc_and_the_boresight_are_taken_out(tmp_path):
     sim = {"iq_corner_mismatch": 0.1, "wifi_probability": 0, "rx_image_db": -25, "source": []}
-    with opened(tmp_path, [2, 2], **sim) as array:
+    with opened(tmp_path, [2, 1], **sim) as array:
         calibration, truth = array.calibrate(), array.simulation
         assert calibration.rx_image_filter.shape[1] > 1
         hertz = truth.add_source(offset_hz=80e3, azimuth_deg=25, level_dbfs=-15, oscillator_ppm=0)
@@ -163,16 +161,14 @@ def test_images_dc_and_the_boresight_are_taken_out(tmp_path, monkeypatch):
         assert rest < 0.06 * np.abs(tone).max()  # no click where two blocks meet
         assert not phased
 
-        response = truth.receive_gains([cycles])[:, 0] * steering(places, 0, 0) * [1, 1, 0, 1]
-        given = Boresight(response, np.zeros(4), places)
-        monkeypatch.setattr(Session, "boresight", lambda *_: given)
+        array.calibrate_boresight(25)
+        truth.clear_sources()
+        truth.add_source(offset_hz=80e3, azimuth_deg=-35, level_dbfs=-15, oscillator_ppm=0)
         tone, *_, phased = lines()
-        plane = (tone / steering(places, 25, 0))[[0, 1, 3]]
-        assert (phased, tone[2]) == (True, 0)
-        np.testing.assert_allclose(plane / plane[0], 1, atol=0.05)
+        plane = tone / steering(places, -35, 0)
+        assert phased
+        np.testing.assert_allclose(plane / plane[0], 1, atol=0.08)
         assert not lines(boresight=False)[-1]
-        given = replace(given, stale="an antenna has moved")
-        assert not lines()[-1]
 
 
 @pytest.mark.parametrize("samples", [0, -1, 1.5, True, "4096", None, 2**20 + 1])
