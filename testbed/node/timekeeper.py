@@ -119,17 +119,23 @@ class Timekeeper:
         self._each(play if step.frame else send, boards)
 
     def _hear(self, step: t.Hear, boards: list[int]) -> Answer:
+        def begin(board: int, radio: SteadyRadio) -> None:
+            """Markers place a stream only if any gap after them would be seen."""
+            radio.start_receiving(None if step.at is None else step.at[board])
+            if any(radio.count().now > train.at[board] for train in step.trains):
+                raise SamplesLost(f"{self._config.label(board)} began to receive late")
+
         def capture(board: int, radio: SteadyRadio) -> Array:
             at = None if step.at is None else step.at[board]
-            if step.stream == "begin":
-                self._boards.receiving.add(board)
-                radio.start_receiving(at)
             if step.stream:
                 return radio.receive(at or 0, step.samples)
             if at is None:
                 return radio.capture_frame(step.samples)
             return radio.record(at, step.samples)
 
+        if step.stream == "begin":
+            self._boards.receiving.update(boards)
+            self._each(begin, boards)
         # Every capture is in before any is searched, so that none starts late for want of a core.
         heard = self._each(capture, boards)
         if step.keep:

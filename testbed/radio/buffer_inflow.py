@@ -100,6 +100,12 @@ class BufferInflow(Inflow):
         self._check, self._gate_open, self._begun = check, gate_open, False
         self._held: deque[tuple[int, float]] = deque()  # each block's end, and when it had come
 
+    def start(self) -> None:
+        """Start the thread. Unless it waits for a trigger, any gap from now on will be seen."""
+        if not self._gate_open:
+            self._begin()
+        super().start()
+
     def _step(self) -> None:
         if not self._begun:
             return self._begin()

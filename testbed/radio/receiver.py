@@ -65,8 +65,8 @@ class Receiver:
         )
         with self._link.doing("receive"):
             self._sdr._rx_init_channels()
-        self._inflow = inflow
         inflow.start()
+        self._inflow = inflow
 
     def stop_stream(self) -> None:
         """Wait for the stream's thread, if there is one, to leave libiio."""

@@ -110,10 +110,16 @@ class ReceivingRadio(Radio, Protocol):
         """End any RX stream, and do what would delay the start of the next one."""
 
     def start_receiving(self, at: int | None) -> None:
-        """Begin where `record` would, and call that sample `at`. None begins now, with sample 0."""
+        """Begin where `record` would, and call that sample `at`. None begins now, with sample 0.
+
+        A gap may go unseen until this returns.
+        """
 
     def arm_receiving(self, frame: int, leads: bool) -> None:
-        """With `abilities.trigger`: `arm`, and begin with the first frame, which is sample 0."""
+        """With `abilities.trigger`: `arm`, and begin with the first frame, which is sample 0.
+
+        A gap may go unseen until the first `receive` has returned.
+        """
 
     def stop_sending(self) -> None:
         """Mute and stop counting TX samples, but go on receiving."""

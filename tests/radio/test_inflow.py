@@ -35,7 +35,7 @@ class Board:
         keys = {"refill": self.refill, "queued": QUEUED, "flag": flag, "check": lambda: None}
         stream, self.origin_s = BufferInflow(0, 1, RATE_HZ, "it", **keys), self.clock.now()
         self.blocks.extend(BLOCK * np.arange(QUEUED))
-        stream._step()
+        stream._begin()
         return stream
 
     def take(self, clear=True):

@@ -270,6 +270,28 @@ def test_a_late_flag_holds_back_the_blocks_that_it_may_be_about(tmp_path):
         assert emulator.boards[0].adc.owner is None
 
 
+def test_markers_that_pass_before_a_gap_would_be_seen_do_not_place_a_stream(tmp_path, monkeypatch):
+    start, waits_s = SimRadio.start_receiving, [0.5]
+
+    def slow_to_watch(self, at):
+        start(self, at)
+        if waits_s and self._board.index == 1:
+            self._air.clock.sleep(waits_s.pop())
+            receive = self.receive
+
+            def then_slip(*arguments):  # after the markers, and with nothing to show it
+                y, self.receive = receive(*arguments), receive
+                self._rx_origin += 40
+                return y
+
+            self.receive = then_slip
+
+    monkeypatch.setattr(SimRadio, "start_receiving", slow_to_watch)
+    with opened(tmp_path, [2, 1], timestamps=False) as array:
+        Watched(array.receive(N), array.simulation._air).take(1)
+    assert not waits_s
+
+
 @pytest.mark.parametrize(("method", "timing"), [("streams", {}), ("trigger", {"trigger_board": 0})])
 def test_plutos_receive_after_their_markers_and_stop_if_nobody_reads(
     method, timing, tmp_path, monkeypatch

@@ -118,6 +118,7 @@ class Framed:
         self._frame, frame = 0, self._frame_for(None)
         _arm(members.cluster, members.boards, frame, unbroken=True)
         self._fire()
+        # Only the second is sure to come after the drivers have begun to watch for gaps.
         earlier, links = (self._measure(frame, unbroken=True) for _ in range(2))
         if members.moved(links.since(earlier), True):
             raise Unaligned(f"the boards drift apart in time; {SHARE_A_REFERENCE}")
