@@ -275,6 +275,7 @@ def test_markers_that_pass_before_a_gap_would_be_seen_do_not_place_a_stream(tmp_
 
     def slow_to_watch(self, at):
         start(self, at)
+        vars(self).pop("receive", None)
         if waits_s and self._board.index == 1:
             self._air.clock.sleep(waits_s.pop())
             receive = self.receive
