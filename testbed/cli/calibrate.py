@@ -3,12 +3,13 @@
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from testbed.base.errors import TestbedError
+from testbed.base.errors import InputError, TestbedError
 from testbed.cli import Interrupted
 from testbed.cli.common import (
     DEFAULT_STATE,
@@ -17,6 +18,7 @@ from testbed.cli.common import (
     JsonOption,
     OptionalConfig,
     StateOption,
+    carriers_hz,
 )
 
 
@@ -32,32 +34,49 @@ def calibrate(
     log_progress: Annotated[
         bool, typer.Option("--progress", help="Without a terminal, log progress to standard error.")
     ] = False,
+    carrier: Annotated[
+        list[str] | None,
+        typer.Option(metavar="HZ", help="Calibrate at these carriers, as in 2.41GHz,2.45GHz."),
+    ] = None,
+    renew: Annotated[
+        bool,
+        typer.Option("--renew", help="Keep the stored predistorters if they hold: far quicker."),
+    ] = False,
 ) -> None:
     """Linearise and calibrate the array, verify that over the air, and commit it.
 
     Exit status: 0 committed; 1 failed, and the previous calibration stands; 2 bad usage or
     input; 3 calibrated in part, which replaces no fuller calibration that still holds; 4
-    committed, but a board may still be transmitting.
+    committed, but a board may still be transmitting. With several carriers it is that of the worst.
     """
     from testbed.config import load_config
 
-    array = load_config(config)
+    array, listed_hz = load_config(config), carriers_hz(carrier or [])
+    if record and (renew or listed_hz[1:]):
+        raise InputError("--record keeps one whole calibration, so give one carrier and no --renew")
 
+    from testbed.cli.carriers import settings, show_tour, visit
     from testbed.cli.progress import progress_bar
     from testbed.cli.show import show_report, summary
     from testbed.report.boards import origin
     from testbed.service.opening import open_session
     from testbed.session.muting import still_transmitting
 
+    wanted = settings(array, listed_hz)
     with (
         _owning_up(state),
         progress_bar(log_progress) as progress,
         open_session(array, state) as session,
     ):
         session.progress = progress
-        report = session.calibrate(record)
-    if still_transmitting(session.cluster):
-        report.exit_status = report.exit_status or STILL_TRANSMITTING
+        run = session.renew if renew else partial(session.calibrate, record)
+        tour = visit(session, wanted, run) if wanted else None
+        report = tour.runs[listed_hz[0]] if tour else run()
+    unmuted = STILL_TRANSMITTING * bool(still_transmitting(session.cluster))
+    if tour and (as_json or listed_hz[1:]):
+        show_tour(tour, tour.exit_status or unmuted, as_json, everything)
+        raise typer.Exit(tour.exit_status or unmuted)
+    report.exit_status = report.exit_status or unmuted
     show_report(report, as_json, everything)
     if report.outcome == "failed":
         print(f"testbed: {report.reason}", file=sys.stderr)
@@ -66,7 +85,7 @@ def calibrate(
         print(summary(report))
         kind = origin(report.boards, report.simulated)
         what = ", for a simulated array" if kind == "simulated" else kind and f", on {kind} boards"
-        done = "Stored" if report.kept else "Committed"
+        done = "Stored" if report.kept else "Renewed" if report.kind == "update" else "Committed"
         print(f"{done} {how}as calibration {report.calibration} in {state}{what}.")
         if report.kept:
             print(

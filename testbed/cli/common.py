@@ -2,11 +2,18 @@
 
 import json
 import sys
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from rich.console import Console
+
+from testbed.base.errors import InputError
+
+if TYPE_CHECKING:
+    from testbed.config import Config
+    from testbed.service.array import AntennaArray
 
 DEFAULT_STATE = Path("testbed-state")
 STILL_TRANSMITTING = 4  # the exit status in place of 0, when a board could not be muted
@@ -23,6 +30,56 @@ JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON documen
 AllOption = Annotated[
     bool, typer.Option("--all", help="List every antenna, board and finding of a large array.")
 ]
+CarrierOption = Annotated[
+    str | None,
+    typer.Option(
+        "--carrier", metavar="HZ", help="A calibrated carrier, in place of the configured one."
+    ),
+]
+
+
+def carriers_hz(typed: Sequence[str]) -> list[float]:
+    """The distinct carriers in the values of `--carrier`, such as "2.41e9, 2.45 GHz"."""
+    from testbed.config.fields import hertz
+
+    try:
+        found = [hertz(part) for text in typed for part in text.replace(";", ",").split(",")]
+    except ValueError as error:
+        raise InputError(f"--carrier: {error}") from None
+    if low := [each for each in found if each < 1e4]:
+        raise InputError(
+            f"--carrier: {low[0]:g} Hz is no carrier; give each its unit and a decimal point, "
+            "as in 2.41GHz,2.45GHz"
+        )
+    return list(dict.fromkeys(found))
+
+
+def open_at(config: "Config", state: Path, carrier: str | None) -> "AntennaArray":
+    """`open_array` for a command with a `CarrierOption`.
+
+    With a carrier, the boards go straight there, and its calibration is checked, or renewed if its
+    phases are lost. One that has no calibration is refused before any board is touched.
+    """
+    from testbed.service.array import open_array
+    from testbed.store.state import State
+
+    if carrier is None:
+        return open_array(config, state)
+    hertz, *others = carriers_hz([carrier])
+    if others:
+        raise InputError("--carrier: this command takes one carrier")
+    State(state).at(hertz)
+    array = open_array(config, state, carrier_hz=hertz)
+    try:
+        if array.tune() is None:
+            raise InputError(
+                f"the calibration at {hertz / 1e6:.10g} MHz is for other boards, rates or gains; "
+                "`testbed calibrate --carrier` makes one for this configuration"
+            )
+    except BaseException:
+        array.close()
+        raise
+    return array
 
 
 def console(stderr: bool = False) -> Console:

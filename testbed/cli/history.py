@@ -1,9 +1,12 @@
 """`testbed history`: past runs."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Annotated
 
 import typer
 
+from testbed.base.errors import StoreError
 from testbed.cli.common import DEFAULT_STATE, AllOption, JsonOption, StateOption, print_json
 
 
@@ -17,11 +20,13 @@ def history(
     everything: AllOption = False,
 ) -> None:
     """List the newest runs, or show one."""
-    from testbed.cli.show import show_report, show_table, summary
+    from testbed.cli.show import settings_document, show_report, show_settings, show_table, summary
     from testbed.report.runs import parse
+    from testbed.store.settings import Setting
     from testbed.store.state import State
 
-    past = State(state).history
+    folder = State(state)
+    past = folder.history
     if run is not None:
         report = parse(past.report(run))
         show_report(report, as_json, everything)
@@ -30,9 +35,12 @@ def history(
             what = f"{report.kind} with the {report.method} method"
             print(f"{summary(report)}\nRun {run}, {what} at {report.started}, {outcome}")
         return
-    runs = past.summaries(limit)
+    runs, active = past.summaries(limit), None
+    settings: Sequence[Setting] = ()
+    with suppress(StoreError):  # the history is of most use when the index is damaged
+        settings, active = folder.settings(), folder.active_id()
     if as_json:
-        print_json({"version": 1, "runs": runs})
+        print_json({"version": 1, "runs": runs, "settings": settings_document(settings)})
         return
     if not runs:
         print(f"There are no runs in {state} yet; try `testbed calibrate`.")
@@ -47,3 +55,4 @@ def history(
     for each in reports:
         if each.reason:
             print(f"Run {each.run}: {each.reason}")
+    show_settings(settings, active)

@@ -11,7 +11,7 @@ from testbed.cli.common import DEFAULT_STATE, JsonOption, StateOption, print_jso
 def rollback(
     number: Annotated[
         int | None,
-        typer.Argument(metavar="ID", min=1, help="Default: the one before the active one."),
+        typer.Argument(metavar="ID", min=1, help="Default: the one before, at the same setting."),
     ] = None,
     state: StateOption = DEFAULT_STATE,
     as_json: JsonOption = False,

@@ -16,6 +16,7 @@ from testbed.control.findings import listing, named
 from testbed.control.report import AntennaReport, Finding, Measured, Report
 from testbed.report.boards import antennas_on, gains, origin, places, tuning
 from testbed.report.figures import CHAIN_FIGURES, worst_first
+from testbed.store.settings import Setting
 
 MOST_ROWS = 64  # a longer list is cut down to FEW_ROWS, unless the user asks for all
 FEW_ROWS = 16
@@ -51,6 +52,49 @@ def _cell(value: object, digits: int) -> str:
     if isinstance(value, float | np.floating):
         return f"{value:z.{digits}f}" if math.isfinite(value) else "-"
     return "-" if value is None else printable(str(value))
+
+
+def megahertz(hertz: float) -> str:
+    """A carrier in MHz to 100 Hz, which hides the PLLs' rounding."""
+    return f"{round(hertz / 1e6, 4):.10g}"
+
+
+def show_settings(settings: Sequence[Setting], active: int | None) -> None:
+    """A table of the calibration that each setting has, unless the active one is all there is."""
+    if all(each.calibration == active for each in settings):
+        return
+    rows = []
+    for each in sorted(settings, key=lambda each: each.carrier_hz):
+        boards = [board for board in each.boards if board.reachable] or each.boards
+        tx, rx = ([g for b in boards for g in getattr(b, f"{way}_gain_db")] for way in ("tx", "rx"))
+        tuned = (
+            megahertz(each.carrier_hz),
+            megahertz(boards[0].sample_rate_hz),
+            gains(tx),
+            gains(rx),
+        )
+        made, used = each.created[:16].replace("T", " "), "active" * (each.calibration == active)
+        rows.append([*tuned, len(tx), each.calibration, made, used])
+    headings = "Carrier MHz", "MS/s", "TX dB", "RX dB", "Antennas", "Cal", "Made (UTC)", ""
+    print()
+    show_table(headings, rows, left=headings[-2:])
+    print("`testbed calibrate --renew --carrier` or `array.tune` comes back to one of these.")
+
+
+def settings_document(settings: Sequence[Setting]) -> list[dict[str, object]]:
+    """The same for `--json`, with a gain for each antenna."""
+    return [
+        {
+            "calibration": each.calibration,
+            "created": each.created,
+            "carrier_hz": each.carrier_hz,
+            "sample_rate_hz": each.boards[0].sample_rate_hz,
+            "bandwidth_hz": each.boards[0].bandwidth_hz,
+            "tx_gain_db": [gain for board in each.boards for gain in board.tx_gain_db],
+            "rx_gain_db": [gain for board in each.boards for gain in board.rx_gain_db],
+        }
+        for each in settings
+    ]
 
 
 def show_report(report: Report, as_json: bool, everything: bool = False) -> None:

@@ -22,7 +22,13 @@ def status(
 ) -> None:
     """Show the active calibration. Exit status 1 means that there is none, or that it is stale."""
     from testbed.base.epochs import is_unmarked
-    from testbed.cli.show import limits, show_antennas, show_boards
+    from testbed.cli.show import (
+        limits,
+        settings_document,
+        show_antennas,
+        show_boards,
+        show_settings,
+    )
     from testbed.config import load_config
     from testbed.control.findings import named
     from testbed.report.boards import origin
@@ -56,6 +62,7 @@ def status(
                 "reciprocal": calibration.reciprocal,
                 "origin": origin(calibration.boards),
                 "boards": [asdict(board) for board in calibration.boards],
+                "settings": settings_document(folder.settings()),
             }
         )
         raise typer.Exit(1 if stale else 0)
@@ -71,8 +78,11 @@ def status(
     )
     for line in limits(calibration.excluded, calibration.coherent_groups, calibration.reciprocal):
         print(line)
+    show_settings(folder.settings(), calibration.id)
     if stale:
         print(f"STALE: {stale}. Calibrate again.")
+        if folder.load().stale and not folder.why_luts_are_stale(calibration):
+            print("Only its phases are lost, so `testbed calibrate --renew` may be enough.")
         raise typer.Exit(1)
     if unmarked:
         print(

@@ -8,9 +8,12 @@ from datetime import UTC, datetime
 
 from testbed.base.errors import StoreError
 from testbed.calibration import Calibration
+from testbed.calibration.staleness import staleness
 from testbed.config.models import Config, Daemon
+from testbed.control.findings import partial_reason
 from testbed.control.report import Report
 from testbed.node.messages import Traffic
+from testbed.session.holder import Holder
 from testbed.store.state import State
 
 _STEADY_POLLS = 5  # a stream that has run through this many counts as repaired
@@ -38,6 +41,29 @@ class Baseline:
                 report = Report.model_validate(found)
         made = datetime.fromisoformat(report.started if report else calibration.created)
         return cls(report, now_s - max((datetime.now(UTC) - made).total_seconds(), 0))
+
+    @classmethod
+    def after(cls, run: Report, earlier: "Baseline | None", session: Holder) -> "Baseline":
+        """The baseline once a run has committed. A renewal leaves the LUTs as old as they are."""
+        if run.kind == "calibrate" or not session.active:
+            return cls(run, session.clock.now())
+        if earlier and earlier.report and earlier.report.calibration == run.luts_from:
+            return earlier
+        return cls.recall(session.state, session.active, session.clock.now())
+
+
+def only_phases_lost(session: Holder) -> bool:
+    """Whether a renewal is worth trying: the boards have drawn new phases, as after a reboot.
+
+    Not if a check has refuted the calibration, nor if it holds only in part, since whoever rebooted
+    the boards may have mended that.
+    """
+    kept = session.kept()
+    if not kept or partial_reason(kept) or not all(board.reachable for board in session.boards):
+        return False
+    return bool(staleness(kept.boards, session.boards)) and not session.state.why_luts_are_stale(
+        kept
+    )
 
 
 def linearity_losses_db(check: Report, baseline: Baseline) -> dict[tuple[str, int], float]:

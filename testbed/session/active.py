@@ -13,10 +13,12 @@ import numpy as np
 from testbed.base.errors import CalibrationError, StoreError, TestbedError
 from testbed.calibration import BoardRecord, Calibration
 from testbed.calibration.staleness import staleness
+from testbed.config import Config
 from testbed.control import setup
 from testbed.control.findings import named
 from testbed.control.steps.bench import Journal, Staged
 from testbed.node.cluster import Cluster
+from testbed.store.settings import RANGED
 from testbed.store.state import State
 
 # Findings that speak of a run's limits or settings, and not against the calibration in use.
@@ -34,7 +36,7 @@ class Active:
     """
 
     def __init__(self, cluster: Cluster, state: State) -> None:
-        self._config, self._cluster, self._state = cluster.config, cluster, state
+        self._cluster, self._state = cluster, state
         self.calibration: Calibration | None = None
         self.checksum, self.verified = "", False
         self.found: setup.Found = ()
@@ -42,6 +44,10 @@ class Active:
         self.auto_gain_db: float | None = None
         self.ranged = False
         self.notes: list[str] = []
+
+    @property
+    def _config(self) -> Config:
+        return self._cluster.config
 
     @property
     def holds(self) -> bool:
@@ -87,9 +93,10 @@ class Active:
         nodes = cluster.nodes
         cluster.acquire()
         found, stored = setup.read_boards(cluster), self._stored()
-        if self.auto_gain_db is None and stored and self._same_transmitters(stored):
-            self.auto_gain_db = setup.held_gain(self._config, stored.boards)
-            self.ranged = self.auto_gain_db is not None and "ranged" in stored.survey
+        if self.auto_gain_db is None and stored:
+            self._hold_gain([(stored.boards, RANGED in stored.survey)])
+        if self.auto_gain_db is None:
+            self.recall_gain()
         self.found = setup.configure(cluster, self.auto_gain_db, found)
         self.boards = setup.records(self._config, self.found)
         self._state.observe(self.boards)
@@ -103,6 +110,21 @@ class Active:
         self.calibration = stored
         if stored and not self.checksum and not changed:
             self.activate(Staged(stored, cluster.stage(stored)))
+
+    def recall_gain(self) -> None:
+        """Take for "auto" the RX gain that this carrier and TX gain were calibrated with."""
+        settings = self._state.settings() if setup.is_automatic(self._config) else ()
+        ranged_first = sorted(settings, key=lambda each: not each.ranged)
+        self._hold_gain([(each.boards, each.ranged) for each in ranged_first])
+
+    def _hold_gain(self, earlier: Sequence[tuple[Sequence[BoardRecord], bool]]) -> None:
+        """Take the gain of the first boards that had these levels, and whether it was ranged."""
+        self.auto_gain_db, self.ranged = None, False
+        for boards, ranged in earlier:
+            gain_db = setup.held_gain(self._config, boards)
+            if gain_db is not None and self._same_transmitters(boards):
+                self.auto_gain_db, self.ranged = gain_db, ranged
+                return
 
     def let_go(self) -> None:
         """Mute, and give up the nodes; the next `connect` brings them back in step."""
@@ -187,12 +209,12 @@ class Active:
             self.notes.append(str(error))
             return None
 
-    def _same_transmitters(self, stored: Calibration) -> bool:
+    def _same_transmitters(self, boards: Sequence[BoardRecord]) -> bool:
         """Whether levels are as when "auto" last ranged, so that its gain can be held."""
         wanted = setup.settings(self._config, None)
-        return len(wanted) == len(stored.boards) and all(
+        return len(wanted) == len(boards) and all(
             np.allclose(new.tx_gain_db, old.tx_gain_db, atol=0.13)
             and abs(new.carrier_hz - old.carrier_hz) < 100
-            for new, old in zip(wanted, stored.boards, strict=True)
+            for new, old in zip(wanted, boards, strict=True)
             if len(new.tx_gain_db) == len(old.tx_gain_db) and old.reachable
         )

@@ -20,6 +20,7 @@ from testbed.control.findings import finding, partial_reason, retried
 from testbed.control.flows.calibrate import TWO_PATHS, Job, calibrate
 from testbed.control.flows.check import EARLIER, Checked, Residual, check, update
 from testbed.control.flows.ranging import range_receivers
+from testbed.control.flows.renew import renew
 from testbed.control.flows.rollback import roll_back
 from testbed.control.flows.verify import check_fit, verify
 from testbed.control.report import Report, tables, timestamp
@@ -32,6 +33,7 @@ from testbed.session.drift import Drift
 from testbed.session.history import file_report, show_exclusions
 from testbed.session.pointing import Pointing
 from testbed.store.recording import Recorder
+from testbed.store.settings import RANGED, same_setting
 from testbed.store.state import State
 
 _DEFAULT = Traits()
@@ -53,12 +55,14 @@ class Runs(Pointing):
         self.report: Report | None = None
         self._rng, self._drift = rng, Drift(clock.now())
 
-    def calibrate(self, record: Path | None = None, method: str | Method | None = None) -> Report:
+    def calibrate(
+        self, record: Path | None = None, method: str | Method | None = None, because: str = ""
+    ) -> Report:
         """Calibrate the boards that answer, verify and commit. `record` is a new folder.
 
         A `method` that is asked for need not beat the active calibration, as the configured must.
         So the configured one's result is only stored if it covers less than an active calibration
-        that still holds, and the report's `kept` then names that one.
+        that still holds, and the report's `kept` then names that one. `because` is for the report.
         """
         with self.turn(silencing=True):
             procedure, active = methods.choose(self.config, method), self._active
@@ -68,7 +72,9 @@ class Runs(Pointing):
             with self._running(report, procedure.traits, recorder, ours=own) as bench:
                 active.connect()
                 bench.journal.note(setup.shared_serials(self.config, active.found))
-                if self.active and self.active.stale:
+                if because:
+                    bench.journal.note([finding("stale", because)])
+                elif self.active and self.active.stale:
                     message = f"Calibration {self.active.id} was stale: {self.active.stale}."
                     bench.journal.note([finding("stale", message, severity="info")])
                 if not active.ranged:
@@ -76,13 +82,39 @@ class Runs(Pointing):
                 old = self.active
                 previous = old if old and not old.stale and method is None else None
                 marks = keeping.settings_mark(self.config)
-                marks |= {"ranged": np.ones(1)} if active.ranged else {}
+                marks |= {RANGED: np.ones(1)} if active.ranged else {}
                 two_paths = old is not None and TWO_PATHS in old.survey
                 job = Job(procedure, self.boards, previous, marks, two_paths)
                 staged = calibrate(bench, job, self._roster(bench), report)
                 bench.journal.note(health.explain_volatile(setup.volatile(active.found)))
                 self._commit(bench, report, staged, previous)
         return report
+
+    def renew(self) -> Report:
+        """Give the calibration that is `kept` for this setting new phases, verify it and commit it.
+
+        That run is an "update". If there is no such calibration, or new phases are not enough, a
+        whole calibration follows, and its report is returned.
+        """
+        with self.turn(silencing=True):
+            with suppress(TestbedError):  # the run meets the same error, and reports it
+                self.connect() if not self.boards else None
+            if not (old := self.kept()):
+                return self.calibrate()
+            report = Report(kind="update", luts_from=self._luts_from(old))
+            with self._running(report) as bench:
+                self._active.connect()
+                if not same_setting(old.boards, self.boards):
+                    raise CalibrationError("the boards have changed")
+                if not keeping.same_settings(old, self.config):
+                    raise CalibrationError("the configuration now asks for another kind")
+                staged = renew(bench, self._roster(bench), report, old, self.boards)
+                bench.journal.note(health.explain_volatile(setup.volatile(self._active.found)))
+                self._commit(bench, report, staged)
+            if not isinstance(self.error, CalibrationError):
+                return report
+            because = f"Calibration {old.id} could not be renewed, so a whole one was made"
+            return self.calibrate(because=f"{because}: {report.reason.rstrip('.')}.")
 
     def verify(self, calibration: Calibration, commit: bool = False) -> Report:
         """Measure a user's calibration, and with `commit` make it active if it meets the limits.
@@ -137,7 +169,7 @@ class Runs(Pointing):
             closer, new = update(bench, report, active, residual)
             self._drift.looked_closer(closer, self.clock.now(), self.config)
             if new:
-                report.luts_from = self._luts_from()
+                report.luts_from = self._luts_from(active.calibration)
                 self._commit(bench, report, new)
             else:
                 report.calibration = active.calibration.id
@@ -195,7 +227,8 @@ class Runs(Pointing):
         """Commit the active calibration less its lost boards, as an update that sounds nothing."""
         smaller = self._active.without_lost(self._active.staged.calibration)
         smaller = replace(smaller, created=timestamp(), stale="")
-        report = Report(kind="update", luts_from=self._luts_from(), simulated=self.config.simulated)
+        luts_from = self._luts_from(self._active.staged.calibration)
+        report = Report(kind="update", luts_from=luts_from, simulated=self.config.simulated)
         self._store(report, Staged(smaller, self.cluster.stage(smaller)))
         tables.describe(report, smaller)
         report.findings, report.boards = list(journal.findings), list(self.boards)
@@ -203,9 +236,9 @@ class Runs(Pointing):
         show_exclusions(report, excluded, smaller.antennas)
         self._file(report)
 
-    def _luts_from(self) -> int | None:
+    def _luts_from(self, calibration: Calibration) -> int | None:
         with suppress(StoreError):
-            made = self.state.history.made_by(self.active.id or 0) if self.active else None
+            made = self.state.history.made_by(calibration.id or 0)
             return made["calibration"] if made else None
         return None
 

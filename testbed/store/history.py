@@ -63,13 +63,13 @@ class History:
         found = self._select("report", _MADE_BY, calibration)
         return found[0] if found else None
 
-    def prune(self, keep: int, active: int | None) -> None:
-        """Keep the newest runs, and those behind the active calibration. The space is reused."""
+    def prune(self, keep: int, *calibrations: int | None) -> None:
+        """Keep the newest runs, and those behind these calibrations. The space is reused."""
         with self._open(create=True) as database:
             database.execute(
                 "DELETE FROM runs WHERE id <= (SELECT MAX(id) FROM runs) - ?2 AND id NOT IN "
                 f"(SELECT id FROM runs {_COMMITTED} UNION SELECT id FROM runs {_MADE_BY})",
-                (active, keep),
+                (json.dumps(calibrations), keep),
             )
 
     def recover(self) -> list[str]:
@@ -124,8 +124,10 @@ class History:
             ) from None
 
 
-# The run that committed calibration ?1, and then the run that made its LUTs.
-_COMMITTED = "WHERE kind IN ('calibrate', 'update', 'replay') AND calibration = ?1"
+# The runs that committed the calibrations ?1, one number or a JSON list; then those that made
+# their LUTs.
+_COMMITTED = """WHERE kind IN ('calibrate', 'update', 'replay')
+    AND calibration IN (SELECT value FROM json_each(?1))"""
 _MADE_BY = f"""WHERE kind IN ('calibrate', 'replay') AND calibration IN (
     SELECT COALESCE(json_extract(summary, '$.luts_from'), calibration) FROM runs {_COMMITTED}
 )"""

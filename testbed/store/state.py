@@ -19,7 +19,9 @@ from testbed.base.text import reading, require_size
 from testbed.calibration import BoardRecord, Calibration
 from testbed.calibration.codec import MAX_BYTES, decode, encode, is_version_3
 from testbed.calibration.staleness import staleness
+from testbed.config.fields import hertz
 from testbed.store.history import History
+from testbed.store.settings import Setting, Settings, same_setting
 
 # Version 2 adds fields to the boards, which a reader of version 1 would take for damage. Version 3
 # has the same fields, and marks a folder that has held a calibration of version 3. A writer of
@@ -51,17 +53,25 @@ class _Index(_Versioned):
         return zlib.crc32(self.model_dump_json(exclude={"crc"}, exclude_defaults=True).encode())
 
 
-def load_calibration(state_dir: str | os.PathLike[str]) -> Calibration:
+def load_calibration(
+    state_dir: str | os.PathLike[str], *, carrier_hz: float | str | None = None
+) -> Calibration:
     """The active calibration of a state folder, or the calibration in an .npz file.
 
     The file is one that `Calibration.save` wrote, or a daemon's `active.npz`. No radio is needed.
     A folder gives a warning if its calibration is known to be stale. A file cannot know that.
+
+    carrier_hz: gives the folder's calibration that was last active at this carrier instead. Its
+        predistorters hold there, but its phases are stale once the boards have been retuned.
     """
     path = Path(state_dir).expanduser()
     with reading(path):
         if path.is_file() or (path.suffix.lower() == ".npz" and not path.is_dir()):
+            if carrier_hz is not None:
+                raise InputError(f"carrier_hz chooses within a state folder, and {path} is a file")
             return _read_calibration(path)
-    calibration = State(path).load()
+    state = State(path)
+    calibration = state.load(None if carrier_hz is None else state.at(carrier_hz).calibration)
     if calibration.stale:
         message = f"calibration {calibration.id} is stale: {calibration.stale}"
         warnings.warn(message, StaleCalibrationWarning, stacklevel=2)
@@ -87,6 +97,7 @@ class State:
         self.folder = folder.expanduser().absolute()
         self.history = History(self.folder / "history.sqlite")
         self._index_path = self.folder / "state.json"
+        self._settings_path = self.folder / "settings.json"
         if os.path.isfile(self.folder):
             raise InputError(f"the state folder {folder} is a file")
 
@@ -151,6 +162,46 @@ class State:
         found = replace(calibration, id=wanted)
         return replace(found, stale=self._why_stale(found, index, index.boards))
 
+    def settings(self) -> tuple[Setting, ...]:
+        """Each setting that has a calibration, from the one that was active last."""
+        return self._settings(self._index()).settings
+
+    def at(self, carrier_hz: float | str) -> Setting:
+        """The latest setting at a carrier. Raises `InputError`, naming those that there are."""
+        try:
+            wanted_hz = float(hertz(carrier_hz))
+        except (TypeError, ValueError) as error:
+            raise InputError(f"carrier_hz: {error}") from None
+        settings = self.settings()
+        if found := next((each for each in settings if each.is_at(wanted_hz)), None):
+            return found
+        known = sorted({round(each.carrier_hz / 1e6, 4) for each in settings})
+        others = f", only at {', '.join(f'{each:.10g}' for each in known)} MHz" if known else ""
+        raise InputError(
+            f"{self.folder} has no calibration at {wanted_hz / 1e6:.10g} MHz{others}; "
+            "`testbed calibrate --carrier` makes one"
+        )
+
+    def kept_for(self, boards: Sequence[BoardRecord]) -> Calibration | None:
+        """The calibration last active on these boards as they are set, whatever its phases.
+
+        One that had the same boards in reach comes first.
+        """
+        alike = [each for each in self.settings() if same_setting(each.boards, boards)]
+        best = max(alike, key=lambda each: each.is_of(boards), default=None)
+        return self.load(best.calibration) if best else None
+
+    def _settings(self, index: _Index) -> Settings:
+        """`settings.json`, with whatever has become active since it was written."""
+        known, stored = Settings.read(self._settings_path), set(index.kept) & set(self.ids())
+        if known.through > max([index.issued, *index.kept]) or not stored.issuperset(known.ids):
+            known = Settings()
+        for number in (*sorted(n for n in stored if n > known.through), index.active):
+            if number is not None and [number] != known.ids[:1]:
+                with suppress(StoreError):
+                    known = known.using(self.load(number))
+        return known
+
     def why_luts_are_stale(self, calibration: Calibration) -> str:
         """Why a stored calibration is stale apart from its phases; "" if its LUTs still hold.
 
@@ -179,6 +230,7 @@ class State:
         if not self._index_path.exists():  # a calibration with no index would read as damage
             self._save(index)
         number = max([index.issued, index.active or 0, *self.ids()]) + 1
+        stored, settings = replace(calibration, id=number), self._settings(index)
         self._make_folder()
         write_atomically(self._path(number), encode(calibration), mode=0o444)
         try:
@@ -192,22 +244,30 @@ class State:
             raise
         if activate:
             self._clear(self._flag())
-        return replace(calibration, id=number)
+            settings.using(stored).write(self._settings_path)
+        return stored
 
     def rollback(self, number: int | None = None) -> Calibration:
         """Make an earlier calibration active: by default the one before the active one."""
         calibration = self.load(self.earlier() if number is None else number)
         index = self._index()
         kept = tuple(sorted({*index.kept, calibration.id or 0}))
+        settings = self._settings(index).using(calibration)
         self._save(index, active=calibration.id, kept=kept)
+        settings.write(self._settings_path)
         return calibration
 
     def earlier(self) -> int:
-        """The calibration before the active one."""
+        """The calibration before the active one: of its setting, or else of any."""
         index = self._index()
-        if earlier := [each for each in index.kept if each < (index.active or 0)]:
-            return earlier[-1]
-        raise InputError(f"{self.folder} has no earlier calibration to return to")
+        if not (earlier := [each for each in index.kept if each < (index.active or 0)]):
+            raise InputError(f"{self.folder} has no earlier calibration to return to")
+        with suppress(StoreError):  # a damaged one is named when it is loaded
+            boards = self.load().boards
+            for number in reversed(earlier):
+                if same_setting(self.load(number).boards, boards):
+                    return number
+        return earlier[-1]
 
     def observe(self, boards: Sequence[BoardRecord]) -> None:
         """Note how the boards are now, so that readers without a radio learn what is stale."""
@@ -241,15 +301,16 @@ class State:
         self._clear(self._flag(number))
 
     def prune(self, calibrations: int, runs: int) -> None:
-        """Keep that many of the newest calibrations and runs, and the active one's besides."""
+        """Keep that many of the newest calibrations and runs, and each setting's besides."""
         index = self._index()
-        old = set(self.ids()[:-calibrations]) - {index.active or 0}
+        in_use = {index.active or 0, *self._settings(index).ids}
+        old = set(self.ids()[:-calibrations]) - in_use
         for path in map(self._path, old):  # first, so that this works on a full disk
             with storing(f"remove {path}"):
                 remove(path)
         if old:
             self._forget(index, old)
-        self.history.prune(runs, index.active)
+        self.history.prune(runs, *in_use)
 
     def recover(self) -> list[str]:
         """Set damaged index and history files aside, so that work can go on. Says what it did."""

@@ -9,11 +9,10 @@ from testbed.base.arrays import Array
 from testbed.base.errors import CalibrationError
 from testbed.calibration import BoardRecord, Calibration
 from testbed.control import thresholds
-from testbed.control.decide import drift, health, linearity, reciprocity, wiring
+from testbed.control.decide import health, linearity, reciprocity, wiring
 from testbed.control.decide.verdict import Exclude, Fail, Redo
-from testbed.control.estimate.assemble import assemble, updated, working_levels
+from testbed.control.estimate.assemble import assemble, working_levels
 from testbed.control.estimate.links import estimate_links
-from testbed.control.estimate.reciprocity import pool
 from testbed.control.estimate.waves import Waves
 from testbed.control.findings import finding, named
 from testbed.control.methods import Procedure
@@ -22,9 +21,9 @@ from testbed.control.steps import passes, waves
 from testbed.control.steps.bench import Bench, Staged
 from testbed.control.steps.compare import Comparison, compare
 from testbed.control.steps.drive import with_compression
+from testbed.control.steps.holding import Solution, pooled, verify_held
 from testbed.control.steps.multipath import is_two_paths
 from testbed.control.steps.survey import survey, with_front_end
-from testbed.control.steps.verify import contradiction, show_bounds, verify_links
 from testbed.control.values import ArrayModel, Coefficients, Plan, Roster, Sounding
 
 TWO_PATHS = "two_paths"  # the mark of a calibration that channel tracking denied reciprocity
@@ -72,16 +71,10 @@ class Known:
 
 
 @dataclass(frozen=True, eq=False)
-class _Solution:
-    """The passes over the links, what our solver made of them, and the method's calibration.
-
-    denial: why that has no reciprocity, if it has none.
-    """
+class _Solution(Solution):
+    """denial: why the calibration has no reciprocity, if it has none."""
 
     known: Known
-    found: passes.Measurement
-    solved: Coefficients
-    staged: Staged
     denial: Finding | None
 
 
@@ -148,14 +141,15 @@ def attempt(bench: Bench, job: Job, known: Known, report: Report) -> Staged | Kn
     if harmed := _harmed(model, shown):
         return replace(known, model=_leave_alone(bench, job.method, model, harmed))
 
-    model, final, redo = _verify(bench, model, report, solution, shown)
+    strict = bench.traits.steady_gain and known.drifts < thresholds.STRICT_DRIFTS
+    model, final, redo = verify_held(bench, model, report, solution, shown, strict)
     if sorted(model.roster.excluded) != staged.calibration.excluded:
         return replace(known, model=model)
     if redo:
         model, moved = passes.after_a_move(model, known.moved, redo)
         return replace(known, model=model, moved=moved, drifts=known.drifts + 1)
     if model.coefficients is solution.solved and bench.traits.all_links:
-        staged = _pooled(bench, report, solution, final, shown)
+        staged = pooled(bench, report, solution, final, shown)
     if (noted := waves.show(bench, report, together, staged.calibration)) is not staged.calibration:
         staged = bench.stage(noted)
     verdict = linearity.judge(report, model.roster.usable, config.limits)
@@ -219,7 +213,7 @@ def _solve(bench: Bench, job: Job, known: Known) -> _Solution | Known:
         known = replace(known, waves=learnt)
     kept = {**made.survey, **job.marks, **({TWO_PATHS: np.ones(1)} if known.two_paths else {})}
     made = replace(made, boards=job.boards, created=timestamp(), survey=kept)
-    return _Solution(replace(known, model=model), found, solved, bench.stage(made), denial)
+    return _Solution(found, solved, bench.stage(made), replace(known, model=model), denial)
 
 
 def _settle(
@@ -248,22 +242,6 @@ def _settle(
 
 def _why(cause: str, code: str) -> Finding:
     return reciprocity.forgo(code, cause).finding
-
-
-def _pooled(
-    bench: Bench, report: Report, solution: _Solution, final: passes.Measurement, shown: Comparison
-) -> Staged:
-    """The calibration with its verification's passes averaged into the coefficients.
-
-    Each is a plain factor on its chain, and changes by less than the limit. So what the new ones
-    leave follows from what was measured, with no further sounding.
-    """
-    step, left = pool(solution.solved, final.solved)
-    verified = solution.staged.calibration
-    calibration = replace(updated(verified, step), method=verified.method)
-    tables.show_coefficients(report, calibration, step)
-    show_bounds(report, final, left, None, shown)
-    return bench.stage(calibration)
 
 
 def _linearised(bench: Bench, model: ArrayModel) -> passes.PassPlan:
@@ -298,27 +276,3 @@ def _leave_alone(
         for m in harmed
     )
     return replace(model, chains={**model.chains, **{m: model.chains[m].plain() for m in harmed}})
-
-
-def _verify(
-    bench: Bench, model: ArrayModel, report: Report, solution: _Solution, shown: Comparison
-) -> tuple[ArrayModel, passes.Measurement, Redo | None]:
-    """Wait for as long as a drift needs to show, and then verify that t / r has not moved."""
-    limits, own, solved = bench.config.limits, model.coefficients, solution.solved
-    if own:
-        # An uneven wait keeps a steady drift from coming back to the same phase each time.
-        wait_s = drift.drift_wait_s(own, model.roster, limits) * bench.rng.uniform(1, 1.2)
-        bench.clock.sleep(solution.found.time_s + wait_s - bench.clock.now())
-    model, final = verify_links(bench, model, report, solution.staged, shown)
-    if not own:
-        return model, final, None
-    if final.moving is not None:
-        return model, final, Redo(final.moving, True)
-    if contradiction(solution.staged.calibration, final.solved):
-        return model, final, Redo()
-    # Where a user's coefficients differ from our solver's, that much of the residual is no drift.
-    change = final.solved.c * own.c / np.where(solved.c == 0, 1, solved.c)
-    strict = bench.traits.steady_gain and solution.known.drifts < thresholds.STRICT_DRIFTS
-    apart_s = final.time_s - solution.found.time_s
-    residual = replace(final.solved, c=change)
-    return model, final, drift.held(solved, residual, model.roster, limits, apart_s, strict)

@@ -16,6 +16,7 @@ from testbed.control.findings import REMEDIES, finding, named
 from testbed.control.report import Finding
 from testbed.control.sounding.plan import Planner
 from testbed.control.sounding.player import Player, Tap
+from testbed.control.thresholds import USUAL_AIM
 from testbed.control.values import ArrayModel, Plan, Reception, Roster, Sounding, Traits
 from testbed.dsp.separate import Trouble
 from testbed.node.cluster import Cluster
@@ -115,6 +116,7 @@ class Bench(Desk):
     clock: Clock
     rng: np.random.Generator
     recorder: Recorder | None = None
+    aim: tuple[float, int] = USUAL_AIM  # of its passes over the links, as in `passes_needed`
     buffers: exchange.Buffers = field(default_factory=dict)  # that two-channel chips have sent
 
     def stage(self, calibration: Calibration) -> Staged:
