@@ -3,7 +3,7 @@
 import json
 import sqlite3
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -63,13 +63,13 @@ class History:
         found = self._select("report", _MADE_BY, calibration)
         return found[0] if found else None
 
-    def prune(self, keep: int, *calibrations: int | None) -> None:
-        """Keep the newest runs, and those behind these calibrations. The space is reused."""
+    def prune(self, keep: int, active: int | None, others: Sequence[int] = ()) -> None:
+        """Keep the newest runs, and those behind the active and the other calibrations."""
         with self._open(create=True) as database:
             database.execute(
                 "DELETE FROM runs WHERE id <= (SELECT MAX(id) FROM runs) - ?2 AND id NOT IN "
                 f"(SELECT id FROM runs {_COMMITTED} UNION SELECT id FROM runs {_MADE_BY})",
-                (json.dumps(calibrations), keep),
+                (json.dumps([active, *others]), keep),
             )
 
     def recover(self) -> list[str]:

@@ -310,7 +310,7 @@ class State:
                 remove(path)
         if old:
             self._forget(index, old)
-        self.history.prune(runs, *in_use)
+        self.history.prune(runs, index.active, sorted(in_use))
 
     def recover(self) -> list[str]:
         """Set damaged index and history files aside, so that work can go on. Says what it did."""

@@ -29,11 +29,11 @@ from testbed.control.steps import passes, waves
 from testbed.control.steps.bench import Bench, Staged
 from testbed.control.steps.compare import Comparison
 from testbed.control.steps.holding import Solution, pooled, verify_held
+from testbed.control.steps.survey import with_front_end
 from testbed.control.steps.verify import require_same_array
 from testbed.control.values import (
     ArrayModel,
     Coefficients,
-    FrontEnd,
     Plan,
     Roster,
     Scatter,
@@ -118,19 +118,12 @@ def _solve(
         made = bench.planner(model).links("linearised", levels, number, brief)
         return made.sending(lambda m, x: old.predistorters[m](x))
 
-    # A first estimate of a large carrier is rough, so each correction gets passes of its own.
-    soundings: list[Sounding] = []
-    for _ in range(thresholds.IQ_ROUNDS * own.corrects_iq):
-        done = len(soundings)
-        model, found = passes.measure(bench, model, plan, done + 2, soundings, prior, False)
-        soundings = found.soundings
-        if not (front := _moved_front_end(model, soundings[done:])):
-            break
-        model = replace(model, front=front)
-    model, found = passes.measure(bench, model, plan, 2, soundings, prior, old.reciprocal)
+    model, found = passes.measure(bench, model, plan, 2, prior=prior, precise=old.reciprocal)
     solved = found.solved
     require_same_array(bench, model, old, solved if old.reciprocal else None, found.soundings)
     _require_same_links(model, found.soundings)
+    if own.corrects_iq:
+        model = _with_new_front_end(bench, model, old, found.soundings)
 
     survey = {name: value for name, value in old.survey.items() if not name.startswith(PREFIX)}
     front = {name: getattr(model.front, name) for name in (*IMPAIRMENTS, *IMAGE_FILTERS)}
@@ -155,21 +148,38 @@ def _solve(
     return model, Solution(found, solved, bench.stage(made))
 
 
-def _moved_front_end(model: ArrayModel, soundings: Sequence[Sounding]) -> FrontEnd | None:
-    """The corrections with those images and carriers renewed that have moved; None if none has.
+def _with_new_front_end(
+    bench: Bench, model: ArrayModel, old: Calibration, soundings: Sequence[Sounding]
+) -> ArrayModel:
+    """The model with new images and carriers, if these passes show that any has moved.
 
-    The rest stay, since a calibration measures them more closely than these few passes do.
+    Otherwise the old ones stay, since a calibration measures them more closely than a few passes.
     """
     left = leftover(soundings, model.roster, model.front.rx_compression, likeliest=True)
-    sigmas, changes = among(thresholds.SUSPECT_SIGMAS, len(model.roster.usable)), {}
-    for name in ("tx_image", "rx_image", "tx_carrier"):
-        value, variance = getattr(left, name), getattr(left, f"{name}_variance")
-        real = np.abs(value) ** 2 > np.maximum(sigmas**2 * variance, thresholds.IQ_NOTICEABLE)
-        changes[name] = (value.T * model.roster.present).T * real
-    if not any(change.any() for change in changes.values()):
-        return None
-    unknown = np.ones(model.roster.antennas)
-    return replace(left, **changes).added_to(replace(model.front, carrier_variance=unknown))
+    usable = model.roster.usable
+    least = among(thresholds.REAL_SIGMAS, len(usable)) ** 2
+    if not any(
+        (np.abs(value) ** 2 > np.maximum(least * variance, thresholds.IQ_NOTICEABLE))[usable].any()
+        for value, variance in (
+            (left.tx_image, left.tx_image_variance),
+            (left.rx_image, left.rx_image_variance),
+            (left.tx_carrier, left.tx_carrier_variance),
+        )
+    ):
+        return model
+    model, peaks = with_front_end(model, soundings), Staged(old, "").peaks(usable)
+    # A first estimate is rough, and antennas that send together have carriers hard to separate.
+    for _ in range(thresholds.IQ_ROUNDS):
+        planner, levels = bench.planner(model), {m: peaks[m] for m in model.roster.usable}
+        plan = planner.longer(planner.amplifiers("refine", levels, 9))
+        model, sounding = bench.sound(plan.sending(lambda m, x: old.predistorters[m](x)), model)
+        model = with_front_end(model, [sounding])
+    variance = leftover([sounding], model.roster, model.front.rx_compression).tx_image_variance
+    if vague := [m for m in usable if variance[m, 0] > thresholds.VAGUE_IMAGE]:
+        raise CalibrationError(
+            f"the TX image of {named(vague)} may have moved, and few links show it"
+        )
+    return model
 
 
 def _change(old: Calibration, solved: Coefficients) -> Coefficients:
