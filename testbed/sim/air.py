@@ -1,23 +1,33 @@
 """The simulated array, sample by sample: what each board's receivers hear."""
 
+import itertools
 import math
 import threading
 from dataclasses import replace
+from statistics import median_low
+from typing import Any, TypeVar
 
 import numpy as np
 
 from testbed.base.clock import Clock
 from testbed.config import Config, Fault
+from testbed.config.simulator import Source
 from testbed.sim.board import Shared, SimBoard
+from testbed.sim.chains import Chains
 from testbed.sim.clocks import PatientClock, in_real_time
+from testbed.sim.coupling import Coupling
 from testbed.sim.emitter import Emitter, emitters
 from testbed.sim.faults import Faults
+from testbed.sim.outside import OutsideSource
 from testbed.sim.receiver import Take, Tuning
 from testbed.sim.scene import Scene
 from testbed.sim.sources import MARGIN, Window
+from testbed.sim.waves import Waves
 from testbed.sim.world import World
 
 ARMING_S = 0.02  # simulated time to load a waveform and capture it
+
+Timed = TypeVar("Timed", Fault, Source)
 
 
 class Air:
@@ -39,8 +49,7 @@ class Air:
             for index in range(len(self.radios.board))
         ]
         self._world = World(config, self.boards)
-        self.chains, self.coupling = self._world.chains, self._world.coupling
-        self.waves, self.heat = self._world.waves, self._world.heat
+        self.heat = self._world.heat
         self.faults = Faults(self.boards)
         self._scene: Scene | None = None
         self._emitters: dict[int, list[Emitter]] = {}
@@ -50,12 +59,39 @@ class Air:
         self._arming: set[int] = set()
         for fault in config.sim.fault:
             self.faults.add(fault)
+        self._numbers = itertools.count()
+        self.sources = tuple(
+            OutsideSource(config, s, next(self._numbers)) for s in config.sim.source
+        )
         self.update()
 
     @property
     def time_s(self) -> float:
         """Air time: the seconds on `clock` since the air was made."""
         return self._shared.time_s()
+
+    @property
+    def carrier_hz(self) -> float:
+        """The carrier that the array is tuned to: the middle one, if its boards differ."""
+        return median_low(board.carrier_hz for board in self.boards[: len(self.config.board)])
+
+    @property
+    def chains(self) -> Chains:
+        """The chains at `carrier_hz`."""
+        return self._tuned().chains
+
+    @property
+    def coupling(self) -> Coupling:
+        """The links at `carrier_hz`, between the antennas where they stand now."""
+        return self._tuned().coupling
+
+    @property
+    def waves(self) -> Waves | None:
+        """The returning waves at `carrier_hz`; None behind perfect isolators."""
+        return self._world.waves and self._tuned().waves
+
+    def _tuned(self) -> World:
+        return self._world.at(self.carrier_hz, self.faults.now.moves)
 
     def update(self) -> None:
         """Warm the amplifiers up to now, and begin and end the faults that are due."""
@@ -69,10 +105,26 @@ class Air:
         fault.check_fits(self.radios.antennas, len(self.boards))
         with self.lock:
             self.update()
-            now = self.time_s
-            end = None if fault.end_s is None else now + fault.end_s
-            self.faults.add(fault.model_copy(update={"start_s": now + fault.start_s, "end_s": end}))
+            self.faults.add(self._from_now(fault))
             self.update()
+
+    def add_source(self, **keys: Any) -> OutsideSource:
+        """Add an outside source, with the keys of `[[sim.source]]`. Its times count from now."""
+        given = Source.model_validate(keys)
+        with self.lock:
+            source = OutsideSource(self.config, self._from_now(given), next(self._numbers))
+            self.sources, self._scene = (*self.sources, source), None
+        return source
+
+    def clear_sources(self) -> None:
+        """Remove every outside source."""
+        with self.lock:
+            self.sources, self._scene = (), None
+
+    def _from_now(self, timed: Timed) -> Timed:
+        now = self.time_s
+        end = None if timed.end_s is None else now + timed.end_s
+        return timed.model_copy(update={"start_s": now + timed.start_s, "end_s": end})
 
     def reachable(self, board: SimBoard) -> bool:
         """Whether the host's link to a board is whole."""
@@ -130,7 +182,7 @@ class Air:
                     del self._emitters[index]
             shared.changed.clear()
             sending = [each for index in sorted(self._emitters) for each in self._emitters[index]]
-            self._scene = Scene(self._world, sending, self.faults.now, shared.loops)
+            self._scene = Scene(self._world, sending, self.faults.now, shared.loops, self.sources)
         tuning = self._tunings.get(board.index)
         if tuning is None or tuning.key != Tuning.key_of(board):
             tuning = self._tunings[board.index] = Tuning(board, self.config.sim.half_duplex)
@@ -170,7 +222,9 @@ class Air:
             past=shift is None
             and tuning.clock.index(now_s) + 1 >= tuning.clock.index(time_s) + samples,
         )
-        if self.waves and streams:  # a waveform's wave must meet a stream at their true delay
+        if (
+            self._world.waves and streams
+        ):  # a waveform's wave must meet a stream at their true delay
             window = replace(window, time_s=window.stream_time_s, shift=None)
         scene.captures[board.index] += 1
         return Take(scene, tuning, window, int(board.rng.integers(2**63)), share)
