@@ -34,15 +34,16 @@ def tuned(
     sections["rf"] = config.rf.model_dump(exclude_unset=True) | given
     shared = dict.fromkeys(given.keys() - {"carrier_hz"})
     sections["board"] = tuple(board.model_copy(update=shared) for board in config.board)
-    if config.geometry and not config.geometry.carrier_hz and "carrier_hz" in given:
-        own = {"carrier_hz": config.rf.carrier_hz}
-        sections["geometry"] = config.geometry.model_copy(update=own)
     try:
         new = Config.model_validate(sections)
     except ValidationError as error:
         raise InputError(f"cannot tune: {explain(error, Config)}") from None
     for remark in new.rounded_gains() if shared else ():
         log.warning("%s", remark)
+    if grid := config.geometry:
+        spacing = grid.spacing_wavelengths * (new.rf.carrier_hz / config.rf.carrier_hz)
+        grid = grid.model_copy(update={"spacing_wavelengths": spacing})
+        return new.model_copy(update={"geometry": grid})
     return new
 
 

@@ -12,7 +12,7 @@ from pydantic import Field, model_validator
 
 from testbed.base.arrays import Array
 from testbed.config.boards import Board, RxGains, TxGains, device_arguments
-from testbed.config.fields import Decibels, Hertz, Section
+from testbed.config.fields import Decibels, Section
 
 MAX_USERS = 16
 SPEED_OF_LIGHT_M_S = 299_792_458.0
@@ -40,15 +40,11 @@ class User(Board):
 
 
 class Geometry(Section):
-    """The antennas' places: a grid filled row by row, or [x, y, z] in metres for each antenna.
-
-    carrier_hz: at which `spacing_wavelengths` holds. None is whichever `places` is asked for.
-    """
+    """The antennas' places: a grid filled row by row, or [x, y, z] in metres for each antenna."""
 
     columns: int | None = Field(None, ge=1)
     spacing_wavelengths: float = Field(0.5, gt=0, le=100)
     positions_m: tuple[tuple[float, float, float], ...] | None = None
-    carrier_hz: Hertz | None = Field(None, gt=0)
 
     @model_validator(mode="after")
     def _one_way(self) -> Self:
@@ -61,8 +57,7 @@ class Geometry(Section):
         if self.positions_m is not None:
             return np.array(self.positions_m) * carrier_hz / SPEED_OF_LIGHT_M_S
         row, column = np.divmod(np.arange(antennas), self.columns or 1)
-        spacing = self.spacing_wavelengths * (carrier_hz / (self.carrier_hz or carrier_hz))
-        return np.stack([column, row, 0 * row], axis=1) * spacing
+        return np.stack([column, row, 0 * row], axis=1) * self.spacing_wavelengths
 
 
 def check_users(users: Sequence[User], boards: Sequence[Board], geometry: Geometry | None) -> None:

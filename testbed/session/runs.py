@@ -169,7 +169,7 @@ class Runs(Pointing):
             closer, new = update(bench, report, active, residual)
             self._drift.looked_closer(closer, self.clock.now(), self.config)
             if new:
-                report.luts_from = self._luts_from(active.calibration)
+                report.luts_from = self._luts_from()
                 self._commit(bench, report, new)
             else:
                 report.calibration = active.calibration.id
@@ -227,20 +227,13 @@ class Runs(Pointing):
         """Commit the active calibration less its lost boards, as an update that sounds nothing."""
         smaller = self._active.without_lost(self._active.staged.calibration)
         smaller = replace(smaller, created=timestamp(), stale="")
-        luts_from = self._luts_from(self._active.staged.calibration)
-        report = Report(kind="update", luts_from=luts_from, simulated=self.config.simulated)
+        report = Report(kind="update", luts_from=self._luts_from(), simulated=self.config.simulated)
         self._store(report, Staged(smaller, self.cluster.stage(smaller)))
         tables.describe(report, smaller)
         report.findings, report.boards = list(journal.findings), list(self.boards)
         excluded = dict.fromkeys(smaller.excluded, EARLIER) | journal.excluded
         show_exclusions(report, excluded, smaller.antennas)
         self._file(report)
-
-    def _luts_from(self, calibration: Calibration) -> int | None:
-        with suppress(StoreError):
-            made = self.state.history.made_by(calibration.id or 0)
-            return made["calibration"] if made else None
-        return None
 
     def _commit(
         self, bench: Bench, report: Report, staged: Staged, rival: Calibration | None = None

@@ -51,12 +51,14 @@ def test_a_steady_array_is_only_checked_and_a_moved_phase_only_updated(locked):
     assert bench.judge().worst_reciprocity_error_db < -50
 
 
-def test_a_reboot_calls_for_a_whole_calibration(locked):
+def test_a_reboot_calls_for_new_phases_and_leaves_the_luts_as_old_as_they_are(locked):
     daemon, bench = locked
+    bench.air.clock.sleep(daemon.config.daemon.max_age_s - 90)
     bench.inject("reboot", board=2)
-    assert cycle(daemon, bench) == ["check", "calibrate"]
+    assert cycle(daemon, bench) == ["check", "update"]
     assert daemon.status.state == "locked"
     assert bench.judge().worst_reciprocity_error_db < -50
+    assert cycle(daemon, bench) == ["check", "calibrate"]
 
 
 def test_where_the_whole_array_is_demanded_a_lost_board_is_waited_for():

@@ -56,8 +56,6 @@ def renew(
     tables.describe(report, staged.calibration, model.coefficients)
 
     model, together = waves.verify_together(bench, model, staged.calibration, None)
-    if together.driven and not old.neighbours:
-        raise CalibrationError(f"neighbours' waves now reach {named(together.driven)}")
     model, shown = _linearity(bench, model, staged)
     # The calibration has shown that these clocks hold, so no slow drift is waited for.
     model, final, moved = verify_held(
@@ -73,8 +71,10 @@ def renew(
         staged = bench.stage(noted)
     if reason := linearity.first_failure(report, usable, config.limits, bounds=True):
         raise CalibrationError(reason)
-    for found in linearity.explain_images(report, usable, config.limits):
-        raise CalibrationError(f"too few links show the TX image of {named(found.antennas)}")
+    if together.driven and not old.neighbours:
+        raise CalibrationError(f"neighbours' waves now reach {named(together.driven)}")
+    if vague := linearity.explain_images(report, usable, config.limits):
+        raise CalibrationError(f"too few links show the TX image of {named(vague[0].antennas)}")
 
     offsets_hz = passes.offsets_hz(bench, model, final.soundings)
     journal.note(reciprocity.explain(config, bench.traits, model, solution.solved, offsets_hz))

@@ -116,7 +116,7 @@ class Bench(Desk):
     clock: Clock
     rng: np.random.Generator
     recorder: Recorder | None = None
-    aim: tuple[float, int] = USUAL_AIM  # of its passes over the links, as in `passes_needed`
+    aim: tuple[float, int, int] = USUAL_AIM  # of its passes over the links
     buffers: exchange.Buffers = field(default_factory=dict)  # that two-channel chips have sent
 
     def stage(self, calibration: Calibration) -> Staged:
