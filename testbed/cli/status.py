@@ -81,8 +81,7 @@ def status(
     show_settings(folder.settings(), calibration.id)
     if stale:
         print(f"STALE: {stale}. Calibrate again.")
-        if folder.load().stale and not folder.why_luts_are_stale(calibration):
-            print("Only its phases are lost, so `testbed calibrate --renew` may be enough.")
+        print("If only its phases are lost, `testbed calibrate --renew` is quicker.")
         raise typer.Exit(1)
     if unmarked:
         print(
