@@ -41,6 +41,25 @@ class UserRadios:
         self._boards.claim()
         self.set_gains(self.rx_gain_db)
 
+    def require_carrier(self, carrier_hz: float) -> None:
+        """Raise `InputError` unless every radio can be tuned there with the gains that it has."""
+
+        def job(k: int, radio: Radio) -> None:
+            status, gain_db = radio.status(), self._config.user[k].rx_gain_db[0]
+            least_db = status.ranges_at(carrier_hz).rx_gain_db[0]
+            wanted = {
+                "carrier_hz": carrier_hz,
+                "tx_gain_db": self._config.user[k].tx_gain_db[:1] * radio.channels,
+                "rx_gain_db": (least_db if gain_db is None else gain_db,) * radio.channels,
+            }
+            status.check(status.settings.model_copy(update=wanted), self.labels[k])
+
+        self._each(job)
+
+    def follow(self, config: Config) -> None:
+        """Tune the radios like this array, before they are next used."""
+        self._config, self._tuned = config, False
+
     def set_gains(self, rx_gain_db: Array) -> None:
         """Give each user whose gain is "auto" the nearest that it has to these, in dB."""
         rf = self._config.rf

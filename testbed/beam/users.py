@@ -101,6 +101,15 @@ class Users:
         """(K,) each user's carrier less the array's, as last measured."""
         return -self._offsets * self._rf.sample_rate_hz
 
+    def _require_fit(self, config: Config) -> None:
+        """Raise `InputError` unless every user's radio can follow the array to this carrier."""
+        self._radios.require_carrier(config.rf.carrier_hz)
+
+    def _follow(self, config: Config) -> None:
+        """Go with the array to another setting, and measure the links afresh there."""
+        self._rf, self._linked, self._channel = config.rf, -1, None
+        self._radios.follow(config)
+
     def _describe(self) -> dict[str, Any]:
         """`names`, `frequencies_hz` and `offsets_hz`, for a daemon to send to its client."""
         return {name: getattr(self, name) for name in ("names", "frequencies_hz", "offsets_hz")}

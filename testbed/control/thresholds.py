@@ -34,6 +34,14 @@ NOISY_DBFS, NOISIER_DB, GOOD_SNR_DB = -45.0, 10.0, 25.0
 AIM_DB = 18.0
 # While passes are cheap, which is for this many slots, it goes on to this many dB below the limit.
 CHEAP_SLOTS, CHEAP_AIM_DB = 17, 24.0
+# The aim, the cheap slots, and the slots before which no more than those are planned: of a
+# calibration, and of a renewal, which one spoilt pass among its first two must not lengthen.
+USUAL_AIM, RENEWAL_AIM = (AIM_DB, CHEAP_SLOTS, 0), (13.5, 5, 5)
+# In dB: how far t / r, and the strength of an antenna's links, may have moved for a renewal. More
+# than temperature and multipath explain is another array.
+SAME_CHAIN_DB, SAME_LINKS_DB = 1.0, 2.0
+# The least change of an image or a carrier for which a renewal measures them anew, and how often.
+IQ_NOTICEABLE, IQ_ROUNDS = 10 ** (-72 / 10), 2
 # Times the default limits.time_budget_s, for slow links whose scatter is still near the limit.
 LONGER_BUDGET = 4
 # An antenna that is heard in none of this many slots in a row has failed.

@@ -23,6 +23,7 @@ from testbed.calibration.links import Links
 from testbed.calibration.measurement import Measurement
 from testbed.calibration.method import Method
 from testbed.config import Config, load_config, parse_config
+from testbed.config.tuning import Gains, tuned
 from testbed.control.report import Report
 from testbed.dsp.crest import reduced
 from testbed.node.warmup import warm_up_crest
@@ -31,6 +32,7 @@ from testbed.service.opening import clock_for, in_process, open_session, simulat
 from testbed.session.looking import Source
 from testbed.session.session import Session
 from testbed.session.timing import Alignment
+from testbed.session.tuning import tune
 from testbed.sim.air import Air
 from testbed.sim.handle import Simulation
 
@@ -43,11 +45,14 @@ _ALIGNING_SAMPLES = 4096  # of a board's buffer, which an aligned capture needs 
 def open_array(
     config: str | os.PathLike[str] | Mapping[str, Any] | Config | None = None,
     state: str | os.PathLike[str] = "testbed-state",
+    *,
+    carrier_hz: float | str | None = None,
 ) -> "AntennaArray":
     """Take hold of an array and set its boards up, muted. Use it in a `with` block.
 
     config: a TOML file, or its contents as a dictionary; None is the built-in simulated array.
     state: the folder of calibrations and history.
+    carrier_hz: in place of the configuration's, so that boards left there keep their phases.
     """
     if isinstance(config, Config):
         settings = config
@@ -61,7 +66,7 @@ def open_array(
         air = Air(settings, clock) if in_process(settings) else None
         opening = open_session(settings, Path(state), clock, simulated(air) if air else None)
         session = stack.enter_context(opening)
-        session.connect()
+        session.retune(tuned(settings, carrier_hz))
         array = AntennaArray(session, stack.pop_all(), air)
     atexit.register(array.close)
     return array
@@ -111,7 +116,10 @@ class AntennaArray:
         if (session := self._session).closed:
             raise InputError("the array is closed")
         users = Users(self, session.config, session.open_user, session.clock)
-        return self._resources.enter_context(users)
+        self._resources.enter_context(users)
+        session.followers.append(users)
+        self._resources.callback(session.followers.remove, users)
+        return users
 
     def calibrate(self, method: str | Method | None = None) -> Calibration:
         """Calibrate, verify and commit. Raises if that fails, and warns if it holds in part.
@@ -126,6 +134,30 @@ class AntennaArray:
             report = self._session.calibrate(method=method)
             calibration = self._committed()
         self._warn_of(report)
+        return calibration
+
+    def tune(
+        self,
+        carrier_hz: float | str | None = None,
+        *,
+        tx_gain_db: Gains | None = None,
+        rx_gain_db: Gains | None = None,
+    ) -> Calibration | None:
+        """Mute, and go to another carrier or other gains. None keeps what is in force.
+
+        If the state folder has a calibration for that setting, its phases are renewed, and it is
+        returned, active and verified. Where that is not enough, a whole calibration is made, with
+        a warning. If there is none, it returns None, and `calibrate` makes one.
+
+        The values are as in `[rf]`, and a gain replaces each board's own. One that a radio cannot
+        take raises `InputError` before anything changes. The setting in force keeps its phases.
+        """
+        with self._session.turn(silencing=True):
+            session, before = self._session, self._session.report
+            calibration = tune(session, tuned(session.config, carrier_hz, tx_gain_db, rx_gain_db))
+            report = session.report
+        if report and report is not before:
+            self._warn_of(report)
         return calibration
 
     def links(self) -> Links:
@@ -377,8 +409,9 @@ class AntennaArray:
         warnings.warn(message, stacklevel=depth)
 
     def _warn_of(self, report: Report) -> None:
-        for found in (each for each in report.findings if each.code == "method"):
-            self._warn(found.message)
+        for found in report.findings:
+            if found.code == "method" or (found.code, found.severity) == ("stale", "warning"):
+                self._warn(found.message)
         if report.kept:
             self._warn(f"the new calibration is stored but not used: {report.reason}")
         elif report.outcome == "partial":

@@ -22,6 +22,7 @@ from testbed.service.policy import (
     StreamMonitor,
     lacks_phase,
     needs_calibration,
+    only_phases_lost,
     stall_s,
 )
 from testbed.service.progress import Pace
@@ -49,7 +50,9 @@ class Daemon:
         self._session, self._clock = session, session.clock
         self.config, self.state = session.config, session.state
         self._settings = settings = self.config.daemon
-        self._status = DaemonStatus(interval_s=settings.interval_s)
+        self._status = DaemonStatus(
+            interval_s=settings.interval_s, carrier_hz=self.config.rf.carrier_hz
+        )
         self._began_s = self._turned_s = self._looked_s = self._clock.now()
         self._stall_s = stall_s(self.config)
         first_s = min(FIRST_RETRY_S, settings.interval_s)
@@ -137,7 +140,7 @@ class Daemon:
         why = self._check()
         if self._asked.is_set():
             self._asked.clear()
-            self._calibrate("it was asked for")
+            self._calibrate("it was asked for", may_renew=False)
         elif why and (self._clock.now() >= self._retry.until_s or not self._valid):
             self._calibrate(why)
         elif not why and self._valid:
@@ -188,10 +191,11 @@ class Daemon:
     def _served(self, run: Report | None) -> None:
         """Take up what a client has done, and the run that its call made, if it made one."""
         errors = self._errors
-        self._publish(activity=None, steps=None, left_s=None)
+        self.config = self._session.config  # a client may have tuned the array
+        self._publish(activity=None, steps=None, left_s=None, carrier_hz=self.config.rf.carrier_hz)
         if run:
             self._count(run)
-        made = run and run.kind == "calibrate" and run.outcome in ("committed", "partial")
+        made = run and run.outcome in ("committed", "partial")
         if run and made and not run.kept:
             self._answering = set(run.excluded)  # the next check must not undo the client's choice
             self._adopt(run)
@@ -253,11 +257,12 @@ class Daemon:
             return why or (update.reason if session.error else "")
         return why or report.reason
 
-    def _calibrate(self, why: str) -> None:
+    def _calibrate(self, why: str, may_renew: bool = True) -> None:
         log.info("calibrating: %s", why)
         if not self._valid and self._status.state != "lost":
             self._enter("acquiring", f"Calibrating, because {why.rstrip('.')}.", _WAIT)
-        report = self._session.calibrate()
+        renewing = may_renew and only_phases_lost(self._session)
+        report = self._session.renew() if renewing else self._session.calibrate()
         self._count(report)
         if report.calibration is not None:
             self._adopt(report)
@@ -272,7 +277,8 @@ class Daemon:
         """Judge later checks against what this run has left active, and plan the next try."""
         self._kept = report if report.kept else None
         if not report.kept:
-            self._baseline, self._previous = Baseline(report, self._clock.now()), None
+            self._baseline = Baseline.after(report, self._baseline, self._session)
+            self._previous = None
         away = {m for found in report.findings if found.code == "board" for m in found.antennas}
         active = self._session.active
         tried = self._answering.intersection(active.excluded if active else ())

@@ -34,6 +34,7 @@ class DaemonStatus(BaseModel):
     since: str = Field(default_factory=timestamp)
     valid: bool = False  # a verified calibration is active on every node
     calibration: int | None = None
+    carrier_hz: float | None = None  # the configured one, unless a client has tuned the array
     activity: str | None = None  # the stage in hand, while the array is being sounded
     steps: tuple[int, int] | None = None  # of that stage: those done, and all
     left_s: float | None = None  # until that stage ends, at its pace so far

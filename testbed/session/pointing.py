@@ -114,8 +114,9 @@ class Pointing(Holder):
         file_report(self.state, self.config.retention, report, self._active.notes)
         return report
 
-    def _luts_from(self) -> int | None:
+    def _luts_from(self, calibration: Calibration | None = None) -> int | None:
+        calibration = calibration or self.active
         with suppress(StoreError):
-            made = self.state.history.made_by(self.active.id or 0) if self.active else None
+            made = self.state.history.made_by(calibration.id or 0) if calibration else None
             return made["calibration"] if made else None
         return None

@@ -30,15 +30,26 @@ def tolerance(limits: Limits) -> float:
     return float(amplitude(limits.max_reciprocity_error_db))
 
 
-def passes_needed(solved: Coefficients, passes: int, slots: int, limits: Limits) -> int:
-    """How many passes in all, of `slots` each, bring the scatter well inside the limit."""
+def passes_needed(
+    solved: Coefficients,
+    passes: int,
+    slots: int,
+    limits: Limits,
+    aim: tuple[float, int, int] = thresholds.USUAL_AIM,
+) -> int:
+    """How many passes in all, of `slots` each, bring the scatter well inside the limit.
+
+    `aim` is as in `thresholds.USUAL_AIM`.
+    """
     if not solved.reciprocal:
         return passes
     one_pass = passes * solved.uncertainty.scatter.max() / tolerance(limits) ** 2
-    needed, wanted = one_pass * amplitude(np.r_[thresholds.AIM_DB, thresholds.CHEAP_AIM_DB]) ** 2
+    needed, wanted = one_pass * amplitude(np.r_[aim[0], thresholds.CHEAP_AIM_DB]) ** 2
     wanted *= most_variance(solved.scatter.freedom)  # a few passes can agree by chance
-    needed = max(needed * (needed > 1.15 * passes), min(wanted, thresholds.CHEAP_SLOTS // slots))
-    return int(np.clip(np.ceil(needed), passes, min(4 * passes + 6, thresholds.MOST_PASSES)))
+    needed = max(needed * (needed > 1.15 * passes), min(wanted, aim[1] // slots))
+    first = aim[2] // slots
+    most = first if passes < first else 4 * passes + 6
+    return int(np.clip(np.ceil(needed), passes, min(most, thresholds.MOST_PASSES)))
 
 
 def time_budget_s(solved: Coefficients, limits: Limits) -> float:

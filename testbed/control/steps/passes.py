@@ -82,7 +82,7 @@ def measure(
         budget_s = reciprocity.time_budget_s(found.solved, config.limits)
         in_time = bench.clock.now() < began_s + budget_s
         if precise and in_time and not config.calibration.separate_antennas:
-            least = reciprocity.passes_needed(found.solved, count, slots, config.limits)
+            least = reciprocity.passes_needed(found.solved, count, slots, config.limits, bench.aim)
         if least <= count:
             missed = missed_lately(found.pairs, count, last, model.roster.antennas)
             if last >= silence or not missed.any():

@@ -114,6 +114,7 @@ class RemoteArray(AntennaArray):
         return RemoteUsers(self._call)
 
     calibrate = _in_daemon(AntennaArray.calibrate)
+    tune = _in_daemon(AntennaArray.tune)
     links = _in_daemon(AntennaArray.links)
     measure = _in_daemon(AntennaArray.measure)
     verify = _in_daemon(AntennaArray.verify)
@@ -211,4 +212,6 @@ def _portable(name: str, value: Any) -> object:
         return wire.numbers(value, float)
     if name == "method" and not isinstance(value, str | None):
         return method.describe(cast(Method, value))
+    if name.endswith("x_gain_db") and (isinstance(value, list | tuple) or np.ndim(value) == 1):
+        return [wire.argument(gain) for gain in value]
     return wire.argument(value)

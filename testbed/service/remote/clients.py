@@ -31,7 +31,7 @@ CALLS: tuple[str, ...] = (
     "transmit",
     "verify",
 )
-CALLS += ("bearings", "calibrate_boresight")
+CALLS += ("bearings", "calibrate_boresight", "tune")
 USER_CALLS = ("_describe", "downlink", "uplink")
 _LEFT = "the client left during its call"
 
