@@ -19,6 +19,7 @@ from testbed.cli import Interrupted
 from testbed.cli.boresight import UserOption, calibrate_if_needed, check_bench, gathered, opened
 from testbed.cli.common import (
     DEFAULT_STATE,
+    CarrierOption,
     ConfigArgument,
     JsonOption,
     StateOption,
@@ -50,6 +51,7 @@ def bearings(
         ),
     ] = None,
     user: UserOption = None,
+    carrier: CarrierOption = None,
     watch: Annotated[
         bool,
         typer.Option(
@@ -78,11 +80,10 @@ def bearings(
     if not no_plot:
         check_picture(plot)
     picture = None if no_plot else plot
-    title = (
-        f"Bearings at {settings.rf.carrier_hz / 1e6:.10g} MHz" + ", simulated" * settings.simulated
-    )
-    with opened(settings, state) as (array, end_progress):
-        if not array._session._sighting_path.exists():  # no calibration would bring one
+    with opened(settings, state, carrier) as (array, end_progress):
+        title = f"Bearings at {array._session.config.rf.carrier_hz / 1e6:.10g} MHz"
+        title += ", simulated" * settings.simulated
+        if not array._session.sighted:  # no calibration would bring one
             raise CalibrationError(f"cannot find bearings: {why_unusable(None)}")
         with gathered() as told:
             calibrate_if_needed(array)

@@ -12,9 +12,11 @@ from testbed.base.errors import InputError
 from testbed.cli.common import (
     DEFAULT_STATE,
     AllOption,
+    CarrierOption,
     ConfigArgument,
     JsonOption,
     StateOption,
+    open_at,
     print_json,
     warn,
 )
@@ -46,6 +48,7 @@ def boresight(
         typer.Option(metavar="DEG", help="Its angle above the horizon, with the same default."),
     ] = None,
     user: UserOption = None,
+    carrier: CarrierOption = None,
     state: StateOption = DEFAULT_STATE,
     as_json: JsonOption = False,
     everything: AllOption = False,
@@ -64,7 +67,7 @@ def boresight(
         if degrees is not None and not abs(degrees) <= most:
             raise InputError(f"--{name} takes degrees from -{most} to {most}, not {degrees:g}")
     check_bench(settings, user)
-    with opened(settings, state) as (array, _), gathered() as told:
+    with opened(settings, state, carrier) as (array, _), gathered() as told:
         calibrate_if_needed(array)
         calibration = array.calibrate_boresight(azimuth, elevation_deg=elevation, user=user)
         findings = array.report["findings"] if array.report else []
@@ -101,21 +104,22 @@ def check_bench(config: "Config", user: int | None) -> None:
 
 
 @contextmanager
-def opened(config: "Config", state: Path) -> Iterator[tuple["AntennaArray", Callable[[], None]]]:
+def opened(
+    config: "Config", state: Path, carrier: str | None
+) -> Iterator[tuple["AntennaArray", Callable[[], None]]]:
     """The array with a progress bar, and what takes that bar away before the block ends."""
     from testbed.cli.progress import progress_bar
-    from testbed.service.array import open_array
 
     with ExitStack() as bar:
         progress = bar.enter_context(progress_bar())
-        with open_array(config, state) as array:
+        with open_at(config, state, carrier) as array:
             array._session.progress = progress
             yield array, bar.close
 
 
 def calibrate_if_needed(array: "AntennaArray") -> None:
-    """Calibrate, unless the stored calibration holds. A source on the air could spoil a check."""
-    if not array._session.valid:
+    """Renew the calibration or make one, unless it holds. A source could spoil a check."""
+    if not array._session.valid and array.tune() is None:
         array.calibrate()
 
 

@@ -57,7 +57,7 @@ def carriers_hz(typed: Sequence[str]) -> list[float]:
 def open_at(config: "Config", state: Path, carrier: str | None) -> "AntennaArray":
     """`open_array` for a command with a `CarrierOption`.
 
-    With a carrier, the boards go straight there, and its calibration is checked, or renewed if its
+    With a carrier, the boards go straight there, and its calibration is renewed if its
     phases are lost. One that has no calibration is refused before any board is touched.
     """
     from testbed.service.array import open_array
@@ -71,7 +71,7 @@ def open_at(config: "Config", state: Path, carrier: str | None) -> "AntennaArray
     State(state).at(hertz)
     array = open_array(config, state, carrier_hz=hertz)
     try:
-        if array.tune() is None:
+        if not array._session.valid and array.tune() is None:
             raise InputError(
                 f"the calibration at {hertz / 1e6:.10g} MHz is for other boards, rates or gains; "
                 "`testbed calibrate --carrier` makes one for this configuration"

@@ -43,7 +43,7 @@ def status(
             print(f"{state} has no active calibration; run `testbed calibrate`.")
         raise typer.Exit(1)
     calibration = folder.load()
-    stale = calibration.stale
+    stale, boresight = calibration.stale, calibration.boresight
     if array:
         from testbed.service.opening import compare_boards
 
@@ -60,6 +60,7 @@ def status(
                 "unmarked_boards": unmarked,
                 **{name: getattr(calibration, name) for name in shown},
                 "reciprocal": calibration.reciprocal,
+                "boresight": boresight and {"stale": boresight.stale},
                 "origin": origin(calibration.boards),
                 "boards": [asdict(board) for board in calibration.boards],
                 "settings": settings_document(folder.settings()),
@@ -78,6 +79,10 @@ def status(
     )
     for line in limits(calibration.excluded, calibration.coherent_groups, calibration.reciprocal):
         print(line)
+    if boresight and boresight.stale:
+        print(f"Its boresight is STALE: {boresight.stale}.")
+    elif boresight:
+        print(f"It has a boresight, from a source at {boresight.azimuth_deg:g}°.")
     show_settings(folder.settings(), calibration.id)
     if stale:
         print(f"STALE: {stale}. Calibrate again.")

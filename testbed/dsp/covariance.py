@@ -130,8 +130,9 @@ class Reception:
         count, antennas, frames = values.shape
         noise = np.ones(antennas) if self.floor is None else self.floor * count
         x = values.transpose(1, 2, 0) / np.sqrt(noise)[:, None, None].astype(np.float32)
-        parts = [x[:, capture == c].reshape(antennas, -1) for c in range(capture[-1] + 1)]
-        sums = np.array([part @ part.conj().T for part in map(np.complex128, parts)])
+        taken = range(capture[-1] + 1)
+        parts = (x[:, capture == c].reshape(antennas, -1).astype(complex) for c in taken)
+        sums = np.array([part @ part.conj().T for part in parts])
         eigenvalues, vectors = np.linalg.eigh(sums.sum(axis=0) / frames)
         eigenvalues, vectors = eigenvalues[::-1], vectors[:, ::-1]
 

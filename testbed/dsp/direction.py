@@ -136,7 +136,7 @@ class _Fit:
         """
         received = power(self.amplitudes.T / self.taper).sum()
         cancel = self.powers(points).sum() > _CANCELLED * received
-        return not cancel and np.count_nonzero(self.errors(points)[0] > VAGUE_DEG) < 2
+        return bool(not cancel and np.count_nonzero(self.errors(points)[0] > VAGUE_DEG) < 2)
 
     def powers(self, points: Array) -> Array:
         waves = np.linalg.pinv(self.responses(points)) @ self.amplitudes

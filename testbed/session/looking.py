@@ -24,7 +24,7 @@ from testbed.control.findings import finding
 from testbed.control.flows.boresight import receivers_spurs, sound_links
 from testbed.control.report import Report, timestamp
 from testbed.control.steps import restore
-from testbed.control.steps.bench import Staged
+from testbed.control.steps.bench import Journal, Staged
 from testbed.control.values import ArrayModel, Sounding, Traits
 from testbed.dsp.covariance import steady_response
 from testbed.session.runs import Runs
@@ -95,7 +95,7 @@ class Looking(Runs):
         has been kept since. `warn` hears of a boresight that is stale.
         """
         with self.turn(silencing=True):
-            if not (self.valid and self._sighting_path.exists()):
+            if not (self.valid and self.sighted):
                 return None
             boresight = self._current()
         if boresight and boresight.stale:
@@ -109,7 +109,7 @@ class Looking(Runs):
         with self.turn(), threadpool_limits(1):
             if not self.timebase.state.aligned or self.streaming or self._active.look_for_change():
                 self._able("find bearings")
-            boresight = self._current() if self._sighting_path.exists() else None
+            boresight = self._current() if self.sighted else None
             if why := why_unusable(boresight):
                 raise CalibrationError(f"cannot find bearings: {why}")
             assert boresight
@@ -142,7 +142,7 @@ class Looking(Runs):
         if not (fresh and self.timebase.state.aligned):
             self.connect()
             model, soundings = self._sound_coupling(self._active.staged, _PASSES)
-            seen = self._check_boresight(self._bench(Traits()), None, model, soundings)
+            seen = self._check_boresight(Journal(), model, soundings)
             boresight = decide.better(self.active.boresight, seen)
             self._sounded = self.active.id, self.clock.now(), boresight
         return boresight

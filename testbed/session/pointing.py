@@ -20,7 +20,7 @@ from testbed.control.findings import finding, partial_reason
 from testbed.control.flows.check import EARLIER
 from testbed.control.report import Finding, Report, tables, timestamp
 from testbed.control.steps import restore
-from testbed.control.steps.bench import Bench, Staged
+from testbed.control.steps.bench import Journal, Staged
 from testbed.control.values import ArrayModel, Sounding
 from testbed.session.history import file_report, show_exclusions
 from testbed.session.holder import Holder
@@ -45,6 +45,11 @@ class Pointing(Holder):
                     self._adopt(replace(old, places=places), [note])
 
     @property
+    def sighted(self) -> bool:
+        """Whether a boresight has been taken at this carrier, even if it no longer holds."""
+        return self._sighting_path.exists()
+
+    @property
     def _sighting_path(self) -> Path:
         return sighting_path(self.state.folder, self.config.rf.carrier_hz)
 
@@ -61,26 +66,25 @@ class Pointing(Holder):
 
     def _with_boresight(
         self,
-        bench: Bench,
-        report: Report,
+        journal: Journal,
         calibration: Calibration,
         model: ArrayModel,
         soundings: Sequence[Sounding],
     ) -> Calibration:
         """A verified calibration as it is to be stored."""
         if boresight := self._restored(model, soundings):
-            bench.journal.note(decide.explain(boresight, model.roster.usable, RESTORED))
+            journal.note(decide.explain(boresight, model.roster.usable, RESTORED))
         changes = boresight or calibration.boresight
         return calibration.with_boresight(boresight) if changes else calibration
 
     def _check_boresight(
-        self, bench: Bench, report: Report | None, model: ArrayModel, soundings: Sequence[Sounding]
+        self, journal: Journal, model: ArrayModel, soundings: Sequence[Sounding]
     ) -> Boresight | None:
         """Take in passes through the active calibration. Returns the boresight that they show."""
         assert self.active
         seen = self._restored(model, soundings)
         findings = decide.explain(seen, model.roster.usable, RESTORED) if seen else []
-        bench.journal.note(each for each in findings if each.severity != "info")
+        journal.note(each for each in findings if each.severity != "info")
         if decide.differs(self.active.boresight, seen):
             self._adopt(seen, findings)
         return seen

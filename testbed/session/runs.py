@@ -18,12 +18,12 @@ from testbed.control import methods, setup
 from testbed.control.decide import health
 from testbed.control.findings import finding, partial_reason, retried
 from testbed.control.flows.calibrate import TWO_PATHS, Job, calibrate
-from testbed.control.flows.check import EARLIER, Checked, Residual, check, update
+from testbed.control.flows.check import Checked, Residual, check, update
 from testbed.control.flows.ranging import range_receivers
 from testbed.control.flows.renew import renew
 from testbed.control.flows.rollback import roll_back
 from testbed.control.flows.verify import check_fit, verify
-from testbed.control.report import Report, tables, timestamp
+from testbed.control.report import Report
 from testbed.control.sounding.player import Player, Progress, silent
 from testbed.control.steps.bench import Bench, Journal, Staged
 from testbed.control.values import Roster, Traits
@@ -174,7 +174,7 @@ class Runs(Pointing):
             else:
                 report.calibration = active.calibration.id
                 report.kind, report.outcome, report.exit_status = "check", "passed", 0
-                self._check_boresight(bench, report, *bench.journal.links[0])
+                self._check_boresight(bench.journal, *bench.journal.links[0])
         return report
 
     def rollback(self, number: int | None) -> Calibration:
@@ -206,7 +206,8 @@ class Runs(Pointing):
             bench = replace(bench, traits=methods.traits_of(active.staged.calibration))
             roster = self._roster(bench)
             if active.missing():
-                self._go_on_without(bench.journal)
+                smaller = active.without_lost(active.staged.calibration)
+                self._amend(smaller, bench.journal.findings, bench.journal.excluded)
             report.calibration = number = active.staged.calibration.id
             try:
                 checked = check(bench, roster, report, active.staged, self._drift.checks_of(number))
@@ -220,27 +221,15 @@ class Runs(Pointing):
             active.mark(report.reason)
             report.outcome, report.exit_status = ("drifted", 1) if report.reason else ("passed", 0)
             if not report.reason:
-                self._check_boresight(bench, report, *bench.journal.links[0])
+                self._check_boresight(bench.journal, *bench.journal.links[0])
         return report, checked
-
-    def _go_on_without(self, journal: Journal) -> None:
-        """Commit the active calibration less its lost boards, as an update that sounds nothing."""
-        smaller = self._active.without_lost(self._active.staged.calibration)
-        smaller = replace(smaller, created=timestamp(), stale="")
-        report = Report(kind="update", luts_from=self._luts_from(), simulated=self.config.simulated)
-        self._store(report, Staged(smaller, self.cluster.stage(smaller)))
-        tables.describe(report, smaller)
-        report.findings, report.boards = list(journal.findings), list(self.boards)
-        excluded = dict.fromkeys(smaller.excluded, EARLIER) | journal.excluded
-        show_exclusions(report, excluded, smaller.antennas)
-        self._file(report)
 
     def _commit(
         self, bench: Bench, report: Report, staged: Staged, rival: Calibration | None = None
     ) -> None:
         """Store a verified calibration, and activate it unless the active `rival` is to be kept."""
         boards, verified = self.boards, staged.calibration
-        pointed = self._with_boresight(bench, report, verified, *bench.journal.links[0])
+        pointed = self._with_boresight(bench.journal, verified, *bench.journal.links[0])
         staged = staged if pointed is verified else bench.stage(pointed)
         staged = self._remaining(bench, report, staged, boards)
         new = staged.calibration

@@ -75,6 +75,17 @@ def test_the_coupling_restores_a_boresight_after_every_board_has_rebooted(aimed,
     assert aimed.simulation.unmuted() == []
 
 
+def test_it_holds_at_other_gains_and_after_a_retune_but_not_at_another_carrier(aimed):
+    assert aimed.tune(2.5e9) is None
+    with pytest.raises(CalibrationError, match="no boresight at this carrier"):
+        aimed.calibrate().steering(0)
+    assert loss_db(aimed, aimed.tune(2.41e9).steering(25), 25) < 0.02
+    assert aimed.tune(rx_gain_db=[14, 20, 26]) is None
+    aimed.calibrate()
+    assert worst_deg(aimed) < 1.5
+    assert loss_db(aimed, aimed.calibration.steering(25), 25) < 0.02
+
+
 def test_bearings_follow_a_jump_of_phase_that_no_board_tells_of(aimed):
     aimed.simulation.inject("phase_jump", board=2, degrees=70)
     with source(aimed, 20):

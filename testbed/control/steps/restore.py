@@ -108,7 +108,7 @@ def _tied(change: ChainChange, seen: Array, steady: Array) -> tuple[Array, Array
 
 def _who_moved(sighting: Sighting, rows: Array, roster: Roster, change: ChainChange) -> str:
     """Least squares spreads one antenna's move over the rest, which fit again without it."""
-    suspects = np.argsort(-change.misfit)[:_SUSPECTS] if len(roster.usable) > 2 else []
+    suspects = np.argsort(-change.misfit)[: _SUSPECTS * (len(roster.usable) > 2)]
     left = {}
     for m in suspects:
         others = rows[(rows["rx"] != m) & (rows["tx"] != m)]
