@@ -22,7 +22,13 @@ def status(
 ) -> None:
     """Show the active calibration. Exit status 1 means that there is none, or that it is stale."""
     from testbed.base.epochs import is_unmarked
-    from testbed.cli.show import limits, show_antennas, show_boards
+    from testbed.cli.show import (
+        limits,
+        settings_document,
+        show_antennas,
+        show_boards,
+        show_settings,
+    )
     from testbed.config import load_config
     from testbed.control.findings import named
     from testbed.report.boards import origin
@@ -37,7 +43,7 @@ def status(
             print(f"{state} has no active calibration; run `testbed calibrate`.")
         raise typer.Exit(1)
     calibration = folder.load()
-    stale = calibration.stale
+    stale, boresight = calibration.stale, calibration.boresight
     if array:
         from testbed.service.opening import compare_boards
 
@@ -54,8 +60,10 @@ def status(
                 "unmarked_boards": unmarked,
                 **{name: getattr(calibration, name) for name in shown},
                 "reciprocal": calibration.reciprocal,
+                "boresight": boresight and {"stale": boresight.stale},
                 "origin": origin(calibration.boards),
                 "boards": [asdict(board) for board in calibration.boards],
+                "settings": settings_document(folder.settings()),
             }
         )
         raise typer.Exit(1 if stale else 0)
@@ -71,8 +79,14 @@ def status(
     )
     for line in limits(calibration.excluded, calibration.coherent_groups, calibration.reciprocal):
         print(line)
+    if boresight and boresight.stale:
+        print(f"Its boresight is STALE: {boresight.stale}.")
+    elif boresight:
+        print(f"It has a boresight, from a source at {boresight.azimuth_deg:g}°.")
+    show_settings(folder.settings(), calibration.id)
     if stale:
         print(f"STALE: {stale}. Calibrate again.")
+        print("If only its phases are lost, `testbed calibrate --renew` is quicker.")
         raise typer.Exit(1)
     if unmarked:
         print(
