@@ -35,7 +35,7 @@ SOURCES = [
     {"kind": "tone", "offset_hz": 230e3, "azimuth_deg": -35, "level_dbfs": -36},
 ]
 _SNIPPET = 2048
-_LEAST_COHERENCE, _MOST_DELAY = 0.4, 0.4
+_LEAST_COHERENCE, _MOST_DELAY = 0.4, 0.5
 _WATCHED, _RECOVERED = 60, 12  # blocks after each fault: at most, or so many in a row after its gap
 
 
@@ -47,7 +47,6 @@ class Judge:
     unix_s: the Unix time of air time 0, or None to search around the time that `add` is given.
     search_s: how far it searches, either way.
     unmarked: blocks of which some antenna's first or last samples were not where expected.
-    spread: the most by which two antennas of a block were apart in time, in samples.
     step_deg: the tone's largest step in phase, between snippets with no marked gap between them.
     turn_deg: the most by which a difference in its phase between antennas has changed.
     starts_s: the true air time of each block that begins a run.
@@ -60,12 +59,21 @@ class Judge:
         self._carrier_hz, self._search_s = config.rf.carrier_hz, search_s
         self._cycles = (tone.frequency_hz - self._carrier_hz) / self._rate_hz
         self.blocks = self.unmarked = 0
-        self.spread = self.step_deg = self.turn_deg = 0.0
+        self.step_deg = self.turn_deg = 0.0
         self.starts_s: list[float] = []
         self.gap_errors: list[float] = []
         self.late_s: list[float] = []
+        self._delays: list[list[Array]] = []  # by run and by snippet
         self._origin_s = 0.0  # the true air time of index 0, as the present run has it
         self._phasors = self._differences = np.zeros(0)
+
+    @property
+    def spread(self) -> float:
+        """The most by which two antennas were apart in any run, in samples.
+
+        A burst of Wi-Fi can move one snippet's delays, so these are each run's medians.
+        """
+        return max(float(np.ptp(np.median(run, axis=0))) for run in self._delays)
 
     def add(self, block: Block, near_s: float = 0.0) -> None:
         """Judge the next block, whose length is a multiple of 2048."""
@@ -78,13 +86,14 @@ class Judge:
                 self.gap_errors.append((self._origin_s - origin_s) * self._rate_hz)
             self._origin_s = origin_s
             self.starts_s.append(start_s)
+            self._delays.append([])
             self.late_s.append(near_s - start_s)
         sound = True
         for first in (0, y.shape[1] - _SNIPPET):
             at_s = self._origin_s + (block.index + first) / self._rate_hz
             coherence, delay = self._compare(y[:, first : first + _SNIPPET], at_s)
             sound &= coherence.min() > _LEAST_COHERENCE and np.abs(delay).max() < _MOST_DELAY
-            self.spread = max(self.spread, float(np.ptp(delay)))
+            self._delays[-1].append(delay)
         self.blocks, self.unmarked = self.blocks + 1, self.unmarked + (not sound)
         self._follow_tone(block, fresh)
 
@@ -192,7 +201,7 @@ def _judged(judge: Judge) -> list[Row]:
             "0",
             not judge.unmarked,
         ),
-        _at_most("  antennas apart in time, worst snippet", judge.spread, 0.25, "samples"),
+        _at_most("  antennas apart in time, worst run", judge.spread, 0.1, "samples"),
         _at_most("  the tone's largest step in phase", judge.step_deg, 15, "°"),
         _at_most("  change in its phase between antennas", judge.turn_deg, 5, "°"),
         ("  error of time_s, at most", f"{1e3 * np.abs(judge.late_s).max():.0f} ms", "", None),

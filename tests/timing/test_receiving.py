@@ -95,6 +95,16 @@ def test_dropped_samples_are_marked_and_a_slow_consumer_loses_an_exact_count(met
         assert [each.gap > 0 for each in watched.take()] == [True, False]
 
 
+def test_tuning_between_blocks_is_a_gap_and_the_next_block_is_at_the_new_gain(tmp_path):
+    with opened(tmp_path, [2, 1], wifi_probability=0) as array, array.receive(N) as blocks:
+        array.tune(rx_gain_db=20)
+        before = next(blocks)
+        array.tune(rx_gain_db=26)
+        after = next(blocks)
+    assert after.gap > 0
+    np.testing.assert_allclose(after.samples.std(axis=1) / before.samples.std(axis=1), 2, rtol=0.1)
+
+
 def test_after_an_error_the_next_block_carries_the_gap(tmp_path):
     with opened(tmp_path, [1, 2], timestamps=False) as array, array.receive(N) as blocks:
         watched = Watched(blocks, array.simulation._air)
