@@ -30,6 +30,7 @@ from testbed.node.warmup import warm_up_crest
 from testbed.radio.protocol import MAX_SAMPLES
 from testbed.service.opening import clock_for, in_process, open_session, simulated
 from testbed.session.looking import Source
+from testbed.session.receiving import Blocks, Reception
 from testbed.session.session import Session
 from testbed.session.timing import Alignment
 from testbed.session.tuning import tune
@@ -377,6 +378,19 @@ class AntennaArray:
         for remark in found.remarks:
             self._warn(remark, 3)
         return found if details else found.azimuth_deg
+
+    def receive(
+        self, samples: int = 65536, *, corrected: bool = True, boresight: bool = True
+    ) -> Blocks:
+        """An endless iterator of aligned (M, samples) `Block`s, each with the gap before it.
+
+        Use it in a `with` block. The array sends markers before the first block and after a break,
+        and is otherwise muted. Any other call may be made between two blocks, and costs a gap.
+
+        corrected: remove each receiver's image and DC, if there is a calibration that holds.
+        boresight: divide out the receivers' gains, if there is a boresight that holds.
+        """
+        return Reception(self._session, samples, corrected, boresight, self._warn)
 
     def mute(self) -> None:
         """Silence every transmitter. Phase holds, and so for a while does the time base."""

@@ -30,6 +30,7 @@ from testbed.node.cluster import Cluster
 from testbed.node.messages import Traffic
 from testbed.session.looking import Looking
 from testbed.session.muting import still_transmitting
+from testbed.session.timing.receivers import Receivers
 from testbed.store.state import State
 
 Warn = Callable[[str], None]
@@ -142,12 +143,20 @@ class Session(Looking):
             if not self.cluster.held or (aligned and self._turns.streaming):
                 self.connect()
             if not aligned:
+                if self.timebase.receivers:
+                    self.silence()
                 return self.cluster.receive(samples)
             waveform, self._unaligned = self._unaligned, None
             self._join()
             if waveform:
                 self.timebase.transmit(*waveform)
             return self.timebase.capture(samples, locate)
+
+    def start_receiving(self) -> Receivers:
+        """Begin aligned RX streams, on an array that is connected and muted."""
+        with self.turn():
+            self._join(unbroken=True)
+            return self.timebase.receive()
 
     def mute(self) -> None:
         """Silence every transmitter, but keep the time base. Raises if a board may still send."""
@@ -221,11 +230,11 @@ class Session(Looking):
                 self._told.append((warn, message))
                 yield message
 
-    def _join(self) -> None:
+    def _join(self, unbroken: bool = False) -> None:
         """Markers pass the calibration if there is one, so that its filters' delays count."""
         if self.timebase.checksum is None:
             self.timebase.join(
-                *((self.active, self._active.checksum) if self.valid else (None, ""))
+                *((self.active, self._active.checksum) if self.valid else (None, "")), unbroken
             )
 
     @contextmanager

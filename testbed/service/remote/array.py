@@ -17,12 +17,14 @@ from testbed.base.arrays import Array
 from testbed.base.errors import InputError, StillTransmittingWarning, TestbedError
 from testbed.beam.users import Users
 from testbed.calibration import Calibration
+from testbed.calibration.block import Block
 from testbed.calibration.codec import checksum
 from testbed.calibration.method import Method
 from testbed.service.array import AntennaArray
 from testbed.service.remote import method, wire
 from testbed.service.remote.link import Address, Link, Lost
 from testbed.service.web.access import checked_token, is_loopback, read_token
+from testbed.session.receiving import Blocks
 from testbed.session.timing import Alignment
 
 Call = TypeVar("Call", bound=Callable[..., Any])
@@ -75,6 +77,21 @@ class RemoteUsers(Users):
     downlink = _in_daemon(Users.downlink)
 
 
+class RemoteReception(Blocks):
+    """The daemon receives, and each block is one call."""
+
+    def __init__(self, call: Callable[[str, dict[str, Any]], Any], options: dict[str, Any]) -> None:
+        super().__init__()
+        self._call, self._key = call, {"key": call("receive", options)}
+
+    def _fetch(self) -> Block:
+        return cast(Block, self._call("_next_block", self._key))
+
+    def _end(self) -> None:
+        with suppress(TestbedError):  # the daemon stops receiving for a client that has gone
+            self._call("_end_reception", self._key)
+
+
 class RemoteArray(AntennaArray):
     """Leaving mutes what it sent. So does an interrupted call, and the next one connects again."""
 
@@ -124,6 +141,13 @@ class RemoteArray(AntennaArray):
     calibrate_boresight = _in_daemon(AntennaArray.calibrate_boresight)
     bearings = _in_daemon(AntennaArray.bearings)
     mute = _in_daemon(AntennaArray.mute)
+
+    @wraps(AntennaArray.receive)
+    def receive(  # noqa: D102
+        self, samples: int = 65536, *, corrected: bool = True, boresight: bool = True
+    ) -> Blocks:
+        options = {"samples": samples, "corrected": corrected, "boresight": boresight}
+        return RemoteReception(self._call, options)
 
     def close(self) -> None:
         """Mute what this client sent, and leave. A `StillTransmittingWarning` says if it cannot."""

@@ -2,6 +2,7 @@
 
 import logging
 import queue
+import secrets
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -11,15 +12,18 @@ from typing import Any
 from testbed.base import errors
 from testbed.base.errors import InputError, TestbedError
 from testbed.beam.users import Users
+from testbed.calibration.block import Block
 from testbed.control.report import Report
 from testbed.service.array import AntennaArray
 from testbed.service.remote import method, wire
 from testbed.service.status import ClientStatus
 from testbed.session.muting import still_transmitting
+from testbed.session.receiving import Blocks
 from testbed.session.session import Session
 
 log = logging.getLogger(__name__)
 MAX_CLIENTS = 8
+_MAX_RECEPTIONS = 8  # of one client; one more ends the oldest
 READS = ("alignment", "calibration")
 CALLS: tuple[str, ...] = (
     "calibrate",
@@ -31,7 +35,8 @@ CALLS: tuple[str, ...] = (
     "transmit",
     "verify",
 )
-CALLS += ("bearings", "calibrate_boresight", "tune")
+CALLS += ("bearings", "calibrate_boresight", "receive", "tune")
+RECEIVING = ("_end_reception", "_next_block")
 USER_CALLS = ("_describe", "downlink", "uplink")
 _LEFT = "the client left during its call"
 
@@ -57,6 +62,26 @@ class Client(AntennaArray):
         self.call: str | None = None
         self.gone, self.muted = False, ""
         self.warnings: list[str] = []
+        self._receptions: dict[str, Blocks] = {}
+
+    def receive(self, **options: Any) -> str:  # type: ignore[override]
+        """The key by which the client then asks for each block."""
+        self._receptions[key := secrets.token_hex(8)] = super().receive(**options)
+        if len(self._receptions) > _MAX_RECEPTIONS:
+            self._end_reception(next(iter(self._receptions)))
+        return key
+
+    def _next_block(self, key: str) -> Block:
+        if key not in self._receptions:
+            raise InputError(
+                "this reception has ended, with an interrupted call or because "
+                f"{_MAX_RECEPTIONS} later ones are open; call `receive` again"
+            )
+        return next(self._receptions[key])
+
+    def _end_reception(self, key: str) -> None:
+        if reception := self._receptions.pop(key, None):
+            reception.close()
 
     @cached_property
     def users(self) -> Users:
@@ -206,13 +231,13 @@ class Clients:
     def _perform(self, client: Client, name: str, arguments: wire.Message) -> Any:
         if name in READS:
             return getattr(client, name)
-        if name not in CALLS + USER_CALLS:
+        if name not in CALLS + RECEIVING + USER_CALLS:
             raise InputError(f"this daemon has no call {name!r:.40}; upgrade it")
         muted, client.muted = client.muted, ""
         if muted and name != "mute":
             raise TestbedError(muted)
         client.warnings += [muted] if muted else []
-        if self.sender and self.sender is not client:
+        if self.sender and self.sender is not client and name != "_end_reception":
             raise TestbedError(
                 f"another client, at {self.sender.address}, is transmitting, so `{name}` did "
                 "nothing; try again once it has muted or left"
@@ -234,7 +259,7 @@ class Clients:
         finally:
             with self._leaving:
                 client.call = self._calling = None
-            self.sender = client if session.sending else None
+            self.sender = (self.sender or client) if session.sending else None
             if client.gone or not session.streaming:
                 self._holders[client] = self._clock.now()
 

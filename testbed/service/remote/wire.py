@@ -16,12 +16,13 @@ from testbed.base.errors import InputError, StoreError
 from testbed.beam.results import Downlink
 from testbed.calibration import Calibration, codec
 from testbed.calibration.bearings import Bearings
+from testbed.calibration.block import Block
 from testbed.calibration.links import Links
 from testbed.calibration.measurement import Measurement
 from testbed.dsp.predistorter import Predistorter
 from testbed.session.timing import Alignment
 
-ROUTE, PROTOCOL = "/api/array", 2
+ROUTE, PROTOCOL = "/api/array", 3
 HEARTBEAT_S = 0.25
 PIECE_BYTES = 2**16
 MAX_CALL_BYTES = 2**28 + 2**20  # the longest waveform, and the rest of its call
@@ -42,7 +43,7 @@ class Foreign:
 
 _RECORDS = {
     kind.__name__: kind
-    for kind in (Alignment, Bearings, Downlink, Foreign, Measurement, Predistorter)
+    for kind in (Alignment, Bearings, Block, Downlink, Foreign, Measurement, Predistorter)
 }
 ARGUMENTS = ("array", "Calibration", "Foreign", "Predistorter")  # all that a daemon decodes
 
