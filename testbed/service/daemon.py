@@ -25,6 +25,7 @@ from testbed.service.policy import (
     stall_s,
 )
 from testbed.service.progress import Pace
+from testbed.service.publisher import Publisher
 from testbed.service.remote.clients import Clients
 from testbed.service.status import Condition, DaemonStatus
 from testbed.session.muting import still_transmitting
@@ -35,6 +36,7 @@ FIRST_RETRY_S = 5.0
 LOOK_S = 10.0  # between looks for lost boards, which interrupt nothing
 POLL_S = 1.0
 ALIGNED_POLL_S = 0.25  # a time base has to be tended more often
+CALLS_APART_S = 1.0  # aligning for subscribers between closer calls would only slow the client
 _WAIT = "Wait for the run to end."
 _WITHIN_LIMITS = "The last measurement is within limits."
 _ALIGN_STREAMS = "Set timing.align_streams, which corrects the waves within each node."
@@ -69,12 +71,16 @@ class Daemon:
         self._wake, self._asked = threading.Event(), threading.Event()
         self._rollbacks: queue.SimpleQueue[tuple[int | None, Future[int]]] = queue.SimpleQueue()
         self.clients = Clients(session, self._wake, self._publish, self._served)
+        publish, retry = self.config.publish, Backoff(first_s, settings.max_backoff_s)
+        self._publisher = Publisher(session, publish, retry) if publish else None
         session.progress = self._progress
 
     @property
     def status(self) -> DaemonStatus:
         """As the loop last left it, unless the loop has stopped: then nothing counts as valid."""
-        status = self._status.model_copy(update={"clients": self.clients.status})
+        publishing = self._publisher and self._publisher.status
+        live = {"clients": self.clients.status, "publishing": publishing}
+        status = self._status.model_copy(update=live)
         if self._clock.now() - self._turned_s <= self._stall_s:
             return status
         return status.model_copy(
@@ -110,23 +116,44 @@ class Daemon:
             self._session.silence(error)  # first, since a user radio may be slow to answer
             self.clients.close_users()
             raise
+        finally:
+            if self._publisher:
+                self._publisher.close()
 
     def _wait(self, due_s: float) -> None:
-        """Serve clients and look at the nodes until the next cycle, which a sender puts off."""
+        """Serve clients and subscribers until the next cycle, which a sender puts off."""
         poll_s = ALIGNED_POLL_S if self.config.timing.align_streams else POLL_S
         valid, left_s = self._status.valid, due_s - self._clock.now()
+        flowing, polled_s = self._relay(), self._clock.now()
         while True:
-            self._wake.wait(min(left_s, poll_s))
+            self._wake.wait(0 if flowing else min(left_s, poll_s))
             self._wake.clear()
             self.clients.serve()
-            if self._asked.is_set() or not self._rollbacks.empty() or not self.poll():
+            if self._asked.is_set() or not self._rollbacks.empty():
                 return
+            flowing = self._relay()
+            if not flowing or self._clock.now() - polled_s >= poll_s:
+                if not self.poll():
+                    return
+                polled_s = self._clock.now()
             now_s = self._clock.now()
             if self._valid != valid:  # a client's call has changed what the wait was based on
                 due_s = min(due_s, now_s)
             left_s = due_s - now_s + self._settings.client_hold_s * bool(self.clients.sender)
             if left_s <= 0:
                 return
+
+    def _relay(self) -> bool:
+        """Publish one block, unless the calibration or a client forbids it. True if it did."""
+        if not self._publisher:
+            return False
+        before = self._publisher.status.error
+        calling = self._clock.now() - self.clients.called_s < CALLS_APART_S
+        wait = self.clients.sender or (calling and not self._session.timebase.receivers)
+        flowing = self._publisher.relay(self._valid and not wait)
+        if self._valid and self._publisher.status.error != before:
+            self._conclude()
+        return flowing
 
     def step(self) -> float:
         """One cycle. Returns the seconds until the next is due."""
@@ -352,6 +379,9 @@ class Daemon:
             self._enter("degraded", reason.strip(), REMEDIES["kept"])
         elif self._streams.error:
             reason = f"A stream has stopped: {self._streams.error}."
+            self._enter("degraded", reason, _RETRYING)
+        elif self._publisher and self._publisher.status.error:
+            reason = _sentence(f"subscribers get no samples: {self._publisher.status.error}")
             self._enter("degraded", reason, _RETRYING)
         elif self._store_trouble:
             self._enter("degraded", self._store_trouble, REMEDIES["state"])

@@ -19,6 +19,18 @@ class ClientStatus(BaseModel):
     sending: bool  # its waveform is on the air, so checks are put off
 
 
+class Publishing(BaseModel):
+    """The stream of received samples, with `[publish]`. Counts are since the daemon's start."""
+
+    model_config = ConfigDict(frozen=True)
+
+    subscribers: int = 0
+    samples: int = 0  # of each antenna
+    gaps: int = 0  # the array's own, and not what a slow subscriber misses
+    lost_samples: int = 0
+    error: str = ""  # why subscribers get nothing, until they do again
+
+
 class DaemonStatus(BaseModel):
     """acquiring: no calibration has been verified yet. locked: the whole array is calibrated.
 
@@ -47,3 +59,4 @@ class DaemonStatus(BaseModel):
     traffic: Traffic = Traffic()  # summed over the nodes' streams
     alignment: Alignment | None = None  # of the streams, with timing.align_streams
     clients: list[ClientStatus] = []
+    publishing: Publishing | None = None

@@ -10,7 +10,7 @@ from prometheus_client.registry import Collector
 
 from testbed.control.report import Report
 from testbed.service.daemon import Daemon
-from testbed.service.status import Condition, DaemonStatus
+from testbed.service.status import Condition, DaemonStatus, Publishing
 from testbed.service.web.latest import Latest
 from testbed.session.timing import Alignment
 
@@ -49,6 +49,8 @@ class ArrayCollector(Collector):
         yield from _daemon(status)
         if status.alignment:
             yield from _alignment(status.alignment)
+        if status.publishing:
+            yield from _publishing(status.publishing)
         away, boards = set(status.unreachable), range(len(self._daemon.config.board))
         absent = {board: board in away for board in boards}
         yield _gauges("board_unreachable", "1 if the board does not answer.", "board", absent)
@@ -110,6 +112,18 @@ def _alignment(state: Alignment) -> Iterator[Metric]:
         ("unaligned_seconds", "Time spent out of step, at most.", state.unaligned_s),
     ):
         yield CounterMetricFamily(f"testbed_alignment_{name}", text, value=value)
+
+
+def _publishing(state: Publishing) -> Iterator[Metric]:
+    yield _gauge(
+        "publish_subscribers", "Programs that read the published stream.", state.subscribers
+    )
+    for name, text, value in (
+        ("samples", "Samples of each antenna published.", state.samples),
+        ("gaps", "Breaks in the published stream.", state.gaps),
+        ("lost_samples", "Samples that those breaks cost.", state.lost_samples),
+    ):
+        yield CounterMetricFamily(f"testbed_publish_{name}", text, value=value)
 
 
 def _array(run: Report) -> Iterator[Metric]:
