@@ -246,7 +246,7 @@ def _conclude(
     """Print what the files hold, and return the exit status."""
     status = 1 if reason else 3 if writer.gaps or writer.clipped else 0
     if reason:
-        print(f"testbed: the recording is valid, but ends early: {reason}", file=sys.stderr)
+        print(f"testbed: the recording ends early: {reason}", file=sys.stderr)
     if as_json:
         counts = ("samples", "size_bytes", "gaps", "lost_samples", "clipped")
         print_json(

@@ -124,7 +124,7 @@ class Daemon:
         """Serve clients and subscribers until the next cycle, which a sender puts off."""
         poll_s = ALIGNED_POLL_S if self.config.timing.align_streams else POLL_S
         valid, left_s = self._status.valid, due_s - self._clock.now()
-        flowing, polled_s = self._relay(), self._clock.now()
+        flowing, polled_s = bool(self._publisher), self._clock.now()
         while True:
             self._wake.wait(0 if flowing else min(left_s, poll_s))
             self._wake.clear()
@@ -151,6 +151,8 @@ class Daemon:
         calling = self._clock.now() - self.clients.called_s < CALLS_APART_S
         wait = self.clients.sender or (calling and not self._session.timebase.receivers)
         flowing = self._publisher.relay(self._valid and not wait)
+        self._publish(activity=None, steps=None, left_s=None)  # a boresight may have been sounded
+        self._withdraw(self._publisher.status.error)
         if self._valid and self._publisher.status.error != before:
             self._conclude()
         return flowing

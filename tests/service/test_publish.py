@@ -123,7 +123,11 @@ def test_a_clients_waveform_stays_on_the_air_and_subscribers_wait_for_it(tmp_pat
             air.clock.sleep(5)
             time.sleep(0.2)
             assert (air.radiating(), daemon.status.publishing.samples) == ([0, 1], sent)
-        assert until_a_gap(socket) >= 5 * 4e6
+            array.mute()
+            time.sleep(0.2)
+            assert daemon.status.publishing.samples == sent  # another call may follow at once
+            air.clock.sleep(1)
+            assert until_a_gap(socket) >= 6 * 4e6
 
 
 def test_a_failure_to_receive_degrades_the_daemon_until_samples_flow_again(tmp_path):
