@@ -16,7 +16,7 @@ from rich import progress
 from rich.filesize import decimal
 
 from testbed.base.clock import WallClock
-from testbed.base.errors import InputError, TestbedError, os_failure
+from testbed.base.errors import CalibrationError, InputError, TestbedError, os_failure
 from testbed.base.files import new_stage
 from testbed.cli import Interrupted
 from testbed.cli.common import (
@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from testbed.store.reception import ReceptionWriter
 
 _BLOCK, _MOST_IN_ALL = 65536, 2**22  # samples of one antenna, and of all
+_PATIENCE_S, _PAUSE_S = 60.0, 10.0  # for boards that cannot be aligned again; between tries
 _LINE_S = 10.0  # between lines in a log
 
 
@@ -94,8 +95,9 @@ def record(
     clock = None if wanted else WallClock()  # or simulated boards would fill the disk at once
 
     def tell(message: str) -> None:
-        warnings.append(message)
-        warn(message)
+        if message not in warnings:
+            warnings.append(message)
+            warn(message)
 
     try:
         with (
@@ -110,7 +112,7 @@ def record(
                 for message in _remarks(session, first, not uncorrected, phased):
                     tell(message)
                 with closing(writer := _writer(session, file, datatype, not uncorrected)):
-                    for block in _first(wanted, chain([first], blocks)):
+                    for block in _first(wanted, chain([first], _persisting(session, blocks, tell))):
                         writer.write(block)
                         show(writer)
     except (Interrupted, KeyboardInterrupt, TestbedError) as stop:
@@ -188,6 +190,23 @@ def _writer(session: "Session", file: Path, datatype: str, corrected: bool) -> "
     calibration = session.active if corrected and session.holds else None
     fields = provenance(config, boards, calibration, origin(boards, config.simulated))
     return ReceptionWriter(file, datatype, config.rf.sample_rate_hz, config.rf.carrier_hz, fields)
+
+
+def _persisting(
+    session: "Session", blocks: "Iterator[Block]", tell: Callable[[str], None]
+) -> "Iterator[Block]":
+    """A host that is busy for a while can neither read nor align. That is a gap, not the end."""
+    clock, failed_s = session.clock, math.inf
+    while True:
+        try:
+            yield next(blocks)
+            failed_s = math.inf
+        except CalibrationError as error:
+            failed_s = min(failed_s, clock.now())
+            if clock.now() - failed_s >= _PATIENCE_S:
+                raise
+            tell(f"{str(error).rstrip('.')}; trying again for {_PATIENCE_S:g} s")
+            clock.sleep(_PAUSE_S)
 
 
 def _first(samples: int | None, blocks: "Iterable[Block]") -> "Iterator[Block]":

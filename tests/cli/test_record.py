@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,6 +14,8 @@ import sigmf
 
 from testbed.base.clock import ManualClock
 from testbed.cli.app import run
+from testbed.config import Fault, load_config
+from testbed.sim.air import Air
 from testbed.store.reception import ReceptionWriter
 from tests.report.arrays import calibrated
 from tests.service.web import wait_for
@@ -85,6 +88,29 @@ def test_a_stalled_disk_is_a_gap_of_its_own_length(capsys, monkeypatch):
     assert second["core:sample_start"] == 65536
     assert second["core:global_index"] - 65536 == said["lost_samples"]
     assert said["lost_samples"] == pytest.approx(20 * 4e6, rel=0.01)
+
+
+@pytest.mark.parametrize(("fault_s", "outcome"), [(30, "partial"), (3600, "cut_short")])
+def test_it_outlasts_a_spell_in_which_nothing_can_be_received(
+    capsys, monkeypatch, fault_s, outcome
+):
+    clock, write = ManualClock(), ReceptionWriter.write
+    air = Air(load_config(Path("array.toml")), clock)
+    monkeypatch.setattr("testbed.service.opening.clock_for", lambda _: clock)
+    monkeypatch.setattr("testbed.service.opening.Air", lambda *_: air)
+
+    def failing(writer, block):
+        write(writer, block)
+        if block.index == 0:
+            air.inject(Fault(kind="dropped_samples", board=0, probability=1, end_s=fault_s))
+
+    monkeypatch.setattr(ReceptionWriter, "write", failing)
+    said = record(capsys, "--seconds", "0.03")
+    assert (said["outcome"], opened().sample_count) == (outcome, said["samples"])
+    if outcome == "partial":
+        assert said["lost_samples"] >= 30 * 4e6
+    else:
+        assert "has overflowed" in said["reason"]
 
 
 @pytest.mark.parametrize(
