@@ -98,6 +98,7 @@ def test_it_outlasts_a_spell_in_which_nothing_can_be_received(
     air = Air(load_config(Path("array.toml")), clock)
     monkeypatch.setattr("testbed.service.opening.clock_for", lambda _: clock)
     monkeypatch.setattr("testbed.service.opening.Air", lambda *_: air)
+    monkeypatch.setattr("testbed.cli.record._PAUSE_S", 60)
 
     def failing(writer, block):
         write(writer, block)
@@ -110,7 +111,7 @@ def test_it_outlasts_a_spell_in_which_nothing_can_be_received(
     if outcome == "partial":
         assert said["lost_samples"] >= 30 * 4e6
     else:
-        assert "has overflowed" in said["reason"]
+        assert (said["samples"], said["exit_status"]) == (65536, 1)
 
 
 @pytest.mark.parametrize(
