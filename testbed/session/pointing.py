@@ -19,6 +19,7 @@ from testbed.control.estimate.chain_change import link_rows
 from testbed.control.findings import finding, partial_reason
 from testbed.control.flows.check import EARLIER
 from testbed.control.report import Finding, Report, tables, timestamp
+from testbed.control.steps import restore
 from testbed.control.steps.bench import Bench, Staged
 from testbed.control.values import ArrayModel, Sounding
 from testbed.session.history import file_report, show_exclusions
@@ -52,11 +53,11 @@ class Pointing(Holder):
         try:
             sighting = load_sighting(self._sighting_path)
         except StoreError as error:
-            return decide.lost_boresight(self.config, str(error))
+            return restore.lost_boresight(self.config, str(error))
         if sighting is None:
             return None
         rows = link_rows(model, soundings)
-        return decide.restored(self.config, sighting, self.boards, model, rows)
+        return restore.restored(self.config, sighting, self.boards, model, rows)
 
     def _with_boresight(
         self,
@@ -113,8 +114,9 @@ class Pointing(Holder):
         file_report(self.state, self.config.retention, report, self._active.notes)
         return report
 
-    def _luts_from(self) -> int | None:
+    def _luts_from(self, calibration: Calibration | None = None) -> int | None:
+        calibration = calibration or self.active
         with suppress(StoreError):
-            made = self.state.history.made_by(self.active.id or 0) if self.active else None
+            made = self.state.history.made_by(calibration.id or 0) if calibration else None
             return made["calibration"] if made else None
         return None
