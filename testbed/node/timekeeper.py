@@ -119,17 +119,23 @@ class Timekeeper:
         self._each(play if step.frame else send, boards)
 
     def _hear(self, step: t.Hear, boards: list[int]) -> Answer:
+        def begin(board: int, radio: SteadyRadio) -> None:
+            """Markers place a stream only if any gap after them would be seen."""
+            radio.start_receiving(None if step.at is None else step.at[board])
+            if any(radio.count().now > train.at[board] for train in step.trains):
+                raise SamplesLost(f"{self._config.label(board)} began to receive late")
+
         def capture(board: int, radio: SteadyRadio) -> Array:
             at = None if step.at is None else step.at[board]
-            if step.stream == "begin":
-                self._boards.receiving.add(board)
-                radio.start_receiving(at)
             if step.stream:
                 return radio.receive(at or 0, step.samples)
             if at is None:
                 return radio.capture_frame(step.samples)
             return radio.record(at, step.samples)
 
+        if step.stream == "begin":
+            self._boards.receiving.update(boards)
+            self._each(begin, boards)
         # Every capture is in before any is searched, so that none starts late for want of a core.
         heard = self._each(capture, boards)
         if step.keep:
@@ -193,9 +199,9 @@ class Timekeeper:
                 return None
 
         check_size(8 * step.samples * sum(len(self._boards.antennas_of(b)) for b in boards))
-        rows = list(self._each(job, boards).values())
+        rows = [y for y in self._each(job, boards).values() if y is not None]
         outcome, _ = self._call(t.Call(step="arrival"), boards)
-        return outcome, b"" if any(y is None for y in rows) else b"".join(map(to_frame, rows))
+        return outcome, b"".join(map(to_frame, rows)) if len(rows) == len(boards) else b""
 
     def _repeat(
         self, step: t.Repeat, boards: list[int], frame: bytes, waves: bytes, path: TxPath | None

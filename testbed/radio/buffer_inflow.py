@@ -14,11 +14,11 @@ from testbed.radio.buffer_feeder import block_length
 from testbed.radio.inflow import Inflow, Origin
 from testbed.radio.timed import SamplesLost
 
-QUEUED_BLOCKS = 16
+QUEUED_BLOCKS = 32
 # Of the queue, one block is being filled and one is with the host. A third is a margin, for the
 # delay of even the promptest block.
 _UNAVAILABLE = 3
-_BLOCK_WORDS = 2**18  # at most, over all channels, so that the queue takes 16 MiB of the board
+_BLOCK_WORDS = 2**18  # at most, over all channels, so that the queue takes 32 MiB of the board
 _LATEST_FLAG_S = 2.0
 _POLL_S = 0.005
 _CLEARINGS = 3
@@ -99,6 +99,12 @@ class BufferInflow(Inflow):
         self._refill, self._queued, self._flag = refill, queued, flag
         self._check, self._gate_open, self._begun = check, gate_open, False
         self._held: deque[tuple[int, float]] = deque()  # each block's end, and when it had come
+
+    def start(self) -> None:
+        """Start the thread. Unless it waits for a trigger, any gap from now on will be seen."""
+        if not self._gate_open:
+            self._begin()
+        super().start()
 
     def _step(self) -> None:
         if not self._begun:
