@@ -102,6 +102,7 @@ def test_subscribers_hear_the_source_and_each_run_is_a_marked_gap(tmp_path):
             wait_for(lambda: daemon.status.publishing.gaps)
             status = client.get("/api/status").json()["publishing"]
             assert (status["subscribers"], status["gaps"], status["lost_samples"]) == (1, 1, gap)
+            assert "1 subscribers, 1 gaps" in client.get("/").text
             metrics = client.get("/metrics").text
             assert "testbed_publish_subscribers 1.0" in metrics
             assert "testbed_publish_gaps_total 1.0" in metrics
@@ -186,3 +187,17 @@ def test_a_filter_key_does_not_start_the_array_and_is_warned_of(caplog):
 def test_a_section_that_cannot_work_is_refused(sections, message):
     with pytest.raises(InputError, match=message):
         parse_config({**PAIR, **sections})
+
+
+def test_a_clients_tuning_shows_in_the_tags_after_a_gap(tmp_path):
+    with (
+        publishing(tmp_path) as (daemon, _, address),
+        served(daemon) as client,
+        subscribed(address) as socket,
+    ):
+        assert b"rx_freq\x04" + struct.pack(">d", 2.41e9) in socket.recv()[:300]
+        with testbed.connect(str(client.base_url)) as array:
+            array.tune(carrier_hz=2.45e9)
+        while b"rx_gap" not in (header := socket.recv()[:300]):
+            assert struct.pack(">d", 2.41e9) in header
+        assert b"rx_freq\x04" + struct.pack(">d", 2.45e9) in header
