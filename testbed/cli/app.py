@@ -19,10 +19,10 @@ from testbed.cli.common import STILL_TRANSMITTING, print_json, warn
 from testbed.cli.streams import lost_output
 
 COMMANDS = ("init", "calibrate", "beamform", "boresight", "bearings", "links", "measure", "sweep",
-            "doctor", "status", "history", "rollback", "off", "daemon", "report", "export", "node",
-            "keygen", "emulate", "replay", "fit", "study")  # fmt: skip
+            "record", "doctor", "status", "history", "rollback", "off", "daemon", "report",
+            "export", "node", "keygen", "emulate", "replay", "fit", "study")  # fmt: skip
 # Their status says what became of the array and its calibration, not of what they printed.
-_ACTING = {"calibrate", "boresight", "rollback", "off", "daemon", "node"}
+_ACTING = {"calibrate", "boresight", "record", "rollback", "off", "daemon", "node"}
 
 app = typer.Typer(
     add_completion=False,

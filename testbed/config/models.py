@@ -1,32 +1,18 @@
 """The configuration file, section by section. `docs/reference/configuration.md` lists each key."""
 
-import re
 from itertools import accumulate, pairwise
 from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
 from testbed.base.numbers import beside
+from testbed.config.addresses import address_host, is_loopback
 from testbed.config.boards import MAX_ANTENNAS, Board, RxGains, TxGains
 from testbed.config.fields import Decibels, File, Hertz, Seconds, Section
 from testbed.config.procedure import Limits, Pilot, Procedure
+from testbed.config.publish import Publish
 from testbed.config.simulator import Simulator
 from testbed.config.users import Geometry, User, check_users
-
-_ADDRESS = re.compile(r"tcp://(\[[0-9a-fA-F:]+\]|[\w.-]+):(\d{1,5})")
-
-
-def is_loopback(host: str) -> bool:
-    """Whether a host, as written, is this machine's loopback."""
-    return host in ("localhost", "::1", "[::1]") or bool(re.fullmatch(r"127(\.\d{1,3}){3}", host))
-
-
-def address_host(address: str) -> str:
-    """The host of a ZMQ address; raises ValueError unless it is tcp://HOST:PORT."""
-    match = _ADDRESS.fullmatch(address)
-    if not match or not 0 < int(match[2]) < 65536:
-        raise ValueError(f"{address!r} is not an address like tcp://127.0.0.1:5550")
-    return match[1]
 
 
 class Rf(Section):
@@ -166,6 +152,7 @@ class Config(Section):
     geometry: Geometry | None = None
     node: tuple[Node, ...] = ()
     stream: tuple[Stream, ...] = ()
+    publish: Publish | None = None
     network: Network = Network()
     calibration: Procedure = Procedure()
     pilot: Pilot = Pilot()
@@ -278,6 +265,11 @@ class Config(Section):
             fault.check_fits(self.antennas, len(self.board))
         check_users(self.user, self.board, self.geometry)
         self.timing.check_fits(len(self.board))
+        if self.publish and self.stream:
+            raise ValueError(
+                "the array is muted while it receives without a break, so [publish] and "
+                "[[stream]] cannot work together; keep one of them in this file"
+            )
         return self
 
     @model_validator(mode="after")

@@ -134,6 +134,11 @@ class Clients:
         """Whether users' streams have to wait for a client."""
         return bool(self._holders)
 
+    @property
+    def called_s(self) -> float:
+        """When a client that is still connected last used the boards, on the session's clock."""
+        return max(self._holders.values(), default=float("-inf"))
+
     def admit(self, address: str, send: Callable[[bytes], object]) -> Client:
         """Take on a client and greet it. Raises if there are too many."""
         if len(self._attached) >= MAX_CLIENTS:
