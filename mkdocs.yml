@@ -49,6 +49,8 @@ nav:
   - Use:
       - beams.md
       - bearings.md
+      - record.md
+      - carriers.md
       - measure.md
       - tx-path.md
       - power.md

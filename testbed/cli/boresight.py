@@ -16,8 +16,9 @@ from testbed.cli.common import (
     ConfigArgument,
     JsonOption,
     StateOption,
-    open_at,
+    calibrated_carrier,
     print_json,
+    renew_at,
     warn,
 )
 from testbed.cli.waveform import paragraph
@@ -109,11 +110,14 @@ def opened(
 ) -> Iterator[tuple["AntennaArray", Callable[[], None]]]:
     """The array with a progress bar, and what takes that bar away before the block ends."""
     from testbed.cli.progress import progress_bar
+    from testbed.service.array import open_array
 
+    carrier_hz = calibrated_carrier(state, carrier)
     with ExitStack() as bar:
         progress = bar.enter_context(progress_bar())
-        with open_at(config, state, carrier) as array:
+        with open_array(config, state, carrier_hz=carrier_hz) as array:
             array._session.progress = progress
+            renew_at(array._session, carrier_hz)
             yield array, bar.close
 
 

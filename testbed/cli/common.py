@@ -12,8 +12,7 @@ from rich.console import Console
 from testbed.base.errors import InputError
 
 if TYPE_CHECKING:
-    from testbed.config import Config
-    from testbed.service.array import AntennaArray
+    from testbed.session.session import Session
 
 DEFAULT_STATE = Path("testbed-state")
 STILL_TRANSMITTING = 4  # the exit status in place of 0, when a board could not be muted
@@ -54,32 +53,30 @@ def carriers_hz(typed: Sequence[str]) -> list[float]:
     return list(dict.fromkeys(found))
 
 
-def open_at(config: "Config", state: Path, carrier: str | None) -> "AntennaArray":
-    """`open_array` for a command with a `CarrierOption`.
-
-    With a carrier, the boards go straight there, and its calibration is renewed if its
-    phases are lost. One that has no calibration is refused before any board is touched.
-    """
-    from testbed.service.array import open_array
+def calibrated_carrier(state: Path, typed: str | None) -> float | None:
+    """The carrier of a `CarrierOption`, in Hz. One without a calibration is refused at once."""
     from testbed.store.state import State
 
-    if carrier is None:
-        return open_array(config, state)
-    hertz, *others = carriers_hz([carrier])
+    if typed is None:
+        return None
+    hertz, *others = carriers_hz([typed])
     if others:
         raise InputError("--carrier: this command takes one carrier")
     State(state).at(hertz)
-    array = open_array(config, state, carrier_hz=hertz)
-    try:
-        if not array._session.valid and array.tune() is None:
-            raise InputError(
-                f"the calibration at {hertz / 1e6:.10g} MHz is for other boards, rates or gains; "
-                "`testbed calibrate --carrier` makes one for this configuration"
-            )
-    except BaseException:
-        array.close()
-        raise
-    return array
+    return hertz
+
+
+def renew_at(session: "Session", carrier_hz: float | None) -> None:
+    """Go to a `calibrated_carrier`, if one is given, and renew its phases if they are lost."""
+    from testbed.config.tuning import tuned
+    from testbed.session.tuning import tune
+
+    session.retune(tuned(session.config, carrier_hz))
+    if carrier_hz and not session.valid and tune(session, session.config) is None:
+        raise InputError(
+            f"the calibration at {carrier_hz / 1e6:.10g} MHz is for other boards, rates or gains; "
+            "`testbed calibrate --carrier` makes one for this configuration"
+        )
 
 
 def console(stderr: bool = False) -> Console:

@@ -21,11 +21,14 @@ from testbed.base.files import new_stage
 from testbed.cli import Interrupted
 from testbed.cli.common import (
     DEFAULT_STATE,
+    CarrierOption,
     ConfigArgument,
     JsonOption,
     StateOption,
+    calibrated_carrier,
     console,
     print_json,
+    renew_at,
     warn,
 )
 from testbed.cli.output import check_place
@@ -70,6 +73,7 @@ def record(
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace a recording of that name.")
     ] = False,
+    carrier: CarrierOption = None,
     state: StateOption = DEFAULT_STATE,
     as_json: JsonOption = False,
 ) -> None:
@@ -87,7 +91,7 @@ def record(
 
     settings = load_config(config)
     rate_hz, frame_bytes = settings.rf.sample_rate_hz, settings.antennas * SAMPLE_BYTES[datatype]
-    wanted = _samples(seconds, rate_hz)
+    wanted, carrier_hz = _samples(seconds, rate_hz), calibrated_carrier(state, carrier)
     _check_files(file, overwrite)
     room = _room(file, wanted, frame_bytes, rate_hz)
     warnings: list[str] = []
@@ -104,7 +108,7 @@ def record(
             _progress(wanted, room, rate_hz) as show,
             open_session(settings, state, clock) as session,
         ):
-            session.connect()
+            renew_at(session, carrier_hz)
             length = min(_BLOCK, _MOST_IN_ALL // settings.antennas)
             phased = not (uncorrected or no_boresight)
             with Reception(session, length, not uncorrected, phased, tell) as blocks:

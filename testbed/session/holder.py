@@ -167,6 +167,13 @@ class Holder:
             finally:
                 self.cluster.close()
 
+    def _join(self, unbroken: bool = False) -> None:
+        """Markers pass the calibration if there is one, so that its filters' delays count."""
+        if self.timebase.checksum is None:
+            self.timebase.join(
+                *((self.active, self._active.checksum) if self.valid else (None, "")), unbroken
+            )
+
     def _forget(self, reason: str = "") -> None:
         """The nodes are about to be muted, which ends the time base too."""
         self.timebase.drop(reason)

@@ -159,8 +159,7 @@ class Looking(Runs):
     def _captures(self, count: int) -> tuple[list[Array], float]:
         """Aligned and corrected captures, and the standard error of their alignment in samples."""
         calibration, captures = self._active.staged.calibration, []
-        if self.timebase.checksum is None:
-            self.timebase.join(calibration, self._active.checksum)
+        self._join()
         for number in range(count):
             self.progress("looking", number, count)
             y = self.timebase.capture(_CAPTURE_SAMPLES, locate=False)

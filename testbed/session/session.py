@@ -230,13 +230,6 @@ class Session(Looking):
                 self._told.append((warn, message))
                 yield message
 
-    def _join(self, unbroken: bool = False) -> None:
-        """Markers pass the calibration if there is one, so that its filters' delays count."""
-        if self.timebase.checksum is None:
-            self.timebase.join(
-                *((self.active, self._active.checksum) if self.valid else (None, "")), unbroken
-            )
-
     @contextmanager
     def _measuring(self) -> Iterator[Bench]:
         """A bench whose boards are set up, and muted afterwards. An "auto" gain in use is kept."""

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from testbed.base.errors import CalibrationError, InputError
-from testbed.cli.common import open_at
+from testbed.cli.boresight import opened
 from testbed.config import load_config
 from testbed.session import runs
 from tests.cli.test_calibrate import cli  # noqa: F401
@@ -41,10 +41,10 @@ def test_each_carrier_is_calibrated_past_one_that_fails_and_can_be_come_back_to(
     assert "The array is at 2300 MHz, with calibration 5." in table
 
     config, state = load_config(Path("array.toml")), Path("testbed-state")
-    with open_at(config, state, "2.45 GHz") as array:
+    with opened(config, state, "2.45 GHz") as (array, _):
         assert array.simulation.judge(array.calibration).worst_reciprocity_error_db < -35
     with pytest.raises(InputError, match="only at 2300, 2450 MHz"):
-        open_at(config, state, "2.41GHz")
+        opened(config, state, "2.41GHz").__enter__()
 
 
 @pytest.mark.parametrize(

@@ -25,17 +25,8 @@ log = logging.getLogger(__name__)
 MAX_CLIENTS = 8
 _MAX_RECEPTIONS = 8  # of one client; one more ends the oldest
 READS = ("alignment", "calibration")
-CALLS: tuple[str, ...] = (
-    "calibrate",
-    "capture",
-    "commit",
-    "links",
-    "measure",
-    "mute",
-    "transmit",
-    "verify",
-)
-CALLS += ("bearings", "calibrate_boresight", "receive", "tune")
+CALLS = ("bearings", "calibrate", "calibrate_boresight", "capture", "commit", "links", "measure",
+         "mute", "receive", "transmit", "tune", "verify")  # fmt: skip
 RECEIVING = ("_end_reception", "_next_block")
 USER_CALLS = ("_describe", "downlink", "uplink")
 _LEFT = "the client left during its call"
