@@ -82,6 +82,7 @@ REMEDIES = {
     "wide": "To reach all of it, use a sample rate of three times the signal's width or more.",
     "volatile": "Use `testbed daemon`, `testbed beamform` or `open_array`, which keep boards open.",
     "serial": "Give each board a URI of its own; Plutos need `ipaddr` and `ipaddr_host` changed.",
+    "outside_signal": "Switch that signal off for a whole check, and before you calibrate.",
     "boresight": "Take it again if an antenna, a cable or anything near them is moved.",
     "stale_boresight": "Put the antennas back and calibrate, or take the boresight again.",
     "noise": "Look for an interferer or a transmitter left on, or lower rx_gain_db.",

@@ -120,3 +120,6 @@ VAGUEST_BORESIGHT, BORESIGHT_DRIFT = 0.17, 0.035
 # The standard error that is assumed for two receivers of which only the boards' records say that
 # their gains kept their ratio. It allows for 10 °C between them.
 ASSUMED_STEADY = 0.07
+# What the silent array receives within the band, over its own noise, for a check that fails to be
+# put down to an outside signal and repeated beneath it. The noise alone gives about 5.
+OUTSIDE = 100.0

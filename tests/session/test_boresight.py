@@ -113,6 +113,22 @@ def test_a_wide_signal_as_loud_as_the_pilots_serves_too(array):
     assert worst_deg(array) < 1.5
 
 
+def test_a_check_beneath_a_wide_signal_blames_no_antenna_but_still_sees_faults(aimed):
+    session = aimed._session
+    with source(aimed, 20, kind="noise", bandwidth_hz=600e3, level_dbfs=-28):
+        report, checked = session.check()
+        assert (report.outcome, report.worst_nmse, checked.needs_update) == ("passed", None, False)
+        assert [found.code for found in report.findings] == ["outside_signal"]
+        aimed.simulation.inject("phase_jump", board=1, degrees=20)
+        report, checked = session.check()
+        assert (report.outcome, checked.needs_update) == ("drifted", True)
+        assert session.update(checked.residual).outcome == "committed"
+        assert aimed.simulation.judge(session.active).worst_reciprocity_error_db < -38
+        assert worst_deg(aimed) < 1.5
+        aimed.simulation.inject("dead_tx", antenna=2)
+        assert "antenna 2 failed" in session.check()[0].reason
+
+
 def test_neither_a_spur_nor_two_sources_pass_for_a_boresight(array):
     with pytest.raises(CalibrationError, match="no steady signal"):
         array.calibrate_boresight(0)

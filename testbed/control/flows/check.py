@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from testbed.base.arrays import Array
+from testbed.base.arrays import Array, db
 from testbed.base.errors import CalibrationError
 from testbed.calibration import Calibration
 from testbed.control import thresholds
@@ -14,9 +15,9 @@ from testbed.control.estimate import coupling, figures
 from testbed.control.estimate.amplifier import Round, observe_all
 from testbed.control.estimate.assemble import recall, updated
 from testbed.control.estimate.front_end import leftover
-from testbed.control.findings import named
+from testbed.control.findings import finding, named
 from testbed.control.report import Report, tables, timestamp
-from testbed.control.steps import passes, waves
+from testbed.control.steps import outside, passes, waves
 from testbed.control.steps.bench import Bench, Staged
 from testbed.control.steps.survey import resurvey
 from testbed.control.steps.verify import require_same_array, through
@@ -30,7 +31,8 @@ EARLIER = "it was excluded when the array was calibrated"
 class Residual:
     """What a check measured, for an update to go on from.
 
-    loud: the soundings that show linearity. soundings: those that show the links.
+    loud: the soundings that show linearity, or none beneath an outside signal.
+    soundings: those that show the links.
     solved: t / r through the calibration, which is 1 if it holds; None if it has no reciprocity.
     together: what all antennas sending at once showed, if their amplifiers get neighbours' waves.
     """
@@ -74,7 +76,19 @@ def check(
     roster = roster.without(dict.fromkeys(calibration.excluded, EARLIER))
     bench.journal.excluded.update(roster.excluded)
     model, prior = recall(calibration, roster) or (resurvey(bench, roster, calibration), None)
-    residual, heard = _sound(bench, model, report, active, prior, probed)
+    earlier_findings, excluded = list(bench.journal.findings), dict(bench.journal.excluded)
+    try:
+        residual, heard = _sound(bench, model, report, active, prior, probed)
+    except CalibrationError:
+        noisy = outside.as_noise(bench, model)
+        raised = np.median(noisy.survey.noise / model.survey.noise)
+        if bench.player.lost or raised < thresholds.OUTSIDE:
+            raise
+        bench.journal.withdraw(lambda found: found not in earlier_findings)
+        bench.journal.excluded.clear()
+        bench.journal.excluded.update(excluded)
+        bench.player.troubles.clear()
+        residual, heard = _sound_beneath(bench, noisy, report, active, prior), []
     solved, own = residual.solved, _own_scatter(calibration)
     report.reason = _failure(bench, report, residual, own)
     above_db = min(config.daemon.update_above_db, config.limits.max_reciprocity_error_db)
@@ -115,7 +129,7 @@ def update(
     config, calibration = bench.config, active.calibration
     own = _own_scatter(calibration)
     bench.journal.excluded.update(seen.model.roster.excluded)
-    plan = through(bench, active, "check")
+    plan = through(bench, active, "check") if seen.loud else partial(outside.plan, bench, active)
     model, found = passes.measure(bench, seen.model, plan, 1, seen.soundings, seen.prior)
     if found.moving is not None:  # it jumped meanwhile, so only new passes count
         model, found = passes.measure(bench, model, plan, 1, prior=seen.prior)
@@ -126,7 +140,8 @@ def update(
     tests = (above_db, thresholds.SUSPECT_SIGMAS + 0.7), (near_db, thresholds.SUSPECT_SIGMAS - 1)
     if not any(drift.drifted([found.solved], own, *test) for test in tests):
         tables.describe(report, calibration)
-        _show_linearity(report, model, calibration, seen.loud)
+        if seen.loud:
+            _show_linearity(report, model, calibration, seen.loud)
         if seen.together:
             waves.show(bench, report, seen.together, calibration)
         tables.show_residual(report, found.solved, figures.reciprocity_errors(found.solved))
@@ -137,7 +152,10 @@ def update(
         model, learnt, _ = waves.learn(bench, model, made)
         made = waves.with_figures_of(learnt, calibration)
     new = bench.stage(made)
-    after, _ = _sound(bench, model, report, new, found.solved.scatter, [])
+    if seen.loud:
+        after, _ = _sound(bench, model, report, new, found.solved.scatter, [])
+    else:
+        after = _sound_beneath(bench, model, report, new, found.solved.scatter)
     if reason := _failure(bench, report, after, _own_scatter(new.calibration)):
         raise CalibrationError(f"new coefficients were not enough for {reason}")
     bench.journal.heard(after.model, [*found.soundings, *after.soundings])
@@ -183,6 +201,27 @@ def _sound(
     both = set(links["tx"][present[links["rx"]]]) & set(links["rx"][present[links["tx"]]])
     residual = Residual(model, soundings, found.soundings, prior, solved, together)
     return residual, [m for m in probed if m in both]
+
+
+def _sound_beneath(
+    bench: Bench, model: ArrayModel, report: Report, staged: Staged, prior: Scatter | None
+) -> Residual:
+    """A check of the links alone, since an outside signal hides the amplifiers' distortion."""
+    calibration = staged.calibration
+    level_dbfs = db(model.survey.noise.max() * calibration.occupancy)
+    tables.describe(report, calibration)
+    model, soundings = outside.sound_beneath(bench, model, staged, 3)
+    model, found = passes.measure(bench, model, None, 1, soundings, prior)
+    solved = found.solved if calibration.reciprocal else None
+    if solved:
+        tables.show_residual(report, solved, figures.reciprocity_errors(solved))
+    require_same_array(bench, model, calibration, solved)
+    message = (
+        f"A signal of {level_dbfs:.0f} dBFS from outside the array fills the band, so the links "
+        "were checked, but linearity was not."
+    )
+    bench.journal.note([finding("outside_signal", message)])
+    return Residual(model, [], soundings, prior, solved, None)
 
 
 def _show_linearity(
