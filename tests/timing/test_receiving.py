@@ -229,10 +229,7 @@ def test_a_radio_that_cannot_is_refused_before_anything_is_sent(
 def test_boards_behind_a_remote_node(tmp_path):
     sections = configuration([], timestamps=False)
     config = on_one_node((1, 2), rf=sections["rf"], sim=sections["sim"])
-    config = config.model_copy(
-        update={"board": (config.board[0].model_copy(update={"node": None}), config.board[1])}
-    )
-    with Bench(config) as bench:
+    with Bench(config) as bench:  # one node, since each would move the stepped clock by itself
         opening = open_session(config, tmp_path, bench.air.clock, bench.open_radio)
         with AntennaArray(bench.enter_context(opening), bench.pop_all()) as array:
             assert not any(each.gap for each in Watched(array.receive(N), bench.air).take(3))
