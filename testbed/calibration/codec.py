@@ -24,6 +24,18 @@ from testbed.dsp.predistorter import Predistorter
 
 FORMAT_VERSION = 3
 MAX_BYTES = 2**29
+# What reading an NPZ archive with a JSON header raises, if either is damaged.
+DAMAGE = (
+    ValueError,
+    LookupError,
+    TypeError,
+    OSError,
+    EOFError,
+    MemoryError,
+    RuntimeError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
 _ARRAYS = ("reciprocity", "reciprocity_error", "lut_gains", "equalisers")
 _SCALARS = (
     "max_amplitude",
@@ -75,17 +87,7 @@ def decode(data: bytes, source: str) -> Calibration:
             if checksum(calibration).encode() != arrays["checksum"].tobytes():
                 raise ValueError("its checksum is wrong")
         validate(calibration)
-    except (
-        ValueError,
-        LookupError,
-        TypeError,
-        OSError,
-        EOFError,
-        MemoryError,
-        RuntimeError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
+    except DAMAGE as error:
         raise StoreError(f"{source} is damaged: {error}") from None
     return calibration
 

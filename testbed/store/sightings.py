@@ -2,8 +2,6 @@
 
 import io
 import json
-import zipfile
-import zlib
 from dataclasses import asdict
 from pathlib import Path
 
@@ -13,6 +11,7 @@ from pydantic import TypeAdapter
 from testbed.base.errors import StoreError
 from testbed.base.files import storing, when_free, write_atomically
 from testbed.calibration import BoardRecord
+from testbed.calibration.codec import DAMAGE
 from testbed.calibration.sighting import Sighting
 
 FORMAT_VERSION = 1
@@ -49,14 +48,5 @@ def load_sighting(path: Path) -> Sighting | None:
                 raise StoreError(f"{path} has format {version}; upgrade testbed")
             header["boards"] = _BOARDS.validate_python(header["boards"])
             return Sighting(**{name: file[name] for name in _ARRAYS}, **header)
-    except (
-        ValueError,
-        LookupError,
-        TypeError,
-        OSError,
-        EOFError,
-        RuntimeError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
+    except DAMAGE as error:
         raise StoreError(f"{path} is damaged: {error}") from None
