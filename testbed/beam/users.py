@@ -118,6 +118,7 @@ class Users:
     def _pilot_from(self, k: int) -> Iterator[None]:
         """User k alone repeats its pilot, as an outside source, until the block ends."""
         waveforms = signals.pilots(self._grid, np.zeros(len(self), int))[1]
+        self._radios.set_gains(self._radios.rx_gain_db)  # another program may have used them since
         with self._radios.sending(waveforms * (np.arange(len(self)) == k)[:, None]):
             yield
 

@@ -122,8 +122,8 @@ def opened(
 
 
 def calibrate_if_needed(array: "AntennaArray") -> None:
-    """Renew the calibration or make one, unless it holds. A source could spoil a check."""
-    if not array._session.valid and array.tune() is None:
+    """Calibrate, unless the stored calibration holds. A source on the air could spoil a check."""
+    if not array._session.valid:
         array.calibrate()
 
 

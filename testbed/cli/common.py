@@ -67,12 +67,12 @@ def calibrated_carrier(state: Path, typed: str | None) -> float | None:
 
 
 def renew_at(session: "Session", carrier_hz: float | None) -> None:
-    """Go to a `calibrated_carrier`, if one is given, and renew its phases if they are lost."""
+    """Go to a `calibrated_carrier`, or the configured one, and renew phases that are lost."""
     from testbed.config.tuning import tuned
     from testbed.session.tuning import tune
 
     session.retune(tuned(session.config, carrier_hz))
-    if carrier_hz and not session.valid and tune(session, session.config) is None:
+    if not session.valid and tune(session, session.config) is None and carrier_hz:
         raise InputError(
             f"the calibration at {carrier_hz / 1e6:.10g} MHz is for other boards, rates or gains; "
             "`testbed calibrate --carrier` makes one for this configuration"

@@ -79,12 +79,14 @@ def record(
 ) -> None:
     """Record every antenna on one time base, as multi-channel SigMF with each gap marked.
 
-    Boards send short markers to find that time base. However it ends, the files are valid.
+    Boards send short markers to find that time base, and pilots first if a stored calibration's
+    phases have to be renewed. However it ends, the files are valid.
 
     Exit status: 0 recorded without a gap; 1 failed or cut short; 2 bad usage or input; 3 recorded
     with gaps, or with samples that ci16_le clipped.
     """
     from testbed.config import load_config
+    from testbed.config.tuning import tuned
     from testbed.service.opening import open_session
     from testbed.session.receiving import Reception
     from testbed.store.reception import SAMPLE_BYTES
@@ -108,7 +110,10 @@ def record(
             _progress(wanted, room, rate_hz) as show,
             open_session(settings, state, clock) as session,
         ):
-            renew_at(session, carrier_hz)
+            if uncorrected:
+                session.retune(tuned(settings, carrier_hz))
+            else:
+                renew_at(session, carrier_hz)
             length = min(_BLOCK, _MOST_IN_ALL // settings.antennas)
             phased = not (uncorrected or no_boresight)
             with Reception(session, length, not uncorrected, phased, tell) as blocks:
@@ -179,7 +184,7 @@ def _remarks(session: "Session", block: "Block", corrected: bool, phased: bool) 
 
     if corrected and not session.holds:
         why = f"it is stale: {session.active.stale}" if session.active else "there is none yet"
-        yield f"no calibration corrects the samples; {why}"
+        yield f"no calibration corrects the samples; {why}. Run `testbed calibrate` first."
     elif phased and not block.phased:
         yield "no boresight holds, so the phases between antennas do not tell directions"
     if silent := [m for m, row in enumerate(block.samples) if not row.any()]:

@@ -53,7 +53,8 @@ def apply(
     awake, powered = list(targets.awake(hardware)), list(targets.powered(hardware))
     reference = list(targets.reference(hardware, settings))
     rate = list(targets.rate(hardware, settings))
-    tuning = list(targets.tuning(hardware, settings))
+    carriers = list(targets.carriers(hardware, settings))
+    tuning = [*targets.bandwidths(hardware, settings), *carriers]
     watch_s = power_save.WATCH_S * power_save.suspected(hardware)
     clocks_restart = not before.epoch or not met(awake + reference)
     as_left = epoch.vouches(before.epoch, f"{before.fir}{gains_db}")
@@ -71,7 +72,12 @@ def apply(
     done += reach(targets.ports(hardware))
     if (foreign_fir or (clocks_restart and len(hardware.chips) > 1)) and met(rate):
         rate[0].write()  # for the FIR and the multichip sync that come with it
-    done += reach(rate + tuning) + reach(targets.plain_paths(hardware))
+    # An LO that is near enough, as one may be from booting, could lie hertz from those just set.
+    near = [each for each in carriers if each.met()] if redraw else []
+    done += reach(rate + tuning)
+    for target in near if clocks_restart or len(near) < len(carriers) else ():
+        target.write()
+    done += reach(targets.plain_paths(hardware))
     done += reach(targets.rx_gains(hardware, settings))
     if redraw:
         _calibrate_chips(hardware, tx, tx_quadrature)

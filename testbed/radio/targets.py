@@ -129,11 +129,16 @@ def rate(hardware: Hardware, settings: Settings) -> Iterator[Target]:
         yield Target(attribute, hertz, "", RATE_TOLERANCE_HZ, partial(_set_rate, hardware, hertz))
 
 
-def tuning(hardware: Hardware, settings: Settings) -> Iterator[Target]:
-    """The analogue bandwidths and the LO frequencies. Writing them draws new phases."""
+def bandwidths(hardware: Hardware, settings: Settings) -> Iterator[Target]:
+    """The analogue filters' widths. Writing them draws new phases."""
     for chip in hardware.chips:
         for side in (chip.phy.rx, chip.phy.tx):
             yield Target(side("voltage0", "rf_bandwidth"), round(settings.bandwidth_hz))
+
+
+def carriers(hardware: Hardware, settings: Settings) -> Iterator[Target]:
+    """The LO frequencies. Writing them draws new phases."""
+    for chip in hardware.chips:
         for lo in chip.los("frequency"):
             yield Target(lo, round(settings.carrier_hz), tolerance=LO_TOLERANCE_HZ)
 

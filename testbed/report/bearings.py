@@ -101,7 +101,7 @@ def _draw_track(axes: Axes, track: Track) -> None:
     if missed := [time for time, each, _ in track if not len(each)]:
         along = axes.get_xaxis_transform()
         axes.plot(missed, [0.03] * len(missed), "x", color="#555555", ms=4, transform=along)
-    low, high = (azimuths.min(), azimuths.max()) if len(azimuths) else (-75, 75)
+    low, high = (min(azimuths - errors), max(azimuths + errors)) if len(azimuths) else (-75, 75)
     margin = 2 + 0.1 * (high - low)
     axes.set(ylim=(low - margin, high + margin), ylabel="Azimuth, degrees")
     axes.set_xlabel("Time since the first look, s" + " (× too few signals)" * bool(missed))

@@ -4,6 +4,7 @@ A source may be on the air whenever these run, and could spoil a check. So they 
 calibration. They sound the coupling, which shows whether the boresight holds.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
@@ -91,33 +92,38 @@ class Looking(Runs):
     def boresight(self, warn: Callable[[str], None]) -> Boresight | None:
         """The boresight with the phases of this moment, or None if none holds.
 
-        It sounds the coupling, which mutes the array, unless that was done lately and the time base
-        has been kept since. `warn` hears of a boresight that is stale.
+        It sounds the coupling, which mutes the array, unless RX streams are running that began with
+        such a sounding. `warn` hears of a boresight that is stale.
         """
         with self.turn(silencing=True):
             if not (self.valid and self.sighted):
                 return None
-            boresight = self._current()
+            boresight = self._current(math.inf if self.timebase.receivers else 0)
         if boresight and boresight.stale:
             warn(why_unusable(boresight))
         return None if boresight and boresight.stale else boresight
 
     def bearings(self, sources: int, band_hz: Sequence[float] | None, source: Source) -> Bearings:
         """The bearings of the strongest steady sources. It keeps the time base for the next."""
-        rate_hz = self.config.rf.sample_rate_hz
+        rate_hz, timebase = self.config.rf.sample_rate_hz, self.timebase
         check_request(sources, self.config.antennas, rate_hz, band_hz)
         with self.turn(), threadpool_limits(1):
-            if not self.timebase.state.aligned or self.streaming or self._active.look_for_change():
+            if not timebase.state.aligned or self.streaming or self._active.look_for_change():
                 self._able("find bearings")
-            boresight = self._current() if self.sighted else None
-            if why := why_unusable(boresight):
-                raise CalibrationError(f"cannot find bearings: {why}")
-            assert boresight
-            if self.sending:
-                self._unaligned, self.sending = None, False
-                self.timebase.hush()
-            with source():
-                captures, timing_error = self._captures(_CAPTURES // 2)
+            for oldest_s in (_SOUNDED_S, 0):
+                boresight = self._current(oldest_s) if self.sighted else None
+                if why := why_unusable(boresight):
+                    raise CalibrationError(f"cannot find bearings: {why}")
+                if self.sending:
+                    self._unaligned, self.sending = None, False
+                    timebase.hush()
+                kept, alignments = timebase.state.aligned, timebase.alignments
+                with source():
+                    captures, timing_error = self._captures(_CAPTURES // 2)
+                # Whatever has broken a time base that was kept may have drawn new phases too.
+                if not kept or timebase.alignments == alignments:
+                    break
+        assert boresight
         return find_bearings(captures, boresight, sources, rate_hz, timing_error, band_hz)
 
     def _able(self, job: str) -> Staged:
@@ -135,10 +141,11 @@ class Looking(Runs):
             raise CalibrationError(f"cannot {job}: {NOT_COHERENT}")
         return self._active.staged
 
-    def _current(self) -> Boresight | None:
+    def _current(self, oldest_s: float) -> Boresight | None:
+        """The last sounding's, if it is younger than that and the time base has lasted since."""
         number, sounded_s, boresight = self._sounded
         assert self.active
-        fresh = number == self.active.id and self.clock.now() < sounded_s + _SOUNDED_S
+        fresh = number == self.active.id and self.clock.now() < sounded_s + oldest_s
         if not (fresh and self.timebase.state.aligned):
             self.connect()
             model, soundings = self._sound_coupling(self._active.staged, _PASSES)

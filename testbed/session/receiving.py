@@ -183,7 +183,12 @@ class Reception(Blocks):
             self._warn(
                 "receiving has muted the waveform; `capture` receives while it is on the air"
             )
-        if session.sending or session.streaming or not session.cluster.held:
+        if (
+            session.sending
+            or session.streaming
+            or not session.cluster.held
+            or (broken and session.sighted)
+        ):
             session.connect()
         boresight = session.boresight(self._warn) if self._boresight else None
         if (receivers := session.timebase.receivers) and not broken:

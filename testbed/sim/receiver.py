@@ -128,7 +128,8 @@ class Take:
             spectra[tuning.deaf] = 0
             if leakage is not None:
                 spectra[:, :: length // leakage.shape[1]] += leakage
-            spectra *= advance(gain * np.exp(1j * phase), position - side.delay_samples[rx], length)
+            late = side.delay_samples[rx] * (group.nominal_rate_hz / window.board.sample_rate_hz)
+            spectra *= advance(gain * np.exp(1j * phase), position - late, length)
             widths = group.clock.rate_hz / tuning.bandwidth_hz, offset_hz / tuning.bandwidth_hz
             side.pass_filter(spectra, rx, *widths)
             if side.rippled:

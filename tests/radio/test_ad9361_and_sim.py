@@ -83,3 +83,10 @@ def test_rx_gain_is_judged_in_the_band_being_tuned_to(bench):
     assert radio.status().ranges.rx_gain_db == (-1, 73)
     status = radio.configure(settings(bench.channels, rx_gain_db=(-3,) * bench.channels))
     assert status.settings.rx_gain_db[0] == -3
+
+
+@pytest.mark.parametrize("carrier_hz", [2.4e9, 2.45e9])
+def test_both_los_are_equal_at_the_carriers_that_a_board_boots_with(bench, carrier_hz):
+    bench.ready(carrier_hz=carrier_hz)
+    board = bench.air.boards[0]
+    assert len({*board.lo_offset_hz("tx"), *board.lo_offset_hz("rx")}) == 1

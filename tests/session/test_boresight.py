@@ -93,6 +93,16 @@ def test_bearings_follow_a_jump_of_phase_that_no_board_tells_of(aimed):
     assert worst_deg(aimed) < 1.5
 
 
+def test_a_reception_does_not_begin_with_the_phases_of_the_last_bearings(aimed):
+    with source(aimed, 0):
+        aimed.bearings()
+        aimed.simulation.inject("phase_jump", board=2, degrees=70)
+        with aimed.receive(8192) as blocks:
+            block = next(blocks)
+    assert block.phased
+    assert np.abs(np.angle(block.samples @ block.samples[0].conj(), deg=True)).max() < 3
+
+
 def test_a_moved_antenna_makes_it_stale_until_it_is_put_back(aimed):
     weights = aimed.calibration.steering(0)
     aimed.simulation.inject("moved_antenna", antenna=1)

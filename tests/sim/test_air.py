@@ -225,3 +225,13 @@ def test_a_receiver_treats_an_offset_carrier_as_any_other_frequency():
         return np.vdot(y[2], y[3]) / np.vdot(y[2], y[2])
 
     assert between_receivers(51, 50) == pytest.approx(between_receivers(101, 0), rel=5e-4)
+
+
+def test_a_receivers_delay_is_in_its_own_samples_whatever_the_transmitters_rate():
+    rig = Rig()
+    rig.configure(1, sample_rate_hz=RATE_HZ / 4)
+    low, high = (rig.hear(0, tone(cycles))[2:] for cycles in (-128, 128))  # ±0.25 of that rate
+    turn = np.vdot(high[0], high[1]) / np.vdot(low[0], low[1])
+    late = np.diff(rig.air.chains.rx.delay_samples[2:])[0]
+    assert abs(late) > 0.1
+    assert np.angle(turn) == pytest.approx(-np.pi * late, abs=0.01)

@@ -65,6 +65,7 @@ class TimeBase:
     capture_offset: the index n such that column 0 of the last capture heard x[:, n] of the
         waveform. It is None if no aligned waveform was on the air during that capture, or if on
         one board without timestamps the capture took more than about half of the board's buffer.
+    alignments: how many it has begun, for whatever reason.
     receivers: the RX streams, from `receive` until anything else is done with the boards.
     """
 
@@ -81,7 +82,7 @@ class TimeBase:
         self.capture_offset: int | None = None
         self._method = self._reason = ""
         self._error = self._unaligned_s = 0.0
-        self._realignments = self._false_flags = 0
+        self.alignments = self._realignments = self._false_flags = 0
         self._good_s = self._marked_s = self._looked_s = self._retry_s = self.used_s = 0.0
 
     @property
@@ -267,7 +268,7 @@ class TimeBase:
         raise CalibrationError(f"cannot align: {self._reason}")
 
     def _align(self, scheme: Scheme, attempt: int, on_air: bool) -> None:
-        began_s = self._good_s
+        began_s, self.alignments = self._good_s, self.alignments + 1
         scheme.align(self._waveform, attempt)
         while scheme.offsets.error.max() > _GOOD_SAMPLES and scheme.members.lengthen():
             scheme.align(self._waveform, 0)
