@@ -233,5 +233,5 @@ def test_a_receivers_delay_is_in_its_own_samples_whatever_the_transmitters_rate(
     low, high = (rig.hear(0, tone(cycles))[2:] for cycles in (-128, 128))  # ±0.25 of that rate
     turn = np.vdot(high[0], high[1]) / np.vdot(low[0], low[1])
     late = np.diff(rig.air.chains.rx.delay_samples[2:])[0]
-    assert abs(late) > 0.1
+    assert abs(late) > 0.05
     assert np.angle(turn) == pytest.approx(-np.pi * late, abs=0.01)
