@@ -149,7 +149,9 @@ class Looking(Runs):
         if not (fresh and self.timebase.state.aligned):
             self.connect()
             model, soundings = self._sound_coupling(self._active.staged, _PASSES)
-            seen = self._check_boresight(Journal(), model, soundings)
+            before, seen = self.active.id, self._check_boresight(Journal(), model, soundings)
+            # What has moved the receivers may have moved t / r, so a transmission checks first.
+            self._active.verified &= self.active.id == before
             boresight = decide.better(self.active.boresight, seen)
             self._sounded = self.active.id, self.clock.now(), boresight
         return boresight

@@ -87,10 +87,13 @@ def test_it_holds_at_other_gains_and_after_a_retune_but_not_at_another_carrier(a
 
 
 def test_bearings_follow_a_jump_of_phase_that_no_board_tells_of(aimed):
+    aimed.transmit(np.zeros((3, 64)))  # which checks the calibration
     aimed.simulation.inject("phase_jump", board=2, degrees=70)
     with source(aimed, 20):
         assert aimed.bearings() == pytest.approx([20], abs=0.5)
     assert worst_deg(aimed) < 1.5
+    with pytest.raises(CalibrationError, match="stale"):
+        aimed.transmit(np.outer(aimed.calibration.steering(0), np.full(64, 0.1)))
 
 
 def test_a_reception_does_not_begin_with_the_phases_of_the_last_bearings(aimed):
